@@ -1,0 +1,1 @@
+//! The part of prmm that lives inside a runtime.

@@ -1,0 +1,2 @@
+//! Records and steps shared by the probes, the agent and the clients.
+#![no_std]

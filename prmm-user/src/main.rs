@@ -1,0 +1,3 @@
+//! The `prmm` program.
+
+fn main() {}

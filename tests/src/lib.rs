@@ -1,0 +1,1 @@
+//! The harness of the end-to-end tests and the benchmarks.

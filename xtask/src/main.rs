@@ -1,0 +1,3 @@
+//! Builds, runs, tests and benchmarks prmm.
+
+fn main() {}
