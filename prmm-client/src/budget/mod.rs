@@ -1,0 +1,172 @@
+//! Budgets: what each participant may have. The agent and clients without one share this code.
+
+mod division;
+mod growth;
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+pub use division::{Claim, Pool, divide};
+use growth::Growth;
+use prmm_common::whiteboard::Report;
+
+use crate::limit::{Chain, Limit};
+use crate::units::MIB;
+
+/// The weights that a participant may claim.
+pub const WEIGHTS: std::ops::RangeInclusive<f64> = 0.01..=100.0;
+/// A budget closes all but 1/e of the way up to its due in this time.
+const RISE_TIME: Duration = Duration::from_millis(400);
+/// For a runtime that has not said how long it takes to shrink.
+const DEFAULT_SHRINK: Duration = Duration::from_millis(500);
+/// No runtime that we measured takes longer, so a longer claim is cut to this.
+const LONGEST_SHRINK: Duration = Duration::from_secs(3);
+/// Without swap a late reaction is a kill, so a neighbour this fast is always allowed for...
+const UNSEEN_GROWTH_BYTES_PER_SECOND: f64 = (200 * MIB) as f64;
+/// ...with at most this share of the memory above the floors.
+const UNSEEN_GROWTH_SHARE: f64 = 0.25;
+
+/// One participant, as the division sees it.
+#[derive(Clone, Copy, Debug)]
+pub struct Member<'a> {
+    /// The same from one division to the next.
+    pub id: u64,
+    /// The limits over it.
+    pub chain: &'a Chain,
+    /// Its resident memory.
+    pub rss_bytes: u64,
+    /// Its swapped memory.
+    pub swap_bytes: u64,
+    /// What it says about itself.
+    pub report: &'a Report,
+}
+
+/// One participant's result.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Budget {
+    /// What it may have.
+    pub bytes: u64,
+    /// The least that it can run in.
+    pub floor_bytes: u64,
+}
+
+impl Budget {
+    /// Whether the budget covers the floor.
+    pub fn fits(&self) -> bool {
+        self.bytes >= self.floor_bytes
+    }
+}
+
+/// The result of one division.
+#[derive(Clone, Debug, Default)]
+pub struct Division {
+    /// For each member.
+    pub budgets: Vec<Budget>,
+    /// For each limit, what is kept back for neighbours that are growing or may start to.
+    pub growth_reserve_bytes: Vec<u64>,
+}
+
+/// Divides memory again and again, remembering how neighbours grow and what it gave last.
+#[derive(Debug, Default)]
+pub struct Divider {
+    at: Duration,
+    growth: HashMap<u64, Growth>,
+    budgets: HashMap<u64, u64>,
+}
+
+impl Divider {
+    /// The budgets at time `at`, on any steady clock.
+    pub fn divide(&mut self, at: Duration, limits: &[Limit], members: &[Member]) -> Division {
+        let claims: Vec<Claim> = members.iter().map(Member::claim).collect();
+        let mut loads = vec![Load::default(); limits.len()];
+        for (member, claim) in members.iter().zip(&claims) {
+            claim.pools.iter().for_each(|&limit| loads[limit].add(member, claim));
+        }
+        let earlier = std::mem::take(&mut self.growth);
+        let (pools, growth_reserve_bytes): (Vec<Pool>, Vec<u64>) = (limits.iter().zip(&loads))
+            .map(|(limit, load)| {
+                let others = limit.used_bytes.saturating_sub(limit.unused_bytes + load.rss_bytes);
+                let mut growth = earlier.get(&limit.id).copied().unwrap_or(Growth::new(at, others));
+                let rate = growth.update(at, others);
+                if load.rss_bytes > 0 {
+                    self.growth.insert(limit.id, growth);
+                }
+                load.pool(limit, rate)
+            })
+            .unzip();
+
+        let rise = 1.0 - (-at.saturating_sub(self.at).div_duration_f64(RISE_TIME)).exp();
+        let last = std::mem::take(&mut self.budgets);
+        self.at = at;
+        let budgets = (divide(&pools, &claims).into_iter().zip(members).zip(&claims))
+            .map(|((due, member), claim)| {
+                let from = last
+                    .get(&member.id)
+                    .map_or(due, |&last| last.max(claim.workable_bytes).min(due));
+                let bytes = due.min(from + (((due - from) as f64 * rise) as u64).max(MIB));
+                self.budgets.insert(member.id, bytes);
+                Budget { bytes, floor_bytes: claim.floor_bytes }
+            })
+            .collect();
+        Division { budgets, growth_reserve_bytes }
+    }
+}
+
+/// The participants under one limit, added up.
+#[derive(Clone, Copy, Default)]
+struct Load {
+    rss_bytes: u64,
+    floor_bytes: u64,
+    shrink: Duration,
+    lacks_swap: bool,
+}
+
+impl Load {
+    fn add(&mut self, member: &Member, claim: &Claim) {
+        let shrink = member.report.shrink_ns.get().map_or(DEFAULT_SHRINK, Duration::from_nanos);
+        self.rss_bytes += member.rss_bytes;
+        self.floor_bytes += claim.floor_bytes;
+        self.shrink = self.shrink.max(shrink.min(LONGEST_SHRINK));
+        self.lacks_swap |= member.chain.swap_free_bytes < UNSEEN_GROWTH_BYTES_PER_SECOND as u64;
+    }
+
+    /// The pool, and the growth reserve that was kept out of it.
+    fn pool(&self, limit: &Limit, growth_bytes_per_second: f64) -> (Pool, u64) {
+        let available = limit.available_bytes(self.rss_bytes);
+        let spare = available.saturating_sub(self.floor_bytes) as f64;
+        let seconds = self.shrink.as_secs_f64();
+        let unseen = (UNSEEN_GROWTH_BYTES_PER_SECOND * seconds).min(spare * UNSEEN_GROWTH_SHARE);
+        let seen = (growth_bytes_per_second * seconds).min(spare);
+        let reserve = if self.lacks_swap { seen.max(unseen) } else { seen } as u64;
+        let stretched_bytes = limit.available_bytes(self.rss_bytes + limit.reused_cache_bytes);
+        (Pool { bytes: available - reserve, stretched_bytes }, reserve)
+    }
+}
+
+impl Member<'_> {
+    /// The report, held to what the process's measured size makes credible.
+    fn claim(&self) -> Claim {
+        let report = self.report;
+        let size = self.rss_bytes + self.swap_bytes;
+        let floor_bytes = report.floor_bytes.get().unwrap_or(size).min(size + size / 8 + 16 * MIB);
+        let live = report.live_bytes.get().unwrap_or(floor_bytes / 2).min(floor_bytes);
+        let weight = report.weight.get().map_or(1.0, |thousandths| thousandths as f64 / 1000.0);
+        // Allocation rate over collection speed. It is 1 until both are known.
+        let rates =
+            report.allocated_bytes_per_second.get().zip(report.collected_bytes_per_second.get());
+        let pace =
+            rates.map_or(1.0, |(allocated, collected)| allocated as f64 / collected.max(1) as f64);
+        let workable = floor_bytes + (live / 4).max(8 * MIB);
+        Claim {
+            pools: self.chain.limits.clone(),
+            held_bytes: self.rss_bytes,
+            floor_bytes,
+            workable_bytes: workable.max(report.min_bytes.get().unwrap_or(0)),
+            want_bytes: report.want_bytes.get().unwrap_or(u64::MAX),
+            max_bytes: report.max_bytes.get().unwrap_or(u64::MAX),
+            // MemBalancer's square-root rule (Kirisame, Shenoy and Panchekha, 2022).
+            share: (live.max(MIB) as f64 * pace.clamp(1e-4, 100.0)).sqrt()
+                * weight.clamp(*WEIGHTS.start(), *WEIGHTS.end()),
+        }
+    }
+}
