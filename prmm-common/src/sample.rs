@@ -103,11 +103,13 @@ fn half(level: u32, stride: u64) -> u64 {
 /// The sampled cluster of stride number `stride` at `level`.
 #[inline(always)]
 pub fn pick(level: u32, stride: u64) -> u64 {
-    let mut level = level.min(MAX_LEVEL);
     let mut at = stride;
-    while level > 0 {
-        at = at << 1 | half(level, at);
-        level -= 1;
+    // The verifier needs a loop that counts to a constant, which the optimiser would rewrite.
+    for step in 0..MAX_LEVEL {
+        if step >= core::hint::black_box(level) {
+            break;
+        }
+        at = at << 1 | half(level - step, at);
     }
     at
 }

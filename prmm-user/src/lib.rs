@@ -1,1 +1,17 @@
-//! The `prmm` program.
+//! The `prmm` program. It is a library only so that its fuzzers and build tools can reach inside;
+//! its interface is the command line.
+//!
+//! Data flows one way: `probes` and `sampler` → `monitor` → `model` → `agent` and `view`.
+#![allow(missing_docs)]
+
+mod agent;
+pub mod commands;
+pub mod model;
+pub mod monitor;
+mod privilege;
+mod probes;
+mod process;
+mod resident;
+mod sampler;
+pub mod stream;
+mod view;

@@ -1,3 +1,5 @@
 //! The `prmm` program.
 
-fn main() {}
+fn main() -> std::process::ExitCode {
+    prmm_user::commands::main()
+}

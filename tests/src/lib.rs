@@ -1,1 +1,17 @@
-//! The harness of the end-to-end tests and the benchmarks.
+//! The harness of the end-to-end tests and the benchmarks: cgroups, swap, processes and agents
+//! that clean up after themselves, also on failure. It needs root.
+
+mod agent;
+mod cgroup;
+mod host;
+mod running;
+mod swap;
+
+pub use agent::Agent;
+pub use cgroup::Cgroup;
+pub use host::{
+    Host, eventually, patience, prmm, program, remove_leftovers, scratch_dir, workload,
+    workloads_dir,
+};
+pub use running::Running;
+pub use swap::Swap;

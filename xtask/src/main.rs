@@ -1,3 +1,12 @@
 //! Builds, runs, tests and benchmarks prmm.
 
-fn main() {}
+mod ebpf;
+mod shell;
+
+fn main() -> anyhow::Result<()> {
+    match std::env::args().nth(2).as_deref() {
+        Some("--check") => ebpf::check(),
+        Some("--lint") => ebpf::lint(),
+        _ => ebpf::renew(),
+    }
+}

@@ -2,15 +2,18 @@
 
 mod division;
 mod growth;
+mod peers;
 
 use std::collections::HashMap;
 use std::time::Duration;
 
 pub use division::{Claim, Pool, divide};
 use growth::Growth;
+pub(crate) use peers::Peers;
 use prmm_common::whiteboard::Report;
 
 use crate::limit::{Chain, Limit};
+use crate::pressure::Pressure;
 use crate::units::MIB;
 
 /// The weights that a participant may claim.
@@ -54,6 +57,15 @@ impl Budget {
     /// Whether the budget covers the floor.
     pub fn fits(&self) -> bool {
         self.bytes >= self.floor_bytes
+    }
+}
+
+/// The pressure on a process that holds `rss_bytes` and may have `budget_bytes`.
+pub fn pressure(is_losing_time: bool, rss_bytes: u64, budget_bytes: u64) -> Pressure {
+    match (is_losing_time, rss_bytes > budget_bytes + budget_bytes / 64) {
+        (true, _) => Pressure::High,
+        (false, true) => Pressure::Warning,
+        (false, false) => Pressure::None,
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::io::{self, IoSliceMut};
 use std::mem::MaybeUninit;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::BorrowedFd;
 use std::path::{Path, PathBuf};
 
 use prmm_common::protocol::{self, Request};
@@ -13,6 +13,7 @@ use rustix::net::{
 };
 
 use super::Board;
+use super::descriptor::Descriptor;
 
 /// Why there is no whiteboard from the agent.
 #[derive(Debug, thiserror::Error)]
@@ -37,7 +38,7 @@ pub fn default_dir() -> PathBuf {
 
 /// A connection on which a request has been sent. The agent keeps what it granted until this closes.
 #[derive(Debug)]
-pub struct Link(OwnedFd);
+pub struct Link(Descriptor);
 
 impl Link {
     /// Connects to the agent in `dir` and sends `request`. The socket does not block.
@@ -49,7 +50,7 @@ impl Link {
             net::connect(&socket, &SocketAddrUnix::new(&path)?)?;
             match net::send(&socket, request.to_string().as_bytes(), SendFlags::NOSIGNAL) {
                 // An agent that refuses at once has left its reason to be read.
-                Ok(_) | Err(Errno::PIPE) => Ok(Self(socket)),
+                Ok(_) | Err(Errno::PIPE) => Ok(Self(Descriptor::new(socket)?)),
                 Err(error) => Err(error),
             }
         };
@@ -62,7 +63,7 @@ impl Link {
         let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
         let mut control = RecvAncillaryBuffer::new(&mut space);
         let length = match net::recvmsg(
-            &self.0,
+            self.0.get()?,
             &mut [IoSliceMut::new(&mut line)],
             &mut control,
             RecvFlags::CMSG_CLOEXEC,
@@ -88,22 +89,19 @@ impl Link {
 
     /// Whether the agent has closed its end, as it does when it dies.
     pub fn is_closed(&self) -> bool {
-        !matches!(
-            net::recv(&self.0, &mut [0; 1], RecvFlags::PEEK),
-            Ok((1.., _)) | Err(Errno::AGAIN | Errno::INTR)
-        )
+        let peeked = self.0.get().map(|socket| net::recv(socket, &mut [0; 1], RecvFlags::PEEK));
+        !matches!(peeked, Ok(Ok((1.., _)) | Err(Errno::AGAIN | Errno::INTR)))
     }
-}
 
-impl AsFd for Link {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.as_fd()
+    /// Asks the agent to read this participant's slot now, rather than at its next tick.
+    pub fn nudge(&self) {
+        // If this fails, the tick comes anyway.
+        let _ = self.0.get().map(|socket| net::send(socket, b".", SendFlags::NOSIGNAL));
     }
-}
 
-impl From<Link> for OwnedFd {
-    fn from(link: Link) -> Self {
-        link.0
+    /// The socket, for reading the rest of an answer.
+    pub fn socket(&self) -> io::Result<BorrowedFd<'_>> {
+        self.0.get()
     }
 }
 

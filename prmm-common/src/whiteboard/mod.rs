@@ -60,7 +60,7 @@ pub struct Header {
     pub slots: AtomicU64,
     /// The strategy of participants that choose none.
     pub strategy: AtomicU64,
-    /// A count that the agent raises each tick. It is not a time, which a time namespace would shift.
+    /// The time of the agent's last tick, in milliseconds from a start of its own choosing.
     pub heartbeat: AtomicU64,
     /// Who is making a forced collection.
     pub collecting: Flag<AtomicU64>,
@@ -99,8 +99,10 @@ pub struct Advice {
     pub pressure: u64,
     /// 1 when the budget is less than the floor.
     pub does_not_fit: u64,
+    /// The swap that the process could still use.
+    pub swap_free_bytes: Figure,
     /// Zero.
-    pub reserved: [u64; 9],
+    pub reserved: [u64; 8],
 }
 
 /// What a participant says about itself. The agent trusts none of it.

@@ -1,0 +1,97 @@
+//! Without an agent, each client divides the shared limits itself, from the peers' reports.
+
+use std::time::Duration;
+
+use prmm_common::whiteboard::{Advice, Report, Slot};
+
+use super::{Divider, Member, pressure};
+use crate::cgroup::{Mounts, Placement};
+use crate::kernel_file;
+use crate::limit::{Chain, Survey};
+use crate::pressure::Usage;
+
+/// The id under which a client is a member of its own division.
+const OWN: u64 = u64::MAX;
+
+/// One client's view of the limits over it.
+#[derive(Debug, Default)]
+pub struct Peers {
+    mounts: Option<Mounts>,
+    divider: Divider,
+    throttles: Option<u64>,
+}
+
+impl Peers {
+    /// Reads the limits, notes them in `report`, and gives the advice that an agent would.
+    pub fn advise<'a>(
+        &mut self,
+        now: Duration,
+        usage: Usage,
+        report: &mut Report,
+        peers: impl Iterator<Item = (usize, &'a Slot)>,
+    ) -> Result<Advice, String> {
+        let mut survey = Survey::read().map_err(|error| error.to_string())?;
+        let mounts = self.mounts.get_or_insert_with(|| Mounts::read().unwrap_or_default());
+        let placement = kernel_file::read("/proc/self/cgroup")
+            .map_or(Placement::Unconfined, |text| mounts.locate(&text));
+        let chain = survey.chain(&placement).map_err(|error| error.to_string())?;
+        let limits = &survey.limits;
+        let mut ids = chain.limits.iter().map(|&index| limits[index].id);
+        report.limits = report.limits.map(|_| ids.next().unwrap_or(0));
+
+        let peers: Vec<(u64, Chain, Report)> = peers
+            .filter_map(|(index, slot)| {
+                let mut report = slot.read_report()?;
+                let shared = chain
+                    .limits
+                    .iter()
+                    .copied()
+                    .filter(|&at| at == 0 || report.limits.contains(&limits[at].id));
+                let shared = Chain { limits: shared.collect(), ..chain };
+                // A limit over the peer alone is not visible from here, but bounds what it reports.
+                let available = slot.read_advice().and_then(|advice| advice.available_bytes.get());
+                if report
+                    .limits
+                    .iter()
+                    .any(|&id| id != 0 && limits.iter().all(|limit| limit.id != id))
+                {
+                    report.max_bytes =
+                        report.max_bytes.get().into_iter().chain(available).min().into();
+                }
+                Some((index as u64, shared, report))
+            })
+            .collect();
+        let own = Member {
+            id: OWN,
+            chain: &chain,
+            rss_bytes: usage.rss_bytes,
+            swap_bytes: usage.swap_bytes,
+            report,
+        };
+        let others = peers.iter().map(|(id, chain, report)| {
+            let rss_bytes = report.rss_bytes.get().unwrap_or(0).min(limits[0].limit_bytes);
+            let swap_bytes = report
+                .floor_bytes
+                .get()
+                .unwrap_or(0)
+                .saturating_sub(rss_bytes)
+                .min(limits[0].limit_bytes);
+            Member { id: *id, chain, rss_bytes, swap_bytes, report }
+        });
+        let members: Vec<Member> = std::iter::once(own).chain(others).collect();
+        let budget = self.divider.divide(now, limits, &members).budgets[0];
+
+        let over = || chain.limits.iter().map(|&index| &limits[index]);
+        let available = over().map(|limit| limit.available_bytes(usage.rss_bytes)).min();
+        let throttles = over().map(|limit| limit.throttles).sum();
+        let throttled = self.throttles.replace(throttles).is_some_and(|before| throttles > before);
+        Ok(Advice {
+            available_bytes: available.into(),
+            budget_bytes: budget.bytes.into(),
+            pressure: pressure(throttled, usage.rss_bytes, budget.bytes) as u64,
+            does_not_fit: (!budget.fits()).into(),
+            swap_free_bytes: chain.swap_free_bytes.into(),
+            ..Advice::default()
+        })
+    }
+}

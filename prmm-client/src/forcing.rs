@@ -1,0 +1,104 @@
+//! Decides when a collection that a policy wants may happen.
+
+use std::time::Duration;
+
+use crate::pacing::Pacer;
+
+/// A forced collection that is not reported in this long is taken to have been declined.
+const LONGEST_COLLECTION: Duration = Duration::from_secs(5);
+/// Some collectors give memory back only at their second collection, so this many are free.
+const FREE_TRIES: u32 = 2;
+/// The first and the longest rest after forced collections that gave nothing back.
+const REST: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(30));
+
+/// Holds forced collections to the utilisation floor, and spaces out those that achieve nothing.
+#[derive(Clone, Debug)]
+pub struct Forcing {
+    pub pacer: Pacer,
+    /// When the one that is under way was asked for.
+    asked_at: Option<Duration>,
+    ended_at: Duration,
+    /// The process's size and budget when the last one was asked for.
+    last: Option<(u64, u64)>,
+    fruitless: u32,
+}
+
+impl Forcing {
+    pub fn new(min_utilisation: f64) -> Self {
+        Self {
+            pacer: Pacer::new(min_utilisation),
+            asked_at: None,
+            ended_at: Duration::ZERO,
+            last: None,
+            fruitless: 0,
+        }
+    }
+
+    pub fn is_under_way(&self) -> bool {
+        self.asked_at.is_some()
+    }
+
+    pub fn is_overdue(&self, now: Duration) -> bool {
+        self.asked_at.is_some_and(|at| now > at + LONGEST_COLLECTION)
+    }
+
+    /// Whether one that takes `pause` may start. Memory goes back `lag` after a collection.
+    pub fn allows(
+        &self,
+        now: Duration,
+        pause: Duration,
+        lag: Duration,
+        size_bytes: u64,
+        budget_bytes: u64,
+    ) -> bool {
+        let rest = match self.fruitless_by(size_bytes, budget_bytes).checked_sub(FREE_TRIES) {
+            Some(doublings) => (REST.0.max(pause) * (1 << doublings.min(8))).min(REST.1),
+            None => lag,
+        };
+        !self.is_under_way() && now >= self.ended_at + rest && self.pacer.wait(now, pause).is_zero()
+    }
+
+    pub fn begin(&mut self, now: Duration, size_bytes: u64, budget_bytes: u64) {
+        self.fruitless = self.fruitless_by(size_bytes, budget_bytes);
+        self.last = Some((size_bytes, budget_bytes));
+        self.asked_at = Some(now);
+    }
+
+    pub fn end(&mut self, now: Duration) {
+        (self.asked_at, self.ended_at) = (None, now);
+    }
+
+    /// How many in a row have changed nothing. A size or a budget that has moved starts afresh.
+    fn fruitless_by(&self, size_bytes: u64, budget_bytes: u64) -> u32 {
+        match self.last {
+            Some((size, budget))
+                if size_bytes.abs_diff(size) < size / 32
+                    && budget_bytes >= budget - budget / 16 =>
+            {
+                self.fruitless + 1
+            }
+            _ => 0,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn collections_that_give_nothing_back_grow_rare_until_the_budget_falls() {
+        let ms = Duration::from_millis;
+        let mut forcing = Forcing::new(0.5);
+        let mut times = Vec::new();
+        for now in (1000..10_000).step_by(100).map(ms) {
+            if forcing.allows(now, ms(1), ms(0), 1000, 800) {
+                forcing.begin(now, 1000, 800);
+                forcing.end(now);
+                times.push(now.as_millis());
+            }
+        }
+        assert_eq!(times, [1000, 1100, 1600, 2600, 4600, 8600]);
+        assert!(forcing.allows(ms(10_000), ms(1), ms(0), 1000, 700));
+    }
+}

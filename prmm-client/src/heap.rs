@@ -1,0 +1,181 @@
+//! What is known about the runtime's heap, from the collections that it reports.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use crate::units::MIB;
+
+/// A collection that has just ended.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Collection {
+    /// The heap's size now: all that the runtime holds for objects, free or not.
+    pub heap_bytes: u64,
+    /// The bytes in use before the collection.
+    pub before_bytes: u64,
+    /// The bytes in use after it.
+    pub live_bytes: u64,
+    /// How long it took.
+    pub duration: Duration,
+    /// For a nursery collection, the nursery's size; `None` for a whole-heap one.
+    pub nursery_bytes: Option<u64>,
+    /// The part of the heap that is collected by copying, without its copy reserve.
+    pub copying_bytes: u64,
+    /// The survivors that were copied.
+    pub copied_bytes: u64,
+    /// What the process holds outside the heap, if the runtime knows. Otherwise it is estimated.
+    pub outside_bytes: Option<u64>,
+}
+
+/// The weight of the newest collection in the running means. Heavy, as programs change phase.
+const SMOOTHING: f64 = 0.5;
+/// How fast the estimate of memory outside the heap is let fall. A heap that has grown but is
+/// untouched looks like a fall, so it is slow.
+const OUTSIDE_HALF_LIFE: Duration = Duration::from_secs(30);
+/// However cheap its collections, a heap may have this much free.
+const LEAST_PAYING_BYTES: u64 = 16 * MIB;
+
+#[derive(Clone, Debug, Default)]
+pub struct Heap {
+    pub bytes: u64,
+    /// In use after the last collection of any kind.
+    pub live_bytes: Option<u64>,
+    /// In use after the last whole-heap collection.
+    pub surely_live_bytes: Option<u64>,
+    pub outside_bytes: u64,
+    /// The free space beyond which more does not pay.
+    pub paying_bytes: u64,
+    pub whole_collections: u64,
+    pub collecting: Duration,
+    /// The length of the last whole-heap collection, or failing that of any.
+    pub pause: Duration,
+    mean_allocated: f64,
+    mean_running: f64,
+    mean_pause: f64,
+    collected_at: Duration,
+    outside_at: Duration,
+    /// Sizes that the heap has shrunk from, while RSS may not yet have followed.
+    shrunk_from: VecDeque<(Duration, u64)>,
+}
+
+impl Heap {
+    /// For a process of `size_bytes` that has no heap yet.
+    pub fn new(now: Duration, size_bytes: u64) -> Self {
+        Self {
+            outside_bytes: size_bytes,
+            paying_bytes: 2 * LEAST_PAYING_BYTES,
+            collected_at: now,
+            outside_at: now,
+            ..Self::default()
+        }
+    }
+
+    /// Notes a new size, and gives the bytes released.
+    pub fn resize(&mut self, now: Duration, bytes: u64) -> u64 {
+        let old = std::mem::replace(&mut self.bytes, bytes);
+        if bytes < old {
+            self.shrunk_from.retain(|&(_, from)| from > old);
+            self.shrunk_from.push_back((now, old));
+        }
+        old.saturating_sub(bytes)
+    }
+
+    /// `gc_share` is the share of run time under which collection is cheap enough.
+    pub fn record(&mut self, now: Duration, collection: &Collection, gc_share: f64) {
+        let weight = if self.live_bytes.is_some() { SMOOTHING } else { 1.0 };
+        let smooth = |mean: &mut f64, value: f64| *mean += weight * (value - *mean);
+        let allocated = collection.before_bytes.saturating_sub(self.live_bytes.unwrap_or(0));
+        let between = now.saturating_sub(std::mem::replace(&mut self.collected_at, now));
+        smooth(&mut self.mean_allocated, allocated as f64);
+        smooth(
+            &mut self.mean_running,
+            between.saturating_sub(collection.duration).as_secs_f64().max(1e-3),
+        );
+        smooth(&mut self.mean_pause, collection.duration.as_secs_f64());
+        self.live_bytes = Some(collection.live_bytes);
+        self.collecting = self.collecting.saturating_add(collection.duration);
+        if collection.nursery_bytes.is_none() {
+            self.whole_collections += 1;
+            self.surely_live_bytes = Some(collection.live_bytes);
+        }
+        if collection.nursery_bytes.is_none() || self.whole_collections == 0 {
+            self.pause = collection.duration;
+        }
+        // A collection costs about the same however much is free, so the free space that makes it
+        // `gc_share` of run time is what the program allocates while it runs for the rest. It at
+        // most doubles each time, since fresh memory costs faults that a short run never repays.
+        let pays =
+            self.mean_allocated / self.mean_running * self.mean_pause * (1.0 - gc_share) / gc_share;
+        let most = self.paying_bytes.max(collection.live_bytes / 2).saturating_mul(2);
+        self.paying_bytes =
+            (pays as u64).clamp(LEAST_PAYING_BYTES.max(collection.live_bytes / 2).min(most), most);
+    }
+
+    /// Estimates the memory outside the heap from the process's size. RSS may lag a shrinking heap
+    /// by `lag`, and the difference is not memory outside it.
+    pub fn estimate_outside(&mut self, now: Duration, size_bytes: u64, lag: Duration) {
+        self.shrunk_from.retain(|&(at, _)| at + lag > now);
+        let heap = self.shrunk_from.front().map_or(self.bytes, |&(_, from)| from.max(self.bytes));
+        let passed = now.saturating_sub(std::mem::replace(&mut self.outside_at, now));
+        let kept =
+            self.outside_bytes as f64 * 0.5f64.powf(passed.div_duration_f64(OUTSIDE_HALF_LIFE));
+        self.outside_bytes = size_bytes.saturating_sub(heap).max(kept as u64);
+    }
+
+    pub fn allocated_bytes_per_second(&self) -> Option<u64> {
+        self.live_bytes.map(|_| (self.mean_allocated / self.mean_running) as u64)
+    }
+
+    pub fn collected_bytes_per_second(&self) -> Option<u64> {
+        self.live_bytes
+            .filter(|_| self.mean_pause > 0.0)
+            .map(|live| (live as f64 / self.mean_pause) as u64)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const fn ms(millis: u64) -> Duration {
+        Duration::from_millis(millis)
+    }
+
+    #[test]
+    fn free_space_doubles_until_collection_is_cheap_enough() {
+        // 100 MiB live, 1 MiB allocated a millisecond, 20 ms a collection: 4% takes 480 MiB.
+        let (mut heap, mut now) = (Heap::new(ms(0), 0), ms(0));
+        heap.live_bytes = Some(100 * MIB);
+        let mut sizes = Vec::new();
+        for _ in 0..12 {
+            now += ms(heap.paying_bytes / MIB + 20);
+            let collection = Collection {
+                before_bytes: 100 * MIB + heap.paying_bytes,
+                live_bytes: 100 * MIB,
+                duration: ms(20),
+                ..Collection::default()
+            };
+            heap.record(now, &collection, 0.04);
+            sizes.push((heap.paying_bytes + MIB / 2) / MIB);
+        }
+        assert_eq!((&sizes[..3], sizes[11]), (&[100, 200, 400][..], 480));
+    }
+
+    #[test]
+    fn neither_an_untouched_heap_nor_a_lagging_rss_moves_the_estimate() {
+        let mut heap = Heap::new(ms(0), 10 * MIB);
+        let mut outside = |at, heap_mib: u64, rss_mib: u64| {
+            heap.resize(ms(at), heap_mib * MIB);
+            heap.estimate_outside(ms(at), rss_mib * MIB, ms(500));
+            heap.outside_bytes.div_ceil(MIB)
+        };
+        assert_eq!(
+            [
+                outside(10, 100, 164),
+                outside(20, 400, 170),
+                outside(30, 100, 464),
+                outside(600, 100, 180)
+            ],
+            [64, 64, 64, 80]
+        );
+    }
+}

@@ -1,0 +1,97 @@
+//! The command line.
+
+mod agent;
+mod flags;
+mod status;
+mod wss;
+
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+
+use crate::view::text::printable;
+
+/// A memory advisor for garbage-collected programs
+#[derive(Parser, Debug)]
+#[command(name = "prmm", version)]
+pub struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand, Debug)]
+enum Command {
+    /// Load the probes and serve the whiteboard
+    Agent(agent::Flags),
+    /// Measure one process's working set; needs no running agent
+    Wss(wss::Flags),
+    /// Show what the running agent has published
+    Status(status::Flags),
+}
+
+/// A command that could not be started. The exit status is a shell's.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot run {}: {}", .0.display(), .1)]
+struct CannotRun(OsString, io::Error);
+
+/// Standard output has been closed, as by `head`. That is no failure.
+#[derive(Debug, thiserror::Error)]
+#[error("standard output is closed")]
+struct ClosedPipe;
+
+fn print(text: &str) -> Result<()> {
+    let mut out = io::stdout().lock();
+    match out.write_all(text.as_bytes()).and_then(|()| out.flush()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Err(ClosedPipe.into()),
+        written => anyhow::Context::context(written, "cannot write to standard output"),
+    }
+}
+
+/// Runs the program.
+pub fn main() -> ExitCode {
+    let filter = env_logger::Env::new().filter_or("PRMM_LOG", "info,aya=error,aya_obj=error");
+    env_logger::Builder::from_env(filter)
+        .format(|out, record| writeln!(out, "prmm: {}", record.args()))
+        .init();
+    let done = |result: Result<()>| result.map(|()| ExitCode::SUCCESS);
+    let result = match Cli::parse().command {
+        Command::Agent(flags) => done(agent::run(flags)),
+        Command::Wss(flags) => wss::run(&flags),
+        Command::Status(flags) => done(status::run(&flags)),
+    };
+    result.unwrap_or_else(|error| {
+        if error.is::<ClosedPipe>() {
+            return ExitCode::SUCCESS;
+        }
+        // With standard error closed too, there is nobody to tell.
+        let _ = writeln!(io::stderr(), "prmm: {}", printable(&format!("{error:#}")));
+        match error.downcast_ref::<CannotRun>() {
+            Some(CannotRun(_, cause)) => {
+                ExitCode::from(if cause.kind() == io::ErrorKind::NotFound { 127 } else { 126 })
+            }
+            None => ExitCode::FAILURE,
+        }
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    #[test]
+    fn every_flag_has_a_variable() {
+        Cli::command().debug_assert();
+        for command in Cli::command().get_subcommands() {
+            for flag in command.get_arguments().filter(|flag| !flag.is_positional()) {
+                let expected =
+                    format!("PRMM_{}", flag.get_long().unwrap().to_uppercase().replace('-', "_"));
+                assert_eq!(flag.get_env(), Some(expected.as_ref()));
+            }
+        }
+    }
+}

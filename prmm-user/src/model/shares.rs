@@ -1,0 +1,197 @@
+//! Available memory, budgets and pressure, for every process.
+
+use std::collections::{BTreeMap, HashMap};
+use std::time::Duration;
+
+use prmm_client::budget::{self, Claim, Divider, Member, Pool};
+use prmm_client::limit::{Chain, Limit};
+
+use super::snapshot::{Pressure, Role};
+use super::subject::{Causes, Share, Subject};
+use crate::monitor::{Bounds, Id};
+
+/// Stalls are pressure once they take this share of the time: the default tolerance.
+const LOSING_TIME: f64 = 0.05;
+
+/// One limit, and what the last division made of it.
+#[derive(Clone, Debug, Default)]
+pub struct Domain {
+    pub limit: Limit,
+    pub throttled_until: Duration,
+    /// Memory that sampled processes hold and do not use, and that the kernel can take from them.
+    pub cold_bytes: u64,
+    pub growth_reserve_bytes: u64,
+    pub pressure: Pressure,
+}
+
+/// What a sampled process that does not take part would lose without noticing.
+fn cold_bytes(subject: &Subject, at: Duration) -> u64 {
+    let working_set = &subject.working_set;
+    let (Role::Sampled, Ok(estimate), Some(sweep)) =
+        (subject.role(), working_set.estimate(at), working_set.latest())
+    else {
+        return 0;
+    };
+    let swappable =
+        sweep.cold_anonymous_bytes.min(subject.reading.bounds.swap_free_bytes().unwrap_or(0));
+    (sweep.cold_file_bytes + swappable)
+        .min(subject.reading.rss_bytes.saturating_sub(estimate.bytes))
+}
+
+/// A process whose limits are known, as the division sees it.
+struct Placed<'a> {
+    subject: &'a mut Subject,
+    chain: Chain,
+    cold_bytes: u64,
+}
+
+/// Fills in each subject's share, and each domain's reserve and pressure.
+pub fn divide(
+    at: Duration,
+    divider: &mut Divider,
+    domains: &mut HashMap<u64, Domain>,
+    subjects: &mut BTreeMap<Id, Subject>,
+) {
+    let mut domains: Vec<&mut Domain> = domains.values_mut().collect();
+    domains
+        .sort_by_key(|domain| domain.limit.cgroup.as_ref().map(|name| name.components().count()));
+    let places: HashMap<u64, usize> =
+        domains.iter().enumerate().map(|(place, domain)| (domain.limit.id, place)).collect();
+    let mut placed = Vec::new();
+    for subject in subjects.values_mut() {
+        subject.share = Share::default();
+        if let Bounds::Known { limits, swap_free_bytes } = &subject.reading.bounds {
+            let chain = Chain {
+                limits: limits.iter().filter_map(|id| places.get(id).copied()).collect(),
+                swap_free_bytes: *swap_free_bytes,
+            };
+            placed.push(Placed { cold_bytes: cold_bytes(subject, at), subject, chain });
+        }
+    }
+
+    let mut limits: Vec<Limit> = domains.iter().map(|domain| domain.limit.clone()).collect();
+    for process in &placed {
+        process
+            .chain
+            .limits
+            .iter()
+            .for_each(|&place| limits[place].unused_bytes += process.cold_bytes);
+    }
+    let reserves = budget_participants(at, divider, &limits, &mut placed);
+    budget_bystanders(&limits, &mut placed);
+    for ((domain, limit), reserve) in domains.iter_mut().zip(&limits).zip(reserves) {
+        domain.cold_bytes = limit.unused_bytes - domain.limit.unused_bytes;
+        domain.growth_reserve_bytes = reserve;
+        domain.pressure = match limit.headroom_bytes() < limit.reserve_bytes() as i64 {
+            _ if at < domain.throttled_until => Pressure::High,
+            true => Pressure::Warning,
+            false => Pressure::None,
+        };
+    }
+    for process in &mut placed {
+        judge(at, &limits, &mut domains, process);
+    }
+}
+
+/// Gives each limit's growth reserve.
+fn budget_participants(
+    at: Duration,
+    divider: &mut Divider,
+    limits: &[Limit],
+    placed: &mut [Placed],
+) -> Vec<u64> {
+    let member = |process: &'_ Placed| {
+        let reading = &process.subject.reading;
+        Some((
+            reading.id,
+            process.chain.clone(),
+            reading.rss_bytes,
+            reading.swap_bytes,
+            reading.report?,
+        ))
+    };
+    let owned: Vec<_> = placed.iter().filter_map(member).collect();
+    let members: Vec<Member> = owned
+        .iter()
+        .map(|&(id, ref chain, rss_bytes, swap_bytes, ref report)| Member {
+            id,
+            chain,
+            rss_bytes,
+            swap_bytes,
+            report,
+        })
+        .collect();
+    let division = divider.divide(at, limits, &members);
+    let participants =
+        placed.iter_mut().filter(|process| process.subject.role() == Role::Participant);
+    for (process, budget) in participants.zip(division.budgets) {
+        process.subject.share.budget_bytes = Some(budget.bytes);
+        process.subject.share.floor_bytes = Some(budget.floor_bytes);
+    }
+    division.growth_reserve_bytes
+}
+
+/// Sampled processes that do not take part keep what they use, and share what participants leave.
+fn budget_bystanders(limits: &[Limit], placed: &mut [Placed]) {
+    let (mut held, mut given) = (vec![0; limits.len()], vec![0; limits.len()]);
+    let mut claims = Vec::new();
+    for process in placed.iter().filter(|process| process.subject.role() != Role::Counted) {
+        let held_bytes = process.subject.reading.rss_bytes - process.cold_bytes;
+        for &place in &process.chain.limits {
+            held[place] += held_bytes;
+            given[place] += process.subject.share.budget_bytes.unwrap_or(0);
+        }
+        if process.subject.role() == Role::Sampled {
+            let pools = process.chain.limits.clone();
+            claims.push(Claim {
+                pools,
+                floor_bytes: held_bytes,
+                max_bytes: u64::MAX,
+                share: 1.0,
+                ..Claim::default()
+            });
+        }
+    }
+    let left =
+        |place: usize| limits[place].available_bytes(held[place]).saturating_sub(given[place]);
+    let pools: Vec<Pool> =
+        (0..limits.len()).map(left).map(|bytes| Pool { bytes, stretched_bytes: bytes }).collect();
+    let bystanders = placed.iter_mut().filter(|process| process.subject.role() == Role::Sampled);
+    for (process, bytes) in bystanders.zip(budget::divide(&pools, &claims)) {
+        process.subject.share.budget_bytes = Some(bytes);
+    }
+}
+
+/// Sets a process's available memory and pressure, and passes the pressure to its tightest limit.
+fn judge(at: Duration, limits: &[Limit], domains: &mut [&mut Domain], process: &mut Placed) {
+    let Subject { reading, rates, share, .. } = &mut *process.subject;
+    let held_bytes = reading.rss_bytes - process.cold_bytes;
+    let choices = process
+        .chain
+        .limits
+        .iter()
+        .map(|&place| (limits[place].available_bytes(held_bytes), place));
+    let Some((available_bytes, place)) = choices.min() else { return };
+    let limit = &limits[place];
+    // A first read of a file takes major faults too. They are pressure only if memory is short.
+    let is_short =
+        reading.swap_bytes > 0 || limit.headroom_bytes() < (limit.limit_bytes / 10) as i64;
+    let lost = rates.reclaim_share.max(if is_short || rates.reclaim_share > 0.001 {
+        rates.fault_share
+    } else {
+        0.0
+    });
+    let throttled = process.chain.limits.iter().any(|&place| at < domains[place].throttled_until);
+    let allowed =
+        share.budget_bytes.filter(|_| reading.report.is_some()).unwrap_or(available_bytes);
+    let pressure = budget::pressure(throttled || lost >= LOSING_TIME, held_bytes, allowed).into();
+    share.pressure = domains[place].pressure.min(Pressure::Warning).max(pressure);
+    share.available_bytes = Some(available_bytes);
+    share.causes = Causes {
+        limit_bytes: limit.limit_bytes,
+        others_bytes: limit.used_bytes.saturating_sub(limit.unused_bytes + held_bytes),
+        growth_reserve_bytes: domains[place].growth_reserve_bytes,
+        floor_bytes: share.floor_bytes.unwrap_or(0),
+    };
+    domains[place].pressure = domains[place].pressure.max(pressure);
+}

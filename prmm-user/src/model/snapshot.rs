@@ -1,0 +1,184 @@
+//! What the model shows: the JSON of `prmm wss` and `prmm status`, and what the views read.
+//!
+//! Field names are a promise. `None` is `null`, and means unknown. Fields that a later release adds
+//! are absent from older recordings, hence `serde(default)`.
+
+use serde::{Deserialize, Serialize};
+
+pub use crate::probes::Hook;
+
+/// Everything at one moment.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Snapshot {
+    /// Milliseconds since 1970.
+    pub time_ms: u64,
+    pub processes: Vec<Process>,
+    /// The machine, then each cgroup that limits one of the processes.
+    pub limits: Vec<Limit>,
+    pub machine: Machine,
+    pub health: Health,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Role {
+    /// Its faults and stalls are counted, as every process's are.
+    #[default]
+    Counted,
+    /// Its working set is measured too.
+    Sampled,
+    /// It also sizes its heap by its budget.
+    Participant,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Pressure {
+    #[default]
+    None,
+    Warning,
+    High,
+}
+
+impl Pressure {
+    pub fn name(self) -> &'static str {
+        ["none", "warning", "high"][self as usize]
+    }
+}
+
+impl From<prmm_client::pressure::Pressure> for Pressure {
+    fn from(pressure: prmm_client::pressure::Pressure) -> Self {
+        [Self::None, Self::Warning, Self::High][pressure as usize]
+    }
+}
+
+/// Whose major faults the cost behind a working set was measured on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum CostSource {
+    Process,
+    Machine,
+    /// None has been seen, and the default is used.
+    #[default]
+    Default,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct CurvePoint {
+    pub bytes: u64,
+    /// The time that paging would add, as a share of CPU time: 0.05 is 5% slower.
+    pub slowdown: f64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Process {
+    pub pid: u32,
+    pub comm: String,
+    pub uid: u32,
+    pub cgroup: Option<String>,
+    pub role: Role,
+    pub rss_bytes: u64,
+    pub swap_bytes: u64,
+    pub wss_bytes: Option<u64>,
+    pub peak_wss_bytes: Option<u64>,
+    pub available_bytes: Option<u64>,
+    pub budget_bytes: Option<u64>,
+    pub pressure: Pressure,
+    pub major_faults: u64,
+    pub major_faults_per_second: f64,
+    pub major_fault_cost_ns: Option<u64>,
+    pub major_fault_cost_source: CostSource,
+    /// The time in reclaim since it was first followed.
+    pub reclaim_stall_ns: u64,
+    pub reclaim_stall_share: f64,
+    pub curve: Option<Vec<CurvePoint>>,
+    pub unobserved_share: Option<f64>,
+    pub heap: Option<Heap>,
+    /// Why a figure is unknown.
+    pub notes: Vec<String>,
+}
+
+/// A participant's own figures.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Heap {
+    pub runtime: String,
+    pub policy: Option<String>,
+    pub strategy: Option<String>,
+    pub size_bytes: Option<u64>,
+    pub live_bytes: Option<u64>,
+    pub target_bytes: Option<u64>,
+    pub floor_bytes: Option<u64>,
+    /// The budget beyond which more would not pay.
+    pub want_bytes: Option<u64>,
+    pub fits: Option<bool>,
+    pub collections: u64,
+    pub collection_ns: u64,
+    pub forced_collections: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Limit {
+    /// `None` for the machine.
+    pub cgroup: Option<String>,
+    pub limit_bytes: u64,
+    pub used_bytes: u64,
+    /// Free and unused memory; negative above `memory.high`.
+    pub headroom_bytes: i64,
+    /// What is kept out of budgets.
+    pub reserve_bytes: u64,
+    pub pressure: Pressure,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Machine {
+    /// Since the agent started, as are the other totals.
+    pub major_faults: u64,
+    pub major_faults_per_second: f64,
+    pub major_fault_cost_ns: Option<u64>,
+    pub reclaim_stall_ns: u64,
+    pub reclaim_stall_share: f64,
+    pub kswapd_wakes: u64,
+    pub oom_kills: u64,
+}
+
+/// The probes' and the agent's own state.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Health {
+    pub hooks: Vec<Hook>,
+    /// Why working sets cannot be measured on this host.
+    pub scan_error: Option<String>,
+    /// The entries in the maps.
+    pub sampled_processes: u64,
+    pub samples: u64,
+    pub stalled_processes: u64,
+    pub lost_events: u64,
+    pub lost_touches: u64,
+    pub lost_stalls: u64,
+    pub untimed_faults: u64,
+    pub connections: u64,
+    pub refused_connections: u64,
+    pub agent_cpu_ns: Option<u64>,
+    pub agent_rss_bytes: Option<u64>,
+}
+
+impl Limit {
+    pub fn name(&self) -> &str {
+        self.cgroup.as_deref().unwrap_or("machine")
+    }
+
+    /// Whether it limits a process in `cgroup`.
+    pub fn covers(&self, cgroup: Option<&str>) -> bool {
+        self.cgroup.as_deref().is_none_or(|own| cgroup.is_some_and(|cgroup| is_within(cgroup, own)))
+    }
+}
+
+/// Whether `cgroup` is `ancestor` or is below it.
+pub fn is_within(cgroup: &str, ancestor: &str) -> bool {
+    std::path::Path::new(cgroup).starts_with(ancestor)
+}

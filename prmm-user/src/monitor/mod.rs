@@ -1,0 +1,293 @@
+//! Reads the kernel: the probes, the sampler, `/proc` and the cgroups. Each tick gives a [`Tick`].
+
+mod entry;
+mod kills;
+mod tick;
+
+use std::collections::{BTreeMap, HashMap};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use anyhow::{Context, Result, ensure};
+use entry::Entry;
+use kills::Kills;
+use prmm_client::cgroup::Mounts;
+use prmm_client::limit::Survey;
+use prmm_common::probe::{Control, Stalls, event};
+pub use tick::{Bounds, Id, Kill, Reading, Tick};
+
+use crate::model::snapshot::Health;
+use crate::probes::{Capacity, MAJOR_FAULTS, Probes};
+use crate::process::{self, Process};
+use crate::sampler::{Cost, Finding, Sampler};
+
+/// The time between ticks when nothing hurries them.
+pub const TICK: Duration = Duration::from_millis(250);
+/// How often every process is listed, while somebody is looking.
+pub const CENSUS: Duration = Duration::from_secs(1);
+/// With more sampled processes than this, those that do not take part are read once a census.
+const FEW: usize = 16;
+
+/// What the monitor is loaded with.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub btf: PathBuf,
+    pub capacity: Capacity,
+    pub cost: Cost,
+}
+
+pub struct Monitor {
+    pub probes: Probes,
+    /// The sampler, or why there is none.
+    sampler: Result<Sampler, String>,
+    pub mounts: Mounts,
+    entries: BTreeMap<u32, Entry>,
+    next_id: Id,
+    started: Instant,
+    /// When every process was last listed; `None` while nobody wants that.
+    census_at: Option<Duration>,
+    crowd_read_at: Duration,
+    control: Control,
+    kills: Kills,
+    findings: Vec<(Id, Finding)>,
+    gone: Vec<Id>,
+    /// Sampled processes that have called exec, until someone takes them.
+    pub execs: Vec<Id>,
+}
+
+impl Monitor {
+    /// Loads the probes. `loaded` runs once they are in, before any thread starts.
+    pub fn start(settings: &Settings, loaded: impl FnOnce() -> Result<()>) -> Result<Self> {
+        process::check_proc()?;
+        let (probes, scanner) = Probes::load(&settings.btf, settings.capacity)?;
+        release_free_memory();
+        loaded()?;
+        let sampler = scanner.and_then(|scanner| Sampler::spawn(scanner, settings.cost));
+        Ok(Self {
+            control: probes.control(),
+            probes,
+            sampler: sampler.map_err(|error| format!("{error:#}")),
+            mounts: Mounts::read().context("cannot read /proc/self/mountinfo")?,
+            entries: BTreeMap::new(),
+            next_id: 0,
+            started: Instant::now(),
+            census_at: None,
+            crowd_read_at: Duration::ZERO,
+            kills: Kills::new(),
+            findings: Vec::new(),
+            gone: Vec::new(),
+            execs: Vec::new(),
+        })
+    }
+
+    /// Why working sets cannot be measured here, if they cannot.
+    pub fn scan_error(&self) -> Option<&str> {
+        self.sampler.as_ref().err().map(String::as_str)
+    }
+
+    /// Samples `pid` until it ends, or until each hold is released. With `owner`, it must be that user's.
+    pub fn hold(&mut self, pid: u32, owner: Option<u32>) -> Result<Id> {
+        let process = Arc::new(Process::open(pid)?);
+        let facts = process::facts(pid).ok().filter(|_| !process.has_ended());
+        let facts = facts.with_context(|| format!("process {pid} has ended"))?;
+        ensure!(
+            owner.is_none_or(|uid| uid == facts.uid),
+            "process {pid} is another user's; ask as root"
+        );
+        ensure!(
+            !facts.is_kernel_thread,
+            "{pid} is a kernel thread, which has no memory of its own"
+        );
+        // A PID can be reused within a clock tick, so the start time alone does not settle it.
+        let is_other = |entry: &Entry| {
+            entry.facts.started != facts.started
+                || entry.process.as_ref().is_some_and(|old| old.has_ended())
+        };
+        if self.entries.get(&pid).is_some_and(is_other) {
+            self.remove(pid);
+        }
+        self.follow(pid).with_context(|| format!("process {pid} has ended"))?;
+        let entry = self.entries.get_mut(&pid).context("the entry was just made")?;
+        entry.holds += 1;
+        if entry.process.is_none() {
+            entry.process = Some(process.clone());
+            match &self.sampler {
+                Ok(sampler) => sampler.start(entry.id, process),
+                Err(reason) => self.findings.push((entry.id, Finding::Failed(reason.clone()))),
+            }
+            self.crowd_read_at = Duration::ZERO;
+        }
+        Ok(entry.id)
+    }
+
+    /// Whether `pid` had not ended at the last tick.
+    pub fn is_following(&self, pid: u32) -> bool {
+        self.entries.contains_key(&pid)
+    }
+
+    /// Undoes one [`Monitor::hold`].
+    pub fn release(&mut self, id: Id) {
+        let Some(entry) = self.entries.values_mut().find(|entry| entry.id == id) else { return };
+        entry.holds = entry.holds.saturating_sub(1);
+        if entry.holds == 0 {
+            let pid = entry.pid;
+            self.remove(pid);
+        }
+    }
+
+    fn follow(&mut self, pid: u32) -> Option<&mut Entry> {
+        if !self.entries.contains_key(&pid) {
+            self.next_id += 1;
+            self.entries.insert(pid, Entry::new(self.next_id, pid, self.probes.stalls(pid))?);
+        }
+        self.entries.get_mut(&pid)
+    }
+
+    fn remove(&mut self, pid: u32) {
+        let Some(entry) = self.entries.remove(&pid) else { return };
+        if let (Ok(sampler), Some(_)) = (&self.sampler, entry.process) {
+            sampler.stop(entry.id);
+        }
+        self.gone.push(entry.id);
+    }
+
+    /// Takes the probes' events. They take effect at the next tick, which should come soon.
+    pub fn take_events(&mut self) {
+        for event in self.probes.take_events() {
+            match (event.kind, self.entries.get(&event.pid)) {
+                (event::EXEC, Some(entry)) => {
+                    self.findings.push((entry.id, Finding::Replaced));
+                    self.execs.push(entry.id);
+                }
+                (event::EXIT, _) => self.crowd_read_at = Duration::ZERO,
+                (event::OOM_KILL, _) => self.kills.mark(&event),
+                _ => {}
+            }
+        }
+    }
+
+    /// Reads what is due. With `census`, that includes every process on the machine; `urgent`
+    /// names the processes to read however many there are.
+    pub fn tick(&mut self, census: bool, urgent: impl Fn(Id) -> bool) -> Result<Tick> {
+        self.take_events();
+        let at = self.started.elapsed();
+        let mut survey = Survey::read()?;
+        let before = std::mem::replace(&mut self.control, self.probes.control());
+        let any_stalls = self.control.stalls != before.stalls;
+        let listed = self.list(at, census)?;
+        let stalls: HashMap<u32, Stalls> =
+            if any_stalls && census { self.follow_stalled() } else { HashMap::new() };
+
+        let sampled = self.entries.values().filter(|entry| entry.process.is_some()).count();
+        let crowd_due = sampled <= FEW
+            || self.crowd_read_at.is_zero()
+            || at >= self.crowd_read_at + CENSUS - TICK / 2;
+        if crowd_due {
+            self.crowd_read_at = at;
+        }
+        let counted =
+            self.probes.hooks.iter().any(|hook| hook.name == MAJOR_FAULTS && hook.error.is_none());
+        let (mut processes, mut ended) = (Vec::new(), Vec::new());
+        for entry in self.entries.values_mut() {
+            let is_sampled = entry.process.is_some();
+            let stalled = stalls.get(&entry.pid).filter(|&&stalls| stalls != entry.stalls);
+            if stalled.is_none()
+                && !(if is_sampled { crowd_due || urgent(entry.id) } else { listed })
+            {
+                continue;
+            }
+            if !entry.refresh(at, &self.mounts, survey.swap_in_use) {
+                ended.push(entry.pid);
+            } else if is_sampled || entry.facts.has_memory {
+                let stalls =
+                    stalled.copied().or_else(|| is_sampled.then(|| self.probes.stalls(entry.pid)));
+                // The exit probe removes the counts a moment before the process is seen to end.
+                let stalls =
+                    stalls.filter(|&stalls| stalls != Stalls::default()).unwrap_or(entry.stalls);
+                processes.push(entry.reading(&mut survey, stalls, counted));
+            }
+        }
+        ended.into_iter().for_each(|pid| self.remove(pid));
+
+        let mut findings = self.sampler.as_mut().map(Sampler::findings).unwrap_or_default();
+        findings.append(&mut self.findings);
+        let time = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+        Ok(Tick {
+            at,
+            time_ms: time.as_millis() as u64,
+            limits: survey.limits,
+            processes,
+            findings,
+            gone: std::mem::take(&mut self.gone),
+            kills: std::mem::take(&mut self.kills.new),
+            stalls: tick::since(self.control.stalls, before.stalls),
+            kswapd_wakes: self.control.kswapd_wakes - before.kswapd_wakes,
+            lost_events: self.control.lost_events - before.lost_events,
+        })
+    }
+
+    /// Brings the list of processes up to date if a census is due, and says whether one was.
+    fn list(&mut self, at: Duration, census: bool) -> Result<bool> {
+        let due = census && self.census_at.is_none_or(|last| at >= last + CENSUS - TICK / 2);
+        let pids = match (due, census, self.census_at) {
+            (true, ..) => process::all()?,
+            (_, false, Some(_)) => Vec::new(),
+            _ => return Ok(false),
+        };
+        self.census_at = census.then_some(at);
+        let unlisted =
+            |entry: &&Entry| entry.process.is_none() && pids.binary_search(&entry.pid).is_err();
+        let dropped: Vec<u32> =
+            self.entries.values().filter(unlisted).map(|entry| entry.pid).collect();
+        dropped.into_iter().for_each(|pid| self.remove(pid));
+        for pid in pids {
+            self.follow(pid);
+        }
+        Ok(due)
+    }
+
+    /// Every process's stalls. One that has begun and stalled since the census is followed at once.
+    fn follow_stalled(&mut self) -> HashMap<u32, Stalls> {
+        let stalls: HashMap<u32, Stalls> = self.probes.all_stalls().collect();
+        for &pid in stalls.keys() {
+            if !self.entries.contains_key(&pid) {
+                self.follow(pid).map(Entry::rewind);
+            }
+        }
+        stalls
+    }
+
+    /// The state and cost of the probes and of this process.
+    pub fn health(&self) -> Health {
+        let occupancy = self.sampler.as_ref().map(|sampler| sampler.occupancy).unwrap_or_default();
+        let own = std::process::id();
+        Health {
+            hooks: self.probes.hooks.clone(),
+            scan_error: self.scan_error().map(String::from),
+            sampled_processes: occupancy.processes as u64,
+            samples: occupancy.samples as u64,
+            stalled_processes: self.probes.all_stalls().count() as u64,
+            lost_events: self.control.lost_events,
+            lost_touches: self.control.lost_touches,
+            lost_stalls: self.control.lost_stalls,
+            untimed_faults: self
+                .control
+                .stalls
+                .major_faults
+                .saturating_sub(self.control.stalls.timed_faults),
+            agent_cpu_ns: process::cpu_time(own).map(|time| time.as_nanos() as u64),
+            agent_rss_bytes: process::facts(own).ok().map(|facts| facts.rss_bytes),
+            ..Health::default()
+        }
+    }
+}
+
+/// Parsing the kernel's BTF leaves tens of megabytes free in the allocator, for good.
+fn release_free_memory() {
+    // SAFETY: the call has no preconditions.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::malloc_trim(0)
+    };
+}

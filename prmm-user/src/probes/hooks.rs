@@ -1,0 +1,91 @@
+//! Attaches the probes, and records which hooks took.
+
+use anyhow::{Context, Result, anyhow};
+use aya::Ebpf;
+use aya::programs::perf_event::{PerfEventConfig, PerfEventScope, SamplePolicy, SoftwareEvent};
+use aya::programs::{PerfEvent, RawTracePoint};
+use serde::{Deserialize, Serialize};
+
+/// One kernel hook and how attaching to it went.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Hook {
+    /// The tracepoint's or software event's name.
+    pub name: String,
+    /// Why it is not attached; `None` if it is.
+    pub error: Option<String>,
+}
+
+/// Tracepoints and their programs.
+const TRACEPOINTS: [(&str, &str); 8] = [
+    ("sched_process_exec", "process_exec"),
+    ("sched_process_exit", "process_exit"),
+    ("mm_vmscan_direct_reclaim_begin", "reclaim_begin"),
+    ("mm_vmscan_direct_reclaim_end", "reclaim_end"),
+    ("mm_vmscan_memcg_reclaim_begin", "reclaim_begin"),
+    ("mm_vmscan_memcg_reclaim_end", "reclaim_end"),
+    ("mm_vmscan_kswapd_wake", "kswapd_wake"),
+    ("mark_victim", "oom_victim"),
+];
+/// The hook that ends a major fault.
+pub const MAJOR_FAULTS: &str = "major-faults";
+
+/// Attaches every probe. A hook that fails costs only its own figures.
+pub fn attach_all(ebpf: &mut Ebpf) -> Vec<Hook> {
+    let mut results: Vec<_> =
+        TRACEPOINTS.map(|(hook, program)| (hook, tracepoint(ebpf, program, hook))).into();
+    // Only x86 has tracepoints for faults. The software event costs more, but is everywhere.
+    if tracepoint(ebpf, "fault_start", "page_fault_user").is_ok() {
+        results.push(("page_fault_user", Ok(())));
+        results.push(("page_fault_kernel", tracepoint(ebpf, "fault_start", "page_fault_kernel")));
+    } else {
+        results.push((
+            "page-faults",
+            software_event(ebpf, "fault_start_perf", SoftwareEvent::PageFaults),
+        ));
+    }
+    results.push((MAJOR_FAULTS, software_event(ebpf, "major_fault", SoftwareEvent::PageFaultsMaj)));
+    let hook = |(name, result): (&str, Result<()>)| Hook {
+        name: name.to_owned(),
+        error: result.err().map(|error| brief(&error)),
+    };
+    results.into_iter().map(hook).collect()
+}
+
+/// An error in one line. The verifier's log, which can be megabytes, goes to the debug log.
+pub fn brief(error: &anyhow::Error) -> String {
+    log::debug!("{error:#}");
+    let first_line = |text: String| text.split(['\n', '.']).next().unwrap_or_default().to_owned();
+    format!("{}: {}", first_line(error.to_string()), first_line(error.root_cause().to_string()))
+}
+
+/// A raw tracepoint program, loaded if it was not yet.
+pub fn loaded<'a>(ebpf: &'a mut Ebpf, name: &str) -> Result<&'a mut RawTracePoint> {
+    let program: &mut RawTracePoint = ebpf
+        .program_mut(name)
+        .with_context(|| format!("the probes have no program {name}"))?
+        .try_into()?;
+    if program.fd().is_err() {
+        program.load().with_context(|| format!("the kernel refused the program {name}"))?;
+    }
+    Ok(program)
+}
+
+fn tracepoint(ebpf: &mut Ebpf, program: &str, hook: &str) -> Result<()> {
+    loaded(ebpf, program)?.attach(hook)?;
+    Ok(())
+}
+
+fn software_event(ebpf: &mut Ebpf, name: &str, event: SoftwareEvent) -> Result<()> {
+    let program: &mut PerfEvent = ebpf
+        .program_mut(name)
+        .with_context(|| format!("the probes have no program {name}"))?
+        .try_into()?;
+    program.load().with_context(|| format!("the kernel refused the program {name}"))?;
+    for cpu in
+        aya::util::online_cpus().map_err(|(file, error)| anyhow!("cannot read {file}: {error}"))?
+    {
+        let scope = PerfEventScope::AllProcessesOneCpu { cpu };
+        program.attach(PerfEventConfig::Software(event), scope, SamplePolicy::Period(1), false)?;
+    }
+    Ok(())
+}

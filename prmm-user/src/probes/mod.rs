@@ -1,0 +1,154 @@
+//! Loads the probes into the kernel, and reads what they count.
+
+mod btf;
+mod hooks;
+mod mapped;
+mod scanner;
+mod self_check;
+
+use std::cell::RefCell;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow};
+use aya::maps::{HashMap, Map, MapData, RingBuf};
+use aya::{Ebpf, EbpfLoader};
+use aya_log::EbpfLogger;
+pub use btf::KERNEL_BTF;
+use btf::Layout;
+pub use hooks::{Hook, MAJOR_FAULTS};
+use mapped::Mapped;
+use prmm_common::probe::{Control, Event, Scan, Stalls, outcome};
+pub use scanner::{ScanError, Scanner};
+use self_check::SelfCheck;
+
+use crate::privilege;
+
+static OBJECT: &[u8] = aya::include_bytes_aligned!("../../ebpf/probes.o");
+
+/// How much the maps hold.
+#[derive(Clone, Copy, Debug)]
+pub struct Capacity {
+    /// Sampled processes.
+    pub sampled: u32,
+    /// Samples, over all of them.
+    pub samples: u32,
+    /// Processes whose stalls are counted.
+    pub stalled: u32,
+}
+
+/// [`Stalls`] as aya carries it.
+type StallWords = [u64; size_of::<Stalls>() / 8];
+
+/// The passive side of the probes, which covers every process. Dropping it and the [`Scanner`]
+/// removes them from the kernel; nothing is pinned.
+pub struct Probes {
+    _ebpf: Arc<Ebpf>,
+    control: Mapped<Control>,
+    stalls: HashMap<MapData, u32, StallWords>,
+    events: RingBuf<MapData>,
+    logger: EbpfLogger<&'static dyn log::Log>,
+    /// Each hook, attached or not.
+    pub hooks: Vec<Hook>,
+}
+
+impl Probes {
+    /// Loads and attaches the probes. The inner error says why working sets cannot be measured
+    /// here; everything else then still works.
+    pub fn load(btf: &Path, capacity: Capacity) -> Result<(Self, Result<Scanner>)> {
+        privilege::require_probes()?;
+        let layout = Layout::read(btf)?;
+        let mut ebpf = EbpfLoader::new()
+            .btf(None)
+            .override_global("OFFSETS", bytemuck::bytes_of(&layout.offsets), true)
+            .map_max_entries("TRACKERS", capacity.sampled)
+            .map_max_entries("SAMPLED", capacity.sampled)
+            .map_max_entries("SAMPLES", capacity.samples)
+            .map_max_entries("STALLS", capacity.stalled)
+            .load(OBJECT)
+            .map_err(|error| refusal(&error.into()))?;
+        let logger = EbpfLogger::init(&mut ebpf)?;
+        let mut control = Mapped::<Control>::new(&ebpf, "CONTROL")?;
+        let mut scan = Mapped::<Scan>::new(&ebpf, "SCAN")?;
+
+        hooks::loaded(&mut ebpf, "peek").map_err(|error| refusal(&error))?;
+        let geometry = {
+            let scan = RefCell::new(&mut scan);
+            let peek = |address| {
+                let scan = scan.borrow_mut();
+                (scanner::call(&ebpf, "peek", [address, 0]).ok()? == outcome::DONE)
+                    .then(|| scan[0].peeked)
+            };
+            let check = SelfCheck::new(&peek, &layout.offsets)?;
+            (control[0].pid_namespace, control[0].pid_level) = check.pid_namespace;
+            layout.scan.and_then(|pipe_offsets| check.geometry(pipe_offsets))
+        };
+        hooks::loaded(&mut ebpf, "peek")?.unload()?;
+
+        let can_scan = geometry.and_then(|geometry| {
+            scan[0].geometry = geometry;
+            privilege::require_sampling()?;
+            let mut load = |name| hooks::loaded(&mut ebpf, name).map(drop);
+            scanner::PROGRAMS
+                .into_iter()
+                .try_for_each(&mut load)
+                .map_err(|error| anyhow!(hooks::brief(&error)))
+        });
+        let hooks = hooks::attach_all(&mut ebpf);
+        let (stalls, events) = (take(&mut ebpf, "STALLS")?, take(&mut ebpf, "EVENTS")?);
+        let (sampled, touches) = (take(&mut ebpf, "SAMPLED")?, take(&mut ebpf, "TOUCHES")?);
+        let ebpf = Arc::new(ebpf);
+        let scanner = can_scan.and_then(|()| Scanner::new(ebpf.clone(), scan, sampled, touches));
+        Ok((Self { _ebpf: ebpf, control, stalls, events, logger, hooks }, scanner))
+    }
+
+    /// The machine-wide counts.
+    pub fn control(&self) -> Control {
+        self.control[0]
+    }
+
+    /// Asks for an event at the next stall, and for one when about `growth_bytes` have been taken.
+    pub fn set_alarms(&mut self, on_stall: bool, growth_bytes: Option<u64>) {
+        let control = &mut self.control[0];
+        control.wake_on_stall = on_stall.into();
+        control.growth = 0;
+        control.growth_step = growth_bytes.map_or(0, |bytes| (bytes >> 21).max(1));
+    }
+
+    /// One process's stalls since the probes were loaded.
+    pub fn stalls(&self, pid: u32) -> Stalls {
+        self.stalls.get(&pid, 0).map(bytemuck::cast).unwrap_or_default()
+    }
+
+    /// Every living process that has stalled.
+    pub fn all_stalls(&self) -> impl Iterator<Item = (u32, Stalls)> {
+        self.stalls.iter().flatten().map(|(pid, words)| (pid, bytemuck::cast(words)))
+    }
+
+    /// Takes the waiting events, and passes the probes' diagnostics to the log.
+    pub fn take_events(&mut self) -> Vec<Event> {
+        self.logger.flush();
+        std::iter::from_fn(|| self.events.next().map(|bytes| bytemuck::pod_read_unaligned(&bytes)))
+            .collect()
+    }
+}
+
+/// Readable when there are events.
+impl AsFd for Probes {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.events.as_fd()
+    }
+}
+
+fn take<T: TryFrom<Map, Error = aya::maps::MapError>>(ebpf: &mut Ebpf, name: &str) -> Result<T> {
+    Ok(ebpf.take_map(name).with_context(|| format!("the probes have no map {name}"))?.try_into()?)
+}
+
+fn refusal(error: &anyhow::Error) -> anyhow::Error {
+    anyhow!(
+        "cannot load the probes ({}); they need Linux 6.1 or later, and the bpf system call \
+         outside any user namespace, seccomp filter or lockdown",
+        hooks::brief(error)
+    )
+}

@@ -1,0 +1,263 @@
+//! Samples the processes that are watched.
+//!
+//! It has a thread of its own, because arming waits for the subject's `mmap_lock`, and a process
+//! that thrashes can hold that for long. Budgets must not wait with it.
+
+mod arm;
+mod controller;
+mod level;
+mod members;
+mod pool;
+mod subject;
+mod tally;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use pool::Pool;
+use prmm_common::probe::{CHUNK_SAMPLES, MAX_SAMPLES};
+use subject::Subject;
+
+use crate::probes::{ScanError, Scanner};
+use crate::process::Process;
+
+/// Sweeps fall on a grid this far apart, so that one wake-up serves every process.
+const STEP: Duration = Duration::from_millis(250);
+/// Reading one sample, for working out how many a share of a core pays for.
+const SAMPLE_COST: Duration = Duration::from_nanos(250);
+/// Of the cap on total cost, sweeping and arming each get this. The rest is for reading `/proc`.
+const SHARE_OF_CAP: f64 = 0.25;
+
+/// What sampling may cost, in shares of one core.
+#[derive(Clone, Copy, Debug)]
+pub struct Cost {
+    /// For each process: the controller's target for arming, and as much again for sweeping.
+    pub overhead: f64,
+    /// For all together.
+    pub cap: f64,
+}
+
+/// What one sweep saw, scaled up from the samples to the process.
+#[derive(Clone, Debug, Default)]
+pub struct Sweep {
+    /// The time since the sweep before.
+    pub span: Duration,
+    /// The process's CPU time in that span.
+    pub cpu: Duration,
+    /// Pages reused, by the memory that would just have held them, smallest first.
+    pub reuses: Vec<(u64, u64)>,
+    /// Memory that is in use whatever `reuses` says: reused too fast to count, or not observable.
+    pub in_use_bytes: u64,
+    /// All that it could be using: resident, swapped, and file pages that were evicted.
+    pub footprint_bytes: u64,
+    /// The share of resident memory that could not be armed.
+    pub unobserved_share: f64,
+    /// Resident file pages that have long gone unused.
+    pub cold_file_bytes: u64,
+    /// Resident anonymous pages that have long gone unused.
+    pub cold_anonymous_bytes: u64,
+}
+
+/// News about one process.
+#[derive(Clone, Debug)]
+pub enum Finding {
+    /// Another sweep.
+    Swept(Sweep),
+    /// It has a new address space, so earlier sweeps no longer hold.
+    Replaced,
+    /// It cannot be sampled, for this reason.
+    Failed(String),
+}
+
+/// How full the maps are.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Occupancy {
+    pub processes: usize,
+    pub samples: usize,
+}
+
+enum Order {
+    Start(u64, Arc<Process>),
+    Stop(u64),
+}
+
+enum Message {
+    Finding(u64, Finding),
+    Occupancy(Occupancy),
+}
+
+/// The handle of the sampling thread, which ends when this is dropped.
+pub struct Sampler {
+    orders: Sender<Order>,
+    messages: Receiver<Message>,
+    pub occupancy: Occupancy,
+}
+
+impl Sampler {
+    pub fn spawn(scanner: Scanner, cost: Cost) -> Result<Self> {
+        let ((orders, inbox), (outbox, messages)) = (mpsc::channel(), mpsc::channel());
+        let worker = Worker { pool: Pool::new(scanner), cost, outbox, jobs: BTreeMap::new() };
+        std::thread::Builder::new().name("sampler".into()).spawn(move || worker.run(&inbox))?;
+        Ok(Self { orders, messages, occupancy: Occupancy::default() })
+    }
+
+    /// Starts on a process, whose findings will carry `id`.
+    pub fn start(&self, id: u64, process: Arc<Process>) {
+        // If the thread has died, findings stop, and the model says that they have.
+        let _ = self.orders.send(Order::Start(id, process));
+    }
+
+    pub fn stop(&self, id: u64) {
+        let _ = self.orders.send(Order::Stop(id));
+    }
+
+    /// The findings since the last call.
+    pub fn findings(&mut self) -> Vec<(u64, Finding)> {
+        let mut findings = Vec::new();
+        for message in self.messages.try_iter() {
+            match message {
+                Message::Finding(id, finding) => findings.push((id, finding)),
+                Message::Occupancy(occupancy) => self.occupancy = occupancy,
+            }
+        }
+        findings
+    }
+}
+
+/// One process's part of what all may cost.
+struct Allowance {
+    samples: usize,
+    sweeping: f64,
+    arming: f64,
+}
+
+struct Job {
+    process: Arc<Process>,
+    /// `None` until it can be started.
+    subject: Option<Subject>,
+    /// The level to start again at.
+    level: Option<u32>,
+    retry_at: Instant,
+}
+
+struct Worker {
+    pool: Pool,
+    cost: Cost,
+    outbox: Sender<Message>,
+    jobs: BTreeMap<u64, Job>,
+}
+
+impl Worker {
+    fn run(mut self, inbox: &Receiver<Order>) {
+        let mut next = Instant::now();
+        let mut changed = true;
+        loop {
+            let wait = if self.jobs.is_empty() && !changed {
+                Duration::MAX
+            } else {
+                next.saturating_duration_since(Instant::now())
+            };
+            match inbox.recv_timeout(wait) {
+                Ok(order) => {
+                    self.obey(order);
+                    changed = true;
+                }
+                Err(RecvTimeoutError::Disconnected) => return,
+                Err(RecvTimeoutError::Timeout) => {
+                    let now = if next.elapsed() < STEP { next } else { Instant::now() };
+                    let before = self.pool.in_use();
+                    self.step_all(now);
+                    if std::mem::take(&mut changed) || self.pool.in_use() != before {
+                        let occupancy = Occupancy {
+                            processes: self.pool.scanner.registered(),
+                            samples: self.pool.in_use(),
+                        };
+                        let _ = self.outbox.send(Message::Occupancy(occupancy));
+                    }
+                    next = now + STEP;
+                }
+            }
+        }
+    }
+
+    fn obey(&mut self, order: Order) {
+        let old = match order {
+            Order::Start(id, process) => self
+                .jobs
+                .insert(id, Job { process, subject: None, level: None, retry_at: Instant::now() }),
+            Order::Stop(id) => self.jobs.remove(&id),
+        };
+        if let Some(subject) = old.and_then(|job| job.subject) {
+            subject.stop(&mut self.pool);
+        }
+    }
+
+    fn allowance(&self) -> Allowance {
+        let among = self.jobs.len().clamp(1, self.pool.scanner.trackers.len());
+        let share = self.cost.cap * SHARE_OF_CAP / among as f64;
+        let affordable = (share / SAMPLE_COST.as_secs_f64()) as usize;
+        // Chunks are rounded up, so a process's part of the pool is rounded down.
+        let chunk = CHUNK_SAMPLES as usize;
+        let samples = affordable.min(self.pool.scanner.samples.len() / among / chunk * chunk);
+        let each = self.cost.overhead.min(share);
+        Allowance {
+            samples: samples.clamp(chunk, MAX_SAMPLES as usize),
+            sweeping: each,
+            arming: each,
+        }
+    }
+
+    fn step_all(&mut self, now: Instant) {
+        self.pass_on_touches();
+        let allowance = self.allowance();
+        for (&id, job) in &mut self.jobs {
+            if let Some(finding) = job.step(&mut self.pool, now, &allowance) {
+                let _ = self.outbox.send(Message::Finding(id, finding));
+            }
+        }
+    }
+
+    fn pass_on_touches(&mut self) {
+        let subjects = self.jobs.values_mut().filter_map(|job| job.subject.as_mut());
+        let mut by_slot: BTreeMap<_, _> =
+            subjects.map(|subject| ((subject.slot, subject.tgid), subject)).collect();
+        while let Some(touch) = self.pool.scanner.next_touch() {
+            if let Some(subject) = by_slot.get_mut(&(touch.slot, touch.tgid)) {
+                subject.members.propose(touch.cluster);
+            }
+        }
+    }
+}
+
+impl Job {
+    fn step(&mut self, pool: &mut Pool, now: Instant, allowance: &Allowance) -> Option<Finding> {
+        let started = match self.subject.take() {
+            Some(subject) if subject.due > now => {
+                self.subject = Some(subject);
+                return None;
+            }
+            Some(subject) => Ok(subject),
+            None if self.retry_at > now + STEP => return None,
+            None => Subject::start(pool, &self.process, self.level.take(), allowance),
+        };
+        let result = started.and_then(|mut subject| {
+            let swept = subject.step(pool, &self.process, now, allowance);
+            // An exec or exit during the sweep removes the entry, and makes the sweep worthless.
+            let replaced = !pool.scanner.is_registered(subject.tgid, subject.slot);
+            self.level = subject.finer_level().filter(|_| !replaced);
+            if replaced || swept.is_err() || self.level.is_some() {
+                subject.stop(pool);
+            } else {
+                self.subject = Some(subject);
+            }
+            if replaced { Ok(Some(Finding::Replaced)) } else { Ok(swept?.map(Finding::Swept)) }
+        });
+        result.unwrap_or_else(|error: ScanError| {
+            self.retry_at = now + 4 * STEP;
+            Some(Finding::Failed(error.to_string()))
+        })
+    }
+}

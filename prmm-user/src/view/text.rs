@@ -1,0 +1,68 @@
+//! Figures and names as a person reads them.
+
+use std::time::Duration;
+
+use prmm_client::units::{show_duration, show_size};
+use unicode_width::UnicodeWidthChar;
+
+/// What stands for an unknown figure in a table.
+pub const UNKNOWN: &str = "-";
+
+/// A name with nothing in it that a terminal would act on, or that would reorder the line.
+pub fn printable(name: &str) -> String {
+    let is_active = |c: char| {
+        c.is_control()
+            || matches!(c, '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+    };
+    name.chars()
+        .map(|c| if is_active(c) { c.escape_default().to_string() } else { c.to_string() })
+        .collect()
+}
+
+/// The columns that `text` takes.
+pub fn width(text: &str) -> usize {
+    text.chars().filter_map(UnicodeWidthChar::width).sum()
+}
+
+pub fn size(bytes: impl Into<Option<u64>>) -> String {
+    bytes.into().map_or(UNKNOWN.into(), show_size)
+}
+
+pub fn signed_size(bytes: i64) -> String {
+    format!("{}{}", if bytes < 0 { "-" } else { "" }, show_size(bytes.unsigned_abs()))
+}
+
+pub fn nanoseconds(ns: impl Into<Option<u64>>) -> String {
+    ns.into().map_or(UNKNOWN.into(), |ns| show_duration(Duration::from_nanos(ns)))
+}
+
+pub fn percent(share: f64) -> String {
+    format!("{:.*}%", usize::from(share > 0.0 && share < 0.0995), share * 100.0)
+}
+
+/// A slowdown: a percentage while small, and then a multiple of the run time.
+pub fn slowdown(share: f64) -> String {
+    if share < 1.0 {
+        format!("+{}", percent(share))
+    } else {
+        format!("{:.*}x", usize::from(share < 9.0), 1.0 + share)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_cannot_act_on_the_terminal() {
+        assert_eq!(printable("a\n\x1b[2J\u{9b}\u{202e}\"é<"), "a\\n\\u{1b}[2J\\u{9b}\\u{202e}\"é<");
+    }
+
+    #[test]
+    fn slowdowns_read_as_percentages_and_then_multiples() {
+        assert_eq!(
+            [0.0, 0.043, 0.5, 1.5, 30.2].map(slowdown),
+            ["+0%", "+4.3%", "+50%", "2.5x", "31x"]
+        );
+    }
+}

@@ -1,0 +1,87 @@
+//! `prmm wss`: how much memory a process needs, and what less would cost.
+
+use std::fmt::Write;
+
+use prmm_client::units::show_duration;
+
+use super::table;
+use super::text::{self, nanoseconds, percent, printable, size};
+use crate::model::DEFAULT_FAULT_COST;
+use crate::model::snapshot::{CostSource, CurvePoint, Process};
+
+const BAR_COLUMNS: f64 = 36.0;
+const MOST_ROWS: usize = 10;
+
+pub fn report(process: &Process, tolerance: f64) -> String {
+    let mut out = format!("{} (PID {})\n\n", printable(&process.comm), process.pid);
+    let mut line = |label: &str, bytes: Option<u64>, remark: &str| {
+        let figure = bytes.map_or("unknown".into(), size);
+        let _ = writeln!(out, "{}", format!("  {label:<10}{figure:>9}   {remark}").trim_end());
+    };
+    line(
+        "WSS",
+        process.wss_bytes,
+        &format!("the least that keeps paging under {} of CPU time", percent(tolerance)),
+    );
+    if let Some(peak) = process
+        .peak_wss_bytes
+        .filter(|&peak| process.wss_bytes.is_none_or(|now| peak > now + now / 10))
+    {
+        line("peak WSS", Some(peak), "the most at any time in this measurement");
+    }
+    line("RSS", Some(process.rss_bytes), "resident");
+    if process.swap_bytes > 0 {
+        line("swapped", Some(process.swap_bytes), "");
+    }
+    line("available", process.available_bytes, "what it could have without making others page");
+    if let Some((curve, wss_bytes)) =
+        process.curve.as_ref().zip(process.wss_bytes).filter(|(curve, _)| !curve.is_empty())
+    {
+        out += &format!("\n{}", chart(curve, wss_bytes));
+    }
+    let cost = nanoseconds(process.major_fault_cost_ns);
+    let _ = match process.major_fault_cost_source {
+        CostSource::Process => writeln!(
+            out,
+            "\nA major fault takes {cost}, as measured on this process, which has had {}.",
+            process.major_faults
+        ),
+        CostSource::Machine => {
+            writeln!(out, "\nA major fault takes {cost}, as measured on this machine.")
+        }
+        CostSource::Default => writeln!(
+            out,
+            "\nNo major fault was seen, so one is assumed to take {}, the default.",
+            show_duration(DEFAULT_FAULT_COST)
+        ),
+    };
+    table::notes(process).iter().fold(out, |out, note| out + "Note: " + &printable(note) + ".\n")
+}
+
+/// The points worth a row: the working set's, its neighbours, the ends, and a spread of the rest.
+pub fn chosen(curve: &[CurvePoint], wss_bytes: u64, rows: usize) -> Vec<CurvePoint> {
+    let knee = curve.partition_point(|point| point.bytes < wss_bytes);
+    let near = (0..curve.len()).filter(|index| (knee.saturating_sub(3)..=knee + 1).contains(index));
+    let spread =
+        (0..curve.len()).rev().step_by(curve.len().div_ceil(rows.saturating_sub(5).max(1)).max(1));
+    let mut indices: Vec<usize> = near.chain(spread).collect();
+    indices.sort_unstable();
+    indices.dedup();
+    indices.into_iter().rev().map(|index| curve[index]).collect()
+}
+
+/// A bar's length from 0 to 1. Slowdowns run from a percent to a thousandfold, so it is logarithmic.
+pub fn bar_length(slowdown: f64, worst: f64) -> f64 {
+    (slowdown * 100.0).ln_1p() / (worst.max(1.0) * 100.0).ln_1p()
+}
+
+fn chart(curve: &[CurvePoint], wss_bytes: u64) -> String {
+    let worst = curve.iter().map(|point| point.slowdown).fold(0.0, f64::max);
+    let row = |point: CurvePoint| {
+        let bar = "█".repeat((bar_length(point.slowdown, worst) * BAR_COLUMNS).round() as usize);
+        let mark = if point.bytes == wss_bytes { " ← WSS" } else { "" };
+        format!("  {:>9} {:>9}  │{bar}{mark}\n", size(point.bytes), text::slowdown(point.slowdown))
+    };
+    let rows: String = chosen(curve, wss_bytes, MOST_ROWS).into_iter().map(row).collect();
+    format!("       with  slowdown  (below the WSS: at least this)\n{rows}")
+}

@@ -1,0 +1,92 @@
+//! An agent with a directory of its own.
+
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::{Running, eventually, prmm, scratch_dir};
+
+/// A running `prmm agent`.
+pub struct Agent {
+    /// The agent's process.
+    pub process: Running,
+    dir: TempDir,
+}
+
+impl Agent {
+    /// Starts one with these arguments, and waits until it answers.
+    pub fn start(arguments: &str) -> Result<Self> {
+        Self::start_as(prmm(&format!("agent {arguments}")))
+    }
+
+    /// Starts `command`, which runs an agent in some way of its own, and waits until it answers.
+    pub fn start_as(mut command: Command) -> Result<Self> {
+        let dir = scratch_dir()?;
+        command.env("PRMM_DIR", dir.path());
+        let mut agent = Self { process: Running::start(command)?, dir };
+        agent.wait_until_it_answers()?;
+        Ok(agent)
+    }
+
+    /// Starts another in the same directory, killing this one if it is alive.
+    pub fn restart(&mut self) -> Result<()> {
+        self.restart_without_waiting()?;
+        self.wait_until_it_answers()
+    }
+
+    /// As [`Agent::restart`], but returns while the new one is still loading.
+    pub fn restart_without_waiting(&mut self) -> Result<()> {
+        if self.process.is_alive() {
+            self.process.signal(rustix::process::Signal::KILL)?;
+        }
+        self.process.finish(10.0)?;
+        self.process = Running::start(self.reach(prmm("agent")))?;
+        Ok(())
+    }
+
+    fn wait_until_it_answers(&mut self) -> Result<()> {
+        let answered = eventually(20.0, || {
+            if self.process.is_alive() { self.status().map(|_| true) } else { Ok(false) }
+        });
+        ensure!(answered?, "the agent ended: {}", self.process.stderr());
+        Ok(())
+    }
+
+    /// Its `PRMM_DIR`.
+    pub fn dir(&self) -> &Path {
+        self.dir.path()
+    }
+
+    /// Points `command` at this agent.
+    pub fn reach(&self, mut command: Command) -> Command {
+        command.env("PRMM_DIR", self.dir());
+        command
+    }
+
+    /// `prmm status --json`.
+    pub fn status(&self) -> Result<Value> {
+        let output = self.reach(prmm("status --json")).output()?;
+        ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        Ok(serde_json::from_slice(&output.stdout)?)
+    }
+
+    /// One process of the status.
+    pub fn process(&self, pid: u32) -> Result<Value> {
+        let status = self.status()?;
+        let found = status["processes"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .find(|process| process["pid"] == pid);
+        found.cloned().with_context(|| format!("process {pid} is not in the status"))
+    }
+
+    /// One figure of one process; an error while it is unknown.
+    pub fn figure(&self, pid: u32, field: &str) -> Result<u64> {
+        let process = self.process(pid)?;
+        process[field].as_u64().with_context(|| format!("{field} is unknown: {}", process["notes"]))
+    }
+}

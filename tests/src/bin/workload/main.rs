@@ -1,0 +1,38 @@
+//! Programs whose use of memory is known. Each prints `ready`, and then obeys lines on its input,
+//! answering each with its first word.
+
+mod grow;
+mod memory;
+mod participant;
+mod touch;
+
+use anyhow::Result;
+use clap::Parser;
+
+#[derive(Parser)]
+enum Workload {
+    /// Uses a known part of its memory
+    Touch(touch::Flags),
+    /// A neighbour, which takes memory and gives it back
+    Grow(grow::Flags),
+    /// Drives the client library by hand
+    Participant,
+}
+
+fn main() -> Result<()> {
+    match Workload::parse() {
+        Workload::Touch(flags) => touch::run(flags),
+        Workload::Grow(flags) => grow::run(&flags),
+        Workload::Participant => participant::run(),
+    }
+}
+
+/// Calls `obey` with the first word and the rest of each line of input, and prints its answer.
+fn obey_lines(mut obey: impl FnMut(&str, &str) -> Result<String>) -> Result<()> {
+    for line in std::io::stdin().lines() {
+        let line = line?;
+        let (word, rest) = line.split_once(' ').unwrap_or((&line, ""));
+        println!("{word} {}", obey(word, rest)?);
+    }
+    Ok(())
+}

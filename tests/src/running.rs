@@ -1,0 +1,140 @@
+//! A child process that can be talked to, and that dies with its handle.
+
+use std::io::{BufRead, BufReader, Read, Write};
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread::JoinHandle;
+
+use anyhow::{Context, Result, ensure};
+use rustix::process::{Pid, Signal, kill_process};
+
+use crate::eventually;
+
+type Lines = Arc<Mutex<Vec<String>>>;
+
+/// A running child. Its standard output and error are collected by the line.
+pub struct Running {
+    child: Child,
+    stdout: Lines,
+    stderr: Lines,
+    readers: Vec<JoinHandle<()>>,
+    /// How many lines of standard output [`Running::expect`] has passed.
+    seen: usize,
+}
+
+fn locked(lines: &Lines) -> MutexGuard<'_, Vec<String>> {
+    lines.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn collect(from: impl Read + Send + 'static) -> (Lines, JoinHandle<()>) {
+    let lines = Lines::default();
+    let shared = lines.clone();
+    let read = move || {
+        BufReader::new(from)
+            .split(b'\n')
+            .map_while(Result::ok)
+            .for_each(|line| locked(&shared).push(String::from_utf8_lossy(&line).into_owned()))
+    };
+    (lines, std::thread::spawn(read))
+}
+
+impl Running {
+    /// Starts `command`. It is killed if the calling thread ends first.
+    pub fn start(mut command: Command) -> Result<Self> {
+        // SAFETY: between fork and exec the closure makes one system call.
+        unsafe {
+            command.pre_exec(|| {
+                Ok(rustix::process::set_parent_process_death_signal(Some(Signal::KILL))?)
+            })
+        };
+        let spawned =
+            command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
+        let mut child =
+            spawned.with_context(|| format!("cannot start {:?}", command.get_program()))?;
+        let (stdout, first) = collect(child.stdout.take().context("stdout is piped")?);
+        let (stderr, second) = collect(child.stderr.take().context("stderr is piped")?);
+        Ok(Self { child, stdout, stderr, readers: vec![first, second], seen: 0 })
+    }
+
+    /// Starts a workload, and waits until it says that it is ready.
+    pub fn ready(command: Command) -> Result<Self> {
+        let mut running = Self::start(command)?;
+        running.expect("ready")?;
+        Ok(running)
+    }
+
+    /// Its PID.
+    pub fn pid(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// Waits for the next line that starts with `word`, and gives the rest of it.
+    pub fn expect(&mut self, word: &str) -> Result<String> {
+        let found = eventually(60.0, || {
+            let is_over = self.readers.first().is_none_or(JoinHandle::is_finished);
+            let lines = locked(&self.stdout);
+            let found = lines
+                .iter()
+                .enumerate()
+                .skip(self.seen)
+                .find_map(|(at, line)| Some((at, line.strip_prefix(word)?.trim().to_owned())));
+            ensure!(found.is_some() || is_over, "it is silent");
+            Ok(found)
+        });
+        let (at, rest) = found.ok().flatten().with_context(|| {
+            format!("it never said {word:?}; it said:\n{}\n{}", self.stdout(), self.stderr())
+        })?;
+        self.seen = at + 1;
+        Ok(rest)
+    }
+
+    /// Sends a line.
+    pub fn tell(&mut self, line: &str) -> Result<()> {
+        Ok(writeln!(self.child.stdin.as_mut().context("its input is closed")?, "{line}")?)
+    }
+
+    /// Sends a line, and waits for the answer, which starts with the line's first word.
+    pub fn ask(&mut self, line: &str) -> Result<String> {
+        self.tell(line)?;
+        self.expect(line.split(' ').next().unwrap_or(line))
+    }
+
+    /// Sends a signal.
+    pub fn signal(&self, signal: Signal) -> Result<()> {
+        Ok(kill_process(Pid::from_child(&self.child), signal)?)
+    }
+
+    /// Whether it has yet to end.
+    pub fn is_alive(&mut self) -> bool {
+        matches!(self.child.try_wait(), Ok(None))
+    }
+
+    /// Closes its input and waits up to `seconds` for it to end.
+    pub fn finish(&mut self, seconds: f64) -> Result<ExitStatus> {
+        drop(self.child.stdin.take());
+        let status = eventually(seconds, || self.child.try_wait()?.context("it has not ended"))?;
+        // A process that it left behind can keep the pipes open, so the wait for them is short.
+        let _ = eventually(1.0, || {
+            self.readers.iter().all(JoinHandle::is_finished).then_some(()).context("open")
+        });
+        Ok(status)
+    }
+
+    /// All of its standard output so far.
+    pub fn stdout(&self) -> String {
+        locked(&self.stdout).join("\n")
+    }
+
+    /// All of its standard error so far.
+    pub fn stderr(&self) -> String {
+        locked(&self.stderr).join("\n")
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
