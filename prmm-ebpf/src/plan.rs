@@ -29,7 +29,17 @@ extern "C" fn plan(arguments: &[u64; 2]) -> u32 {
     scan.plan = Plan { start_page: first, end_page: first, present, ..Plan::default() };
     if scan.table != 0 {
         scan.plan.end_page += CLUSTER_PAGES as u64;
-        repeat(CLUSTER_PAGES as u32, &mut 0u64, |index, _| inspect_page(index).is_some());
+        // A `struct page` is a cache miss. If the two ends are alike, the pages between are taken to be.
+        let ends =
+            (present & present.wrapping_neg()) | (0x8000u32 >> present.leading_zeros()) as PageSet;
+        inspect(ends);
+        let alike = |pages: PageSet| pages == 0 || pages == ends;
+        if alike(scan.plan.shared) && alike(scan.plan.file) {
+            scan.plan.shared = if scan.plan.shared == 0 { 0 } else { present };
+            scan.plan.file = if scan.plan.file == 0 { 0 } else { present };
+        } else {
+            inspect(present & !ends);
+        }
     } else if present != 0 && scan.upper_shift == u64::from(TABLE_BITS) {
         // Bit 12 of a huge entry is not part of its address on x86.
         let head = struct_page(scan, frame(scan, scan.upper_entry) & !(TABLE_ENTRIES - 1));
@@ -63,12 +73,16 @@ fn describe(scan: &mut Scan, pages: PageSet, mapcount: u64, head: u64) {
 }
 
 #[inline(always)]
+fn inspect(pages: PageSet) {
+    repeat(CLUSTER_PAGES as u32, &mut u64::from(pages), |index, pages| {
+        *pages >> (index % 64) & 1 == 0 || inspect_page(index).is_some()
+    });
+}
+
+#[inline(always)]
 fn inspect_page(index: u32) -> Option<()> {
     let scan = maps::scan()?;
     let index = index as usize % CLUSTER_PAGES;
-    if scan.plan.present >> index & 1 == 0 {
-        return Some(());
-    }
     let frame = frame(scan, scan.entries[index]);
     let page = struct_page(scan, frame);
     // A tail page holds the address of its folio's head, plus one.

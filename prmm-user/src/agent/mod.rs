@@ -150,8 +150,9 @@ async fn keep_ticking(agent: &Shared) -> Result<()> {
             log::warn!("a tick failed: {error:#}");
         }
         let earliest = began + (began.elapsed() * SHORTEST_TICK.1).clamp(SHORTEST_TICK.0, TICK);
+        let period = if agent.borrow().is_awaited() { TICK } else { 2 * TICK };
         tokio::select! {
-            () = sleep_until((began + TICK).into()) => continue,
+            () = sleep_until((began + period).into()) => continue,
             () = wake.notified() => {}
             ready = events.readable() => ready?.clear_ready(),
         }
@@ -160,6 +161,10 @@ async fn keep_ticking(agent: &Shared) -> Result<()> {
 }
 
 impl Agent {
+    /// Whether anyone acts on each tick. If not, ticks are half as frequent and never early.
+    fn is_awaited(&self) -> bool {
+        self.whiteboard.has_participants() || !self.followers.is_empty()
+    }
     fn tick(&mut self) -> Result<()> {
         let now = Instant::now();
         let is_new_second = now + TICK / 2 >= self.next_second;
@@ -168,13 +173,12 @@ impl Agent {
             self.watches.refresh(&mut self.monitor);
         }
         // The alarms are set before the reading, so that nothing falls between the two.
+        let is_awaited = self.is_awaited();
         let growth = self
             .model
             .least_headroom_bytes()
             .map(|bytes| (bytes / GROWTH_ALARM.0).max(GROWTH_ALARM.1));
-        self.monitor
-            .probes
-            .set_alarms(self.whiteboard.has_participants() || !self.followers.is_empty(), growth);
+        self.monitor.probes.set_alarms(is_awaited, growth);
         self.end_replaced_participants();
         let census = !self.followers.is_empty() || now < self.census_until;
         let mut tick = self.monitor.tick(census, |id| self.whiteboard.ticket_of(id).is_some())?;

@@ -62,7 +62,7 @@ mod tests {
         turns.ask((1001, 7), vec![9]);
         assert_eq!(turns.advance(now, |_| false), [1, 9]);
         turns.ask((1000, 7), vec![1, 2]);
-        assert_eq!(turns.advance(now, |_| false), []);
+        assert!(turns.advance(now, |_| false).is_empty());
         assert_eq!(turns.advance(now, |id| id == 1), [2]);
         assert_eq!(turns.advance(now + 2 * LONGEST_TURN, |_| false), [3]);
         assert!(turns.is_collecting((1000, 7)) && !turns.is_collecting((1001, 7)));

@@ -61,7 +61,6 @@ impl Monitor {
     pub fn start(settings: &Settings, loaded: impl FnOnce() -> Result<()>) -> Result<Self> {
         process::check_proc()?;
         let (probes, scanner) = Probes::load(&settings.btf, settings.capacity)?;
-        release_free_memory();
         loaded()?;
         let sampler = scanner.and_then(|scanner| Sampler::spawn(scanner, settings.cost));
         Ok(Self {
@@ -281,13 +280,4 @@ impl Monitor {
             ..Health::default()
         }
     }
-}
-
-/// Parsing the kernel's BTF leaves tens of megabytes free in the allocator, for good.
-fn release_free_memory() {
-    // SAFETY: the call has no preconditions.
-    #[cfg(target_env = "gnu")]
-    unsafe {
-        libc::malloc_trim(0)
-    };
 }

@@ -1,13 +1,21 @@
 //! Offsets in the running kernel's structures, from its BTF.
 
+use std::collections::HashMap;
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::fd::AsRawFd;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow};
-use btf_rs::{Btf, Struct, Type};
+use btf_rs::{Backend, Btf, Struct, Type};
 use prmm_common::probe::Offsets;
+use rustix::fs::{MemfdFlags, memfd_create};
 
 /// Where the kernel publishes its BTF.
 pub const KERNEL_BTF: &str = "/sys/kernel/btf/vmlinux";
+
+/// Ten times any kernel's BTF. A device named by mistake could otherwise fill the memory.
+const MOST_BYTES: u64 = 100 << 20;
 
 /// The offsets that the probes and the self-check need.
 pub struct Layout {
@@ -26,26 +34,49 @@ pub struct PipeOffsets {
 
 impl Layout {
     pub fn read(path: &Path) -> Result<Self> {
-        let bytes = std::fs::read(path).map_err(|error| {
+        let copy = copy_to_memory(path).map_err(|error| {
             anyhow!(
                 "cannot read the kernel's BTF at {} ({error}); boot a kernel built with \
                  CONFIG_DEBUG_INFO_BTF=y, or name its BTF with --btf",
                 path.display()
             )
         })?;
-        let btf = Btf::from_bytes(&bytes).map_err(|error| {
+        let mapped = format!("/proc/self/fd/{}", copy.as_raw_fd());
+        let btf = Btf::from_file_with_backend(mapped, Backend::Mmap).map_err(|error| {
             anyhow!("{} is not BTF ({error}); name the running kernel's with --btf", path.display())
         })?;
-        let types = Types(btf);
+        let types = Types::new(btf);
         let mut offsets = types.task_offsets()?;
         let scan = types.add_scan_offsets(&mut offsets);
         Ok(Self { offsets, scan })
     }
 }
 
-struct Types(Btf);
+/// Mapped BTF takes a fifth of the memory that parsed BTF does, but sysfs cannot map it before 6.16.
+fn copy_to_memory(path: &Path) -> io::Result<File> {
+    let mut copy = File::from(memfd_create("btf", MemfdFlags::CLOEXEC)?);
+    io::copy(&mut File::open(path)?.take(MOST_BYTES), &mut copy)?;
+    Ok(copy)
+}
+
+struct Types {
+    btf: Btf,
+    structures: HashMap<String, Struct>,
+}
 
 impl Types {
+    /// Each look-up by name in mapped BTF reads all of it, so the structs are indexed once.
+    fn new(btf: Btf) -> Self {
+        let mut structures = HashMap::new();
+        for found in (1..).map_while(|id| btf.resolve_type_by_id(id).ok()) {
+            if let Type::Struct(structure) = found
+                && let Ok(name) = btf.resolve_name(&structure)
+            {
+                structures.entry(name).or_insert(structure);
+            }
+        }
+        Self { btf, structures }
+    }
     fn task_offsets(&self) -> Result<Offsets> {
         let task = |member| self.offset("task_struct", member);
         Ok(Offsets {
@@ -94,26 +125,21 @@ impl Types {
         })
     }
 
-    fn structure(&self, name: &str) -> Result<Struct> {
-        let named = self.0.resolve_types_by_name(name).unwrap_or_default();
-        let found = named.into_iter().find_map(|found| match found {
-            Type::Struct(structure) => Some(structure),
-            _ => None,
-        });
-        found.with_context(|| format!("the kernel's BTF has no struct {name}"))
+    fn structure(&self, name: &str) -> Result<&Struct> {
+        self.structures.get(name).with_context(|| format!("the kernel's BTF has no struct {name}"))
     }
 
     fn offset(&self, structure: &str, member: &str) -> Result<u32> {
-        self.find(&self.structure(structure)?, member)
+        self.find(self.structure(structure)?, member)
             .with_context(|| format!("the kernel's struct {structure} has no member {member}"))
     }
 
     /// Looks inside anonymous structs and unions too.
     fn find(&self, structure: &Struct, name: &str) -> Option<u32> {
         structure.members.iter().find_map(|member| {
-            let inner = match self.0.resolve_name(member).unwrap_or_default().as_str() {
+            let inner = match self.btf.resolve_name(member).unwrap_or_default().as_str() {
                 "" => match self
-                    .0
+                    .btf
                     .chained_type_iter(member)
                     .find(|inner| !matches!(inner, Type::Const(_) | Type::Volatile(_)))?
                 {

@@ -59,8 +59,12 @@ impl Probes {
     pub fn load(btf: &Path, capacity: Capacity) -> Result<(Self, Result<Scanner>)> {
         privilege::require_probes()?;
         let layout = Layout::read(btf)?;
-        let mut ebpf = EbpfLoader::new()
-            .btf(None)
+        release_free_memory();
+        // The loader parses the kernel's BTF whether or not it is needed, and `btf(None)` frees it.
+        let mut loader = EbpfLoader::new();
+        loader.btf(None);
+        release_free_memory();
+        let mut ebpf = loader
             .override_global("OFFSETS", bytemuck::bytes_of(&layout.offsets), true)
             .map_max_entries("TRACKERS", capacity.sampled)
             .map_max_entries("SAMPLED", capacity.sampled)
@@ -151,4 +155,13 @@ fn refusal(error: &anyhow::Error) -> anyhow::Error {
          outside any user namespace, seccomp filter or lockdown",
         hooks::brief(error)
     )
+}
+
+/// Parsing BTF leaves tens of megabytes free in the allocator, which would keep them for good.
+fn release_free_memory() {
+    // SAFETY: the call has no preconditions.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::malloc_trim(0)
+    };
 }

@@ -164,6 +164,9 @@ impl Worker {
                 Ok(order) => {
                     self.obey(order);
                     changed = true;
+                    while next > Instant::now() + STEP {
+                        next -= STEP;
+                    }
                 }
                 Err(RecvTimeoutError::Disconnected) => return,
                 Err(RecvTimeoutError::Timeout) => {
@@ -177,7 +180,11 @@ impl Worker {
                         };
                         let _ = self.outbox.send(Message::Occupancy(occupancy));
                     }
-                    next = now + STEP;
+                    let due = self
+                        .jobs
+                        .values()
+                        .map(|job| job.subject.as_ref().map_or(now, |subject| subject.due));
+                    next = due.min().unwrap_or(now).max(now + STEP);
                 }
             }
         }

@@ -1,7 +1,9 @@
 //! Programs whose use of memory is known. Each prints `ready`, and then obeys lines on its input,
 //! answering each with its first word.
 
+mod files;
 mod grow;
+mod isolate;
 mod memory;
 mod participant;
 mod touch;
@@ -17,6 +19,10 @@ enum Workload {
     Grow(grow::Flags),
     /// Drives the client library by hand
     Participant,
+    /// Fills the page cache and the slab
+    Files(files::Flags),
+    /// Runs a command in a PID namespace of its own
+    Isolate(isolate::Flags),
 }
 
 fn main() -> Result<()> {
@@ -24,6 +30,8 @@ fn main() -> Result<()> {
         Workload::Touch(flags) => touch::run(flags),
         Workload::Grow(flags) => grow::run(&flags),
         Workload::Participant => participant::run(),
+        Workload::Files(flags) => files::run(&flags),
+        Workload::Isolate(flags) => isolate::run(&flags),
     }
 }
 

@@ -1,0 +1,68 @@
+//! Available memory and budgets under real cgroups.
+
+use std::fs::File;
+use std::process::Command;
+
+use anyhow::{Result, ensure};
+use prmm_client::units::MIB;
+use prmm_tests::{Agent, Cgroup, Host, Running, eventually, scratch_dir, workload};
+
+use crate::check::{figure_is, within};
+
+fn idle_in(cgroup: &Cgroup, mib: u64) -> Result<Running> {
+    Running::ready(cgroup.enclose(workload(&format!("touch --size {mib}M --hot 0")))?)
+}
+
+#[test]
+fn siblings_share_their_parents_headroom() -> Result<()> {
+    let _host = Host::claim()?;
+    let parent = Cgroup::limited(500 * MIB, false)?;
+    let children = [parent.child()?, parent.child()?, parent.child()?, parent.child()?];
+    // The last has no limit of its own.
+    children[..3].iter().try_for_each(|child| child.set_limit(250 * MIB))?;
+    let processes = children.iter().map(|child| idle_in(child, 115)).collect::<Result<Vec<_>>>()?;
+    let agent = Agent::start(&format!("--watch {}", parent.dir().display()))?;
+    let mut budgets = 0;
+    for process in &processes {
+        // 40 MiB are free in all, of which 10 are the reserve.
+        figure_is(&agent, process.pid(), "available_bytes", 135.0, 152.0)?;
+        budgets += agent.figure(process.pid(), "budget_bytes")?;
+    }
+    within("the sum of the budgets", (budgets / MIB) as f64, 470.0, 500.0)
+}
+
+#[test]
+fn a_budget_follows_a_changed_limit_and_a_move() -> Result<()> {
+    let _host = Host::claim()?;
+    let (first, second) = (Cgroup::limited(512 * MIB, false)?, Cgroup::limited(128 * MIB, false)?);
+    let agent = Agent::start("")?;
+    let process = Running::ready(first.enclose(agent.reach(workload("participant")))?)?;
+    let budget_is = |seconds, limit: f64| {
+        eventually(seconds, || figure_is(&agent, process.pid(), "budget_bytes", limit * 0.7, limit))
+    };
+    budget_is(3.0, 512.0)?;
+    first.set_limit(256 * MIB)?;
+    budget_is(0.6, 256.0)?;
+    first.set_limit(512 * MIB)?;
+    budget_is(2.0, 512.0)?;
+    second.adopt(process.pid())?;
+    budget_is(0.6, 128.0)
+}
+
+#[test]
+fn cold_cache_and_slab_are_available_and_reused_cache_is_not() -> Result<()> {
+    let _host = Host::claim()?;
+    let (dir, cgroup) = (scratch_dir()?, Cgroup::limited(400 * MIB, false)?);
+    let process = idle_in(&cgroup, 4)?;
+    let agent = Agent::start(&format!("--watch {}", process.pid()))?;
+    let run_inside = |command: Command| Ok(ensure!(cgroup.enclose(command)?.status()?.success()));
+    let file = dir.path().join("data");
+    let files = |action: &str| workload(&format!("files {action} {}", file.display()));
+
+    run_inside(files("--write 150M --miss 300000"))?;
+    File::open(&file)?.sync_all()?;
+    within("use", (cgroup.used_bytes().unwrap() / MIB) as f64, 190.0, 400.0)?;
+    eventually(4.0, || figure_is(&agent, process.pid(), "available_bytes", 375.0, 400.0))?;
+    run_inside(files("--read 3"))?;
+    eventually(4.0, || figure_is(&agent, process.pid(), "available_bytes", 220.0, 260.0))
+}
