@@ -6,8 +6,11 @@
 //!
 //! The modules that are hidden here are shared with the `prmm` program, and may change.
 
+#[cfg(feature = "adapters")]
+mod adapters;
 #[doc(hidden)]
 pub mod budget;
+pub mod c;
 #[doc(hidden)]
 pub mod cgroup;
 mod client;

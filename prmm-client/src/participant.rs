@@ -145,7 +145,13 @@ impl Participant {
 
     fn read_usage(&mut self, now: Duration) -> bool {
         self.usage_at = now;
-        Usage::read().map(|usage| self.usage = usage).is_some()
+        let Some(mut usage) = Usage::read() else { return false };
+        if self.options.heap_is_aliased {
+            self.report.overcounted_bytes = usage.shared_bytes.saturating_sub(self.heap.bytes);
+            usage.rss_bytes = usage.rss_bytes.saturating_sub(self.report.overcounted_bytes);
+        }
+        self.usage = usage;
+        true
     }
 
     fn attention(&self) -> u64 {

@@ -33,6 +33,8 @@ const SPACING: (Duration, Duration) = (Duration::from_millis(5), Duration::from_
 pub struct Usage {
     /// Resident.
     pub rss_bytes: u64,
+    /// The part of that which is shared memory.
+    pub shared_bytes: u64,
     /// Swapped out.
     pub swap_bytes: u64,
     /// Since it started.
@@ -51,6 +53,7 @@ impl Usage {
         };
         Some(Self {
             rss_bytes: field(&status, "VmRSS")?,
+            shared_bytes: field(&status, "RssShmem").unwrap_or(0),
             swap_bytes: field(&status, "VmSwap").unwrap_or(0),
             major_faults: usage.ru_majflt as u64,
         })
@@ -120,7 +123,7 @@ mod tests {
     use super::*;
 
     fn usage(rss_mib: u64, major_faults: u64) -> Usage {
-        Usage { rss_bytes: rss_mib * MIB, swap_bytes: 0, major_faults }
+        Usage { rss_bytes: rss_mib * MIB, major_faults, ..Usage::default() }
     }
 
     #[test]

@@ -34,6 +34,8 @@ pub enum Request {
     Events,
     /// Events, and a snapshot of every process each second.
     Follow,
+    /// systemd's memory pressure protocol: no answer, and then a byte whenever memory is short.
+    Pressure,
 }
 
 /// Why a line is not a request.
@@ -61,6 +63,7 @@ impl Request {
             (VERSION, Some("census"), None, _) => Ok(Self::Census),
             (VERSION, Some("events"), None, _) => Ok(Self::Events),
             (VERSION, Some("follow"), None, _) => Ok(Self::Follow),
+            (VERSION, Some("pressure"), None, _) => Ok(Self::Pressure),
             (VERSION, ..) => Err(BadRequest::Malformed),
             (other, ..) => Err(BadRequest::Version(other)),
         }
@@ -78,6 +81,7 @@ impl fmt::Display for Request {
             Self::Census => writeln!(f, "census"),
             Self::Events => writeln!(f, "events"),
             Self::Follow => writeln!(f, "follow"),
+            Self::Pressure => writeln!(f, "pressure"),
         }
     }
 }
@@ -105,7 +109,7 @@ mod tests {
 
     #[test]
     fn every_request_reads_back() {
-        for request in [Join, Observe(u32::MAX), Status, Census, Events, Follow] {
+        for request in [Join, Observe(u32::MAX), Status, Census, Events, Follow, Pressure] {
             let line = request.to_string();
             assert!(line.len() <= MAX_REQUEST_BYTES);
             assert_eq!(Request::parse(line.as_bytes()), Ok(request));

@@ -1,5 +1,6 @@
-//! Checks that the embedded probes match their sources.
+//! Checks that the embedded probes match their sources, and builds the embedded adapters.
 
+mod adapters;
 mod probe_sources;
 
 use std::path::Path;
@@ -9,7 +10,8 @@ use anyhow::{Context, Result, ensure};
 
 fn main() -> Result<()> {
     let package = env::var("CARGO_MANIFEST_DIR")?;
-    check_probes(Path::new(&package).parent().context("the package has no parent folder")?)
+    check_probes(Path::new(&package).parent().context("the package has no parent folder")?)?;
+    adapters::build(Path::new(&package))
 }
 
 fn check_probes(root: &Path) -> Result<()> {

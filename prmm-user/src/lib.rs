@@ -6,6 +6,7 @@
 
 mod agent;
 pub mod commands;
+mod launch;
 pub mod model;
 pub mod monitor;
 mod privilege;

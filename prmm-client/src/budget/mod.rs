@@ -74,8 +74,17 @@ pub fn pressure(is_losing_time: bool, rss_bytes: u64, budget_bytes: u64) -> Pres
 pub struct Division {
     /// For each member.
     pub budgets: Vec<Budget>,
-    /// For each limit, what is kept back for neighbours that are growing or may start to.
-    pub growth_reserve_bytes: Vec<u64>,
+    /// For each limit.
+    pub outlooks: Vec<Outlook>,
+}
+
+/// What is expected of the processes under a limit that do not take part.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Outlook {
+    /// How fast they are growing.
+    pub growth_bytes_per_second: u64,
+    /// What is kept back for that growth, or in case it starts.
+    pub reserve_bytes: u64,
 }
 
 /// Divides memory again and again, remembering how neighbours grow and what it gave last.
@@ -95,15 +104,14 @@ impl Divider {
             claim.pools.iter().for_each(|&limit| loads[limit].add(member, claim));
         }
         let earlier = std::mem::take(&mut self.growth);
-        let (pools, growth_reserve_bytes): (Vec<Pool>, Vec<u64>) = (limits.iter().zip(&loads))
+        let (pools, outlooks): (Vec<Pool>, Vec<Outlook>) = (limits.iter().zip(&loads))
             .map(|(limit, load)| {
                 let others = limit.used_bytes.saturating_sub(limit.unused_bytes + load.rss_bytes);
                 let mut growth = earlier.get(&limit.id).copied().unwrap_or(Growth::new(at, others));
                 let rate = growth.update(at, others);
-                if load.rss_bytes > 0 {
-                    self.growth.insert(limit.id, growth);
-                }
-                load.pool(limit, rate)
+                self.growth.insert(limit.id, growth);
+                let (pool, reserve_bytes) = load.pool(limit, rate);
+                (pool, Outlook { growth_bytes_per_second: rate as u64, reserve_bytes })
             })
             .unzip();
 
@@ -120,7 +128,7 @@ impl Divider {
                 Budget { bytes, floor_bytes: claim.floor_bytes }
             })
             .collect();
-        Division { budgets, growth_reserve_bytes }
+        Division { budgets, outlooks }
     }
 }
 

@@ -157,8 +157,10 @@ pub struct Report {
     pub attended: u64,
     /// The identities of the tightest cgroup limits over it, for clients without an agent.
     pub limits: [u64; 4],
+    /// What its RSS counts more than once, because it maps its heap more than once.
+    pub overcounted_bytes: u64,
     /// Zero.
-    pub reserved: [u64; 11],
+    pub reserved: [u64; 10],
 }
 
 const _: () = assert!(size_of::<Header>() == 512 && size_of::<Slot>() == 512);

@@ -106,6 +106,18 @@ async fn answer(stream: &mut UnixStream, peer: Peer, agent: &Shared) -> Result<(
                 [ACCEPTED.as_bytes(), &Message::Snapshot(Box::new(snapshot)).line()].concat();
             let _ = timeout(ANSWER_PATIENCE, stream.write_all(&reply)).await;
         }
+        Request::Pressure => {
+            let (id, mut warnings) = agent.borrow_mut().warn_of_pressure(peer)?;
+            let (mut reader, mut writer) = stream.split();
+            let forward = async {
+                while warnings.recv().await.is_some() && writer.write_all(b"\n").await.is_ok() {}
+            };
+            tokio::select! {
+                () = forward => {}
+                _ = reader.read_u8() => {}
+            }
+            agent.borrow_mut().monitor.release(id);
+        }
         Request::Events | Request::Follow => {
             let mut lines = agent.borrow_mut().follow(peer, request == Request::Follow)?;
             send(stream, ACCEPTED, None)?;

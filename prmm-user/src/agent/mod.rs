@@ -4,6 +4,7 @@ mod admission;
 mod connection;
 mod dir;
 mod followers;
+mod listeners;
 mod turns;
 mod watch;
 mod whiteboard;
@@ -18,6 +19,7 @@ use admission::Admission;
 use anyhow::{Context, Result, ensure};
 use dir::Dir;
 use followers::{Followers, Line};
+use listeners::Listeners;
 use prmm_client::strategy::Strategy;
 use prmm_client::units::MIB;
 use tokio::io::Interest;
@@ -79,6 +81,7 @@ struct Agent {
     whiteboard: Whiteboard,
     watches: Watches,
     followers: Followers,
+    listeners: Listeners,
     admission: Admission,
     wake: Rc<Notify>,
     next_second: Instant,
@@ -110,6 +113,7 @@ pub fn run(settings: &Settings) -> Result<()> {
         whiteboard: Whiteboard::new(settings.strategy),
         watches,
         followers: Followers::default(),
+        listeners: Listeners::default(),
         admission: Admission::default(),
         wake: Rc::default(),
         next_second: Instant::now(),
@@ -163,7 +167,9 @@ async fn keep_ticking(agent: &Shared) -> Result<()> {
 impl Agent {
     /// Whether anyone acts on each tick. If not, ticks are half as frequent and never early.
     fn is_awaited(&self) -> bool {
-        self.whiteboard.has_participants() || !self.followers.is_empty()
+        self.whiteboard.has_participants()
+            || !self.followers.is_empty()
+            || !self.listeners.is_empty()
     }
     fn tick(&mut self) -> Result<()> {
         let now = Instant::now();
@@ -177,11 +183,14 @@ impl Agent {
         let growth = self
             .model
             .least_headroom_bytes()
+            .filter(|_| is_awaited)
             .map(|bytes| (bytes / GROWTH_ALARM.0).max(GROWTH_ALARM.1));
         self.monitor.probes.set_alarms(is_awaited, growth);
         self.end_replaced_participants();
         let census = !self.followers.is_empty() || now < self.census_until;
-        let mut tick = self.monitor.tick(census, |id| self.whiteboard.ticket_of(id).is_some())?;
+        let mut tick = self.monitor.tick(census, |id| {
+            self.whiteboard.ticket_of(id).is_some() || self.listeners.includes(id)
+        })?;
         for reading in &mut tick.processes {
             reading.report = self.whiteboard.read_report(reading.id);
         }
@@ -189,6 +198,7 @@ impl Agent {
         let time_ms = tick.time_ms;
         let events = self.model.update(tick);
         self.whiteboard.publish(&self.model).into_iter().for_each(|ticket| self.unseat(ticket));
+        self.listeners.warn(now, &self.model);
         self.followers.send_events(&self.model, time_ms, &events);
         if is_new_second {
             let mut followers = std::mem::take(&mut self.followers);
@@ -238,15 +248,25 @@ impl Agent {
     }
 
     fn join(&mut self, peer: Peer) -> Result<Grant> {
-        let pid = peer.pid.context(
-            "this process is outside the agent's PID namespace; run the agent in the host's",
-        )?;
         self.end_replaced_participants();
-        let id = self.monitor.hold(pid, peer.owner())?;
+        let id = self.hold(peer)?;
         // A process has one slot. Its earlier connection is one that it has given up.
         self.whiteboard.ticket_of(id).inspect(|&ticket| self.unseat(ticket));
         // A process may always see itself, whichever user it goes on to become.
         self.seat(id, Viewer::All, true)
+    }
+
+    fn hold(&mut self, peer: Peer) -> Result<monitor::Id> {
+        let pid = peer.pid.context(
+            "this process is outside the agent's PID namespace; run the agent in the host's",
+        )?;
+        self.monitor.hold(pid, peer.owner())
+    }
+
+    fn warn_of_pressure(&mut self, peer: Peer) -> Result<(monitor::Id, mpsc::Receiver<()>)> {
+        let id = self.hold(peer)?;
+        self.wake.notify_one();
+        Ok((id, self.listeners.add(id)))
     }
 
     fn observe(&mut self, peer: Peer, pid: u32) -> Result<Grant> {

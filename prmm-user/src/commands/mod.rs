@@ -2,6 +2,7 @@
 
 mod agent;
 mod flags;
+mod run;
 mod status;
 mod wss;
 
@@ -30,6 +31,8 @@ enum Command {
     Wss(wss::Flags),
     /// Show what the running agent has published
     Status(status::Flags),
+    /// Run a command, with any garbage-collected runtime in it as a participant
+    Run(run::Flags),
 }
 
 /// A command that could not be started. The exit status is a shell's.
@@ -61,6 +64,7 @@ pub fn main() -> ExitCode {
         Command::Agent(flags) => done(agent::run(flags)),
         Command::Wss(flags) => wss::run(&flags),
         Command::Status(flags) => done(status::run(&flags)),
+        Command::Run(flags) => run::run(&flags).map(|never| match never {}),
     };
     result.unwrap_or_else(|error| {
         if error.is::<ClosedPipe>() {

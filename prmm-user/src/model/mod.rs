@@ -224,11 +224,10 @@ impl Model {
         self.subjects.get(&id).map(|subject| subject.advice(self.at))
     }
 
-    /// The least headroom under any limit over a participant.
+    /// The least headroom under any limit over a sampled process.
     pub fn least_headroom_bytes(&self) -> Option<u64> {
-        let participants =
-            self.subjects.values().filter(|subject| subject.role() == Role::Participant);
-        let limits = participants.flat_map(|subject| subject.reading.bounds.limits());
+        let sampled = self.subjects.values().filter(|subject| subject.role() >= Role::Sampled);
+        let limits = sampled.flat_map(|subject| subject.reading.bounds.limits());
         limits
             .filter_map(|id| self.domains.get(id))
             .map(|domain| domain.limit.headroom_bytes().max(0) as u64)

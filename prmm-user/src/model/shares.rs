@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
-use prmm_client::budget::{self, Claim, Divider, Member, Pool};
+use prmm_client::budget::{self, Claim, Divider, Member, Outlook, Pool};
 use prmm_client::limit::{Chain, Limit};
 
 use super::snapshot::{Pressure, Role};
@@ -77,12 +77,14 @@ pub fn divide(
             .iter()
             .for_each(|&place| limits[place].unused_bytes += process.cold_bytes);
     }
-    let reserves = budget_participants(at, divider, &limits, &mut placed);
+    let outlooks = budget_participants(at, divider, &limits, &mut placed);
     budget_bystanders(&limits, &mut placed);
-    for ((domain, limit), reserve) in domains.iter_mut().zip(&limits).zip(reserves) {
+    for ((domain, limit), outlook) in domains.iter_mut().zip(&limits).zip(outlooks) {
         domain.cold_bytes = limit.unused_bytes - domain.limit.unused_bytes;
-        domain.growth_reserve_bytes = reserve;
-        domain.pressure = match limit.headroom_bytes() < limit.reserve_bytes() as i64 {
+        domain.growth_reserve_bytes = outlook.reserve_bytes;
+        // The early warning: at this rate of growth, the headroom is gone within a second.
+        let needed_bytes = limit.reserve_bytes() + outlook.growth_bytes_per_second;
+        domain.pressure = match limit.headroom_bytes() < needed_bytes as i64 {
             _ if at < domain.throttled_until => Pressure::High,
             true => Pressure::Warning,
             false => Pressure::None,
@@ -93,13 +95,12 @@ pub fn divide(
     }
 }
 
-/// Gives each limit's growth reserve.
 fn budget_participants(
     at: Duration,
     divider: &mut Divider,
     limits: &[Limit],
     placed: &mut [Placed],
-) -> Vec<u64> {
+) -> Vec<Outlook> {
     let member = |process: &'_ Placed| {
         let reading = &process.subject.reading;
         Some((
@@ -128,7 +129,7 @@ fn budget_participants(
         process.subject.share.budget_bytes = Some(budget.bytes);
         process.subject.share.floor_bytes = Some(budget.floor_bytes);
     }
-    division.growth_reserve_bytes
+    division.outlooks
 }
 
 /// Sampled processes that do not take part keep what they use, and share what participants leave.

@@ -52,11 +52,13 @@ pub struct Subject {
 }
 
 impl Subject {
-    pub fn read(&mut self, at: Duration, reading: Reading) {
+    pub fn read(&mut self, at: Duration, mut reading: Reading) {
         self.rates.update(at, &reading.stalls);
         self.faults.add(reading.stalls.major_faults, reading.stalls.fault_ns);
         self.reclaims.add(reading.stalls.reclaims, reading.stalls.reclaim_ns);
         if let Some(report) = &reading.report {
+            // ZGC maps its heap three times, which bounds what a report can take off.
+            reading.rss_bytes -= report.overcounted_bytes.min(reading.rss_bytes / 3 * 2);
             self.working_set.follow_heap(at, report);
             let before = self.reading.report.unwrap_or(*report).forced_collections;
             self.forced.add(report.forced_collections.saturating_sub(before), 0);

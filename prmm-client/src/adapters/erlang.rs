@@ -1,0 +1,119 @@
+//! Erlang/OTP, as a linked-in driver, which unlike a NIF needs no compiled module.
+//!
+//! Each Erlang process has a heap of its own, and only Erlang code can collect one. So the loop is
+//! in `adapters/erlang/prmm.script`, and this is its way to the client: `port_control` with
+//! 64-bit words in and out.
+
+use std::ffi::{c_char, c_int, c_uint, c_void};
+use std::time::Duration;
+
+use super::{Loaded, guarded};
+use crate::pacing::{Quantum, Step};
+use crate::{Client, Collection};
+
+/// `[Heap]` gives `[Collect, Excess, QuantumMicroseconds, QuantumBytes]`; a quantum of 0 is none.
+const CHECK: c_uint = 1;
+/// `[Microseconds]` gives `[WaitMicroseconds]`.
+const STEP: c_uint = 2;
+/// `[Before, After, IsWhole]`.
+const REPORT: c_uint = 3;
+
+static CLIENT: Loaded<Client> = Loaded::new();
+
+/// `ErlDrvEntry` of `erl_driver.h`, version 3.3.
+#[repr(C)]
+struct Entry {
+    init: usize,
+    start: extern "C" fn(*mut c_void, *mut c_char) -> isize,
+    stop_to_ready_output: [usize; 4],
+    name: *const c_char,
+    finish_and_handle: [usize; 2],
+    control: unsafe extern "C" fn(isize, c_uint, *const u8, usize, *mut *mut u8, usize) -> isize,
+    timeout_to_event: [usize; 6],
+    marker_version_and_flags: [c_int; 4],
+    rest: [usize; 4],
+}
+
+/// The emulator writes to the entry, and keeps it while the driver is loaded.
+#[unsafe(no_mangle)]
+extern "C" fn driver_init() -> *mut Entry {
+    Box::into_raw(Box::new(Entry {
+        init: 0,
+        start,
+        stop_to_ready_output: [0; 4],
+        name: c"libprmm_adapters".as_ptr(),
+        finish_and_handle: [0; 2],
+        control,
+        timeout_to_event: [0; 6],
+        marker_version_and_flags: [0xfeee_eeed_u32 as c_int, 3, 3, 0],
+        rest: [0; 4],
+    }))
+}
+
+extern "C" fn start(_port: *mut c_void, _command: *mut c_char) -> isize {
+    // The allocators keep freed segments for up to a second.
+    let join = || super::join("erlang", |options| options.shrink_lag = Duration::from_secs(1));
+    CLIENT.load(join);
+    CLIENT.get().map_or(-1, |_| 0)
+}
+
+/// # Safety
+///
+/// The emulator passes `length` bytes at `input`, and `room` bytes at `*output`.
+unsafe extern "C" fn control(
+    _: isize,
+    command: c_uint,
+    input: *const u8,
+    length: usize,
+    output: *mut *mut u8,
+    room: usize,
+) -> isize {
+    // SAFETY: the caller promises it.
+    let (input, output) = unsafe {
+        (std::slice::from_raw_parts(input, length), std::slice::from_raw_parts_mut(*output, room))
+    };
+    let words: Vec<u64> = input.as_chunks().0.iter().copied().map(u64::from_be_bytes).collect();
+    let written = guarded(|| {
+        let bytes: Vec<u8> =
+            obey(CLIENT.get()?, command, &words)?.into_iter().flat_map(u64::to_be_bytes).collect();
+        output.get_mut(..bytes.len())?.copy_from_slice(&bytes);
+        Some(bytes.len() as isize)
+    });
+    written.unwrap_or(-1)
+}
+
+fn obey(client: &Client, command: c_uint, words: &[u64]) -> Option<Vec<u64>> {
+    match (command, words) {
+        (CHECK, &[heap_bytes]) => {
+            client.resized(heap_bytes);
+            let decision = client.check();
+            // It aims well under the ceiling, since the heaps start growing again at once.
+            let excess =
+                heap_bytes.saturating_sub(decision.ceiling_bytes.map_or(0, |bytes| bytes / 2));
+            let (time, bytes) = match client.quantum() {
+                Quantum::Time(time) => (time.as_micros() as u64, 0),
+                Quantum::Work(bytes) => (0, bytes),
+            };
+            Some(vec![decision.collect.is_some().into(), excess, time, bytes])
+        }
+        (STEP, &[microseconds]) => {
+            let next = client.after_step(&Step {
+                duration: Duration::from_micros(microseconds),
+                ..Step::default()
+            });
+            Some(vec![next.wait.as_micros() as u64])
+        }
+        (REPORT, &[before_bytes, live_bytes, is_whole]) => {
+            let nursery_bytes = (is_whole == 0).then_some(0);
+            client.after_collection(&Collection {
+                heap_bytes: live_bytes,
+                before_bytes,
+                live_bytes,
+                nursery_bytes,
+                ..Collection::default()
+            });
+            Some(Vec::new())
+        }
+        _ => None,
+    }
+}

@@ -1,0 +1,225 @@
+//! The flags that move each collector's heap, and the values that aim it at a size.
+
+use super::structs::{Flag, Structs};
+use crate::Decision;
+use crate::options::Log;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Collector {
+    G1,
+    Serial,
+    Parallel,
+    Z,
+    Shenandoah,
+}
+
+/// The heap as the JVM last reported it.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Sizes {
+    pub committed_bytes: u64,
+    pub live_bytes: u64,
+    pub max_bytes: u64,
+}
+
+/// A flag's name and the value for it; `None` puts back what the JVM chose.
+type Setting = (&'static str, Option<u64>);
+
+/// A free ratio multiplies whatever turns out to be live, so a higher one than this is a gamble.
+const HIGHEST_FREE_RATIO: u64 = 80;
+
+impl Collector {
+    pub fn in_use(structs: &Structs) -> Option<Self> {
+        let all = [
+            ("UseG1GC", Self::G1),
+            ("UseSerialGC", Self::Serial),
+            ("UseParallelGC", Self::Parallel),
+            ("UseZGC", Self::Z),
+            ("UseShenandoahGC", Self::Shenandoah),
+        ];
+        all.into_iter()
+            .find(|(name, _)| structs.flag(name).is_some_and(Flag::is_on))
+            .map(|(_, collector)| collector)
+    }
+
+    pub fn name(self) -> &'static str {
+        ["hotspot g1", "hotspot serial", "hotspot parallel", "hotspot z", "hotspot shen."]
+            [self as usize]
+    }
+
+    pub fn is_concurrent(self) -> bool {
+        matches!(self, Self::Z | Self::Shenandoah)
+    }
+
+    /// Set once, before the heap is made: memory is to go back at once, not minutes later.
+    fn at_start(self) -> &'static [(&'static str, u64)] {
+        match self {
+            Self::Z => &[("ZUncommitDelay", 1)],
+            Self::Shenandoah => &[("ShenandoahUncommitDelay", 500)],
+            Self::G1 | Self::Serial | Self::Parallel => &[],
+        }
+    }
+
+    /// These collectors size their heaps well by themselves, so they are left alone until they come
+    /// near the ceiling. Serial does not, and is aimed at the policy's size.
+    fn settings(self, decision: &Decision, sizes: &Sizes) -> Vec<Setting> {
+        let Sizes { committed_bytes, live_bytes, max_bytes } = *sizes;
+        // The collector's own tables grow with the heap.
+        let ceiling =
+            decision.ceiling_bytes.map(|bytes| bytes - bytes.saturating_sub(committed_bytes) / 16);
+        let near = ceiling.filter(|&bytes| bytes < max_bytes && bytes < committed_bytes * 3);
+        let free_ratio =
+            |capacity: u64| 100 - (100 * live_bytes).div_ceil(capacity.max(1)).clamp(1, 100);
+        match self {
+            Self::G1 => {
+                // It grows by up to twice this share of what is not committed, and by a region
+                // whenever collection takes more than 1 / (1 + GCTimeRatio) of the time.
+                let room = near.map(|bytes| bytes.saturating_sub(committed_bytes));
+                let percent = room.map(|room| {
+                    (50 * room / max_bytes.saturating_sub(committed_bytes).max(1)).min(20)
+                });
+                vec![
+                    ("MinHeapFreeRatio", near.map(|bytes| free_ratio(bytes - bytes / 16).min(40))),
+                    ("MaxHeapFreeRatio", near.map(free_ratio)),
+                    ("G1ExpandByPercentOfAvailable", percent),
+                    ("GCTimeRatio", room.filter(|&room| room < committed_bytes / 32).map(|_| 0)),
+                ]
+            }
+            Self::Serial | Self::Parallel => {
+                // The ratios size the old generation, and the young one is 1 / NewRatio of that.
+                let aim =
+                    if self == Self::Serial { decision.heap_bytes.min(ceiling) } else { near };
+                let new_ratio = near.map(|bytes| {
+                    (2 * bytes)
+                        .div_ceil(bytes.saturating_sub(live_bytes).max(1))
+                        .saturating_sub(1)
+                        .clamp(2, 30)
+                });
+                let old_ratio =
+                    |bytes: u64| free_ratio(bytes - bytes / (new_ratio.unwrap_or(2) + 1));
+                let least = aim.map(|bytes| old_ratio(bytes).min(HIGHEST_FREE_RATIO));
+                let most = if self == Self::Serial { ceiling } else { near }.map(old_ratio);
+                vec![
+                    ("MinHeapFreeRatio", least.filter(|_| self == Self::Serial || near.is_some())),
+                    ("MaxHeapFreeRatio", most),
+                    ("NewRatio", new_ratio),
+                ]
+            }
+            // They pass the soft limit while a cycle runs, so it is set well short.
+            Self::Z | Self::Shenandoah => {
+                let soft = ceiling.filter(|&bytes| bytes < max_bytes).map(|bytes| {
+                    (bytes - bytes.saturating_sub(live_bytes) / 4).next_multiple_of(2 << 20)
+                });
+                vec![("SoftMaxHeapSize", soft)]
+            }
+        }
+    }
+}
+
+struct Lever {
+    name: &'static str,
+    flag: Flag,
+    stock: u64,
+}
+
+impl Lever {
+    fn is_size(&self) -> bool {
+        self.name == "SoftMaxHeapSize"
+    }
+
+    fn read(&self) -> u64 {
+        if self.is_size() { self.flag.size() } else { self.flag.small().into() }
+    }
+
+    fn write(&self, value: u64) {
+        if self.is_size() { self.flag.write(value) } else { self.flag.write(value as u32) }
+    }
+}
+
+/// The flags that are ours to set: those that this JVM has and the user has left alone.
+pub struct Levers {
+    collector: Collector,
+    levers: Vec<Lever>,
+}
+
+fn claim(structs: &Structs, name: &'static str, log: &Log) -> Option<Flag> {
+    let flag = structs.flag(name);
+    let problem = match flag {
+        Some(Flag { is_from_user: false, .. }) => return flag,
+        Some(_) => "you set it",
+        None => "this JVM does not have it",
+    };
+    log.warn(&format!(
+        "the lever {name} does not take, as {problem}; the heap may not follow its budget"
+    ));
+    None
+}
+
+impl Levers {
+    /// Call this before the heap is made.
+    pub fn prepare(collector: Collector, structs: &Structs, log: &Log) {
+        for &(name, value) in collector.at_start() {
+            claim(structs, name, log).inspect(|flag| flag.write(value as u32));
+        }
+        if collector == Collector::Serial {
+            claim(structs, "ShrinkHeapInSteps", log).inspect(|flag| flag.write(false));
+        }
+    }
+
+    /// Call this after, when the JVM has chosen its own values.
+    pub fn new(collector: Collector, structs: &Structs, log: &Log) -> Self {
+        let lever = |(name, _): Setting| {
+            let lever = Lever { name, flag: claim(structs, name, log)?, stock: 0 };
+            Some(Lever { stock: lever.read(), ..lever })
+        };
+        Self {
+            collector,
+            levers: collector
+                .settings(&Decision::default(), &Sizes::default())
+                .into_iter()
+                .filter_map(lever)
+                .collect(),
+        }
+    }
+
+    pub fn apply(&self, decision: &Decision, sizes: &Sizes, structs: &Structs) {
+        let value = |name| structs.flag(name).map(|flag| u64::from(flag.small()));
+        for (name, wanted) in self.collector.settings(decision, sizes) {
+            let Some(lever) = self.levers.iter().find(|lever| lever.name == name) else { continue };
+            // The JVM relies on the lower ratio never being above the upper one, even for a moment.
+            let wanted = wanted.unwrap_or(lever.stock);
+            lever.write(match name {
+                "MinHeapFreeRatio" => wanted.min(value("MaxHeapFreeRatio").unwrap_or(100)),
+                "MaxHeapFreeRatio" => wanted.max(value("MinHeapFreeRatio").unwrap_or(0)),
+                _ => wanted,
+            });
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn values(collector: Collector, committed_bytes: u64, ceiling: u64) -> Vec<Option<u64>> {
+        let decision = Decision {
+            heap_bytes: Some(ceiling.min(600)),
+            ceiling_bytes: Some(ceiling),
+            collect: None,
+        };
+        let settings = collector
+            .settings(&decision, &Sizes { committed_bytes, live_bytes: 200, max_bytes: 4000 });
+        settings.into_iter().map(|(_, value)| value).collect()
+    }
+
+    #[test]
+    fn g1_is_left_alone_far_from_the_ceiling_and_stopped_at_it() {
+        assert_eq!(values(Collector::G1, 500, 3000), [None; 4]);
+        assert_eq!(values(Collector::G1, 1000, 500), [Some(40), Some(60), Some(0), Some(0)]);
+    }
+
+    #[test]
+    fn serial_gives_the_young_generation_less_as_room_runs_out() {
+        assert_eq!(values(Collector::Serial, 600, 600), [Some(50), Some(50), Some(2)]);
+        assert_eq!(values(Collector::Serial, 600, 250), [Some(11), Some(11), Some(9)]);
+    }
+}

@@ -1,0 +1,258 @@
+//! HotSpot 17 and later, as a JVMTI agent.
+//!
+//! - Figures: collection events, and `Runtime`'s total and free memory.
+//! - Size: each collector's own flags; see [`levers`].
+//! - Shrinking: `ForceGarbageCollection`. The concurrent collectors let the program allocate on
+//!   during it, so their allocating threads are held while the heap is over its ceiling.
+//!
+//! JVMTI forbids JNI and almost all of itself in collection events. Those only note the time and
+//! wake the adapter's thread, which does the rest.
+
+mod jvmti;
+mod levers;
+mod residence;
+mod structs;
+
+use std::ffi::{c_char, c_int, c_void};
+use std::sync::OnceLock;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::thread::Thread;
+use std::time::{Duration, Instant};
+
+use jvmti::{Capability, Event, Jvmti, Vm};
+use levers::{Collector, Levers, Sizes};
+use residence::Residence;
+use structs::Structs;
+
+use super::{Loaded, POLL, functions, say};
+use crate::{Client, Collection, Decision};
+
+/// An allocating thread is held for at most this long at a time.
+const LONGEST_HOLD: Duration = Duration::from_millis(500);
+
+functions!(Libjvm {
+    total_memory = c"JVM_TotalMemory": extern "C" fn() -> i64,
+    free_memory = c"JVM_FreeMemory": extern "C" fn() -> i64,
+});
+
+struct Adapter {
+    vm: Vm,
+    jvmti: Jvmti,
+    libjvm: Libjvm,
+    structs: Structs,
+    collector: Collector,
+    client: Client,
+    started: Instant,
+    thread: OnceLock<Thread>,
+    pause_began_ns: AtomicU64,
+    paused_ns: AtomicU64,
+    pauses: AtomicU64,
+    /// The most that may be in use before allocating threads are held.
+    hold_above_bytes: AtomicU64,
+    is_dead: AtomicBool,
+}
+
+static ADAPTER: Loaded<Adapter> = Loaded::new();
+
+/// The JVM starts whether or not the adapter can, so this always reports success.
+#[unsafe(no_mangle)]
+extern "C" fn Agent_OnLoad(vm: Vm, _options: *const c_char, _reserved: *const c_void) -> c_int {
+    let load = || {
+        Adapter::load(vm)
+            .inspect_err(|problem| say(&format!("this JVM cannot take part: {problem}")))
+            .ok()
+            .flatten()
+    };
+    ADAPTER.load(load);
+    0
+}
+
+extern "C" fn on_init() {
+    ADAPTER.with(|adapter| super::spawn(|| adapter.watch()));
+}
+
+extern "C" fn on_death() {
+    ADAPTER.with(|adapter| adapter.is_dead.store(true, Relaxed));
+}
+
+extern "C" fn on_pause_start() {
+    ADAPTER.with(|adapter| adapter.pause_began_ns.store(adapter.now_ns(), Relaxed));
+}
+
+extern "C" fn on_pause_finish() {
+    ADAPTER.with(|adapter| {
+        adapter.paused_ns.fetch_add(
+            adapter.now_ns().saturating_sub(adapter.pause_began_ns.load(Relaxed)),
+            Relaxed,
+        );
+        adapter.pauses.fetch_add(1, Release);
+        adapter.thread.get().inspect(|thread| thread.unpark());
+    });
+}
+
+/// Comes after about every 512 KiB that a thread allocates. The thread is in native code here, so
+/// holding it does not hold up the collector.
+extern "C" fn on_allocation() {
+    ADAPTER.with(|adapter| {
+        let began = Instant::now();
+        while adapter.is_overrunning() && began.elapsed() < LONGEST_HOLD {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+    });
+}
+
+/// What the adapter's thread remembers from one look at the heap to the next.
+#[derive(Default)]
+struct Seen {
+    sizes: Sizes,
+    used_bytes: u64,
+    /// The most in use since the last collection was reported.
+    peak_bytes: u64,
+    pauses: u64,
+    paused_ns: u64,
+}
+
+impl Adapter {
+    fn load(vm: Vm) -> Result<Option<Self>, String> {
+        // SAFETY: `RTLD_NOLOAD` runs no code. If the JVM has another name, null means "anywhere".
+        let library =
+            unsafe { libc::dlopen(c"libjvm.so".as_ptr(), libc::RTLD_LAZY | libc::RTLD_NOLOAD) };
+        let jvmti = vm.jvmti().ok_or("it is older than Java 11")?;
+        let structs = Structs::read(library).ok_or("it is not HotSpot")?;
+        let collector =
+            Collector::in_use(&structs).ok_or("its collector is none that prmm knows")?;
+        let libjvm = Libjvm::find(library)?;
+        let Some(client) = super::join(collector.name(), |options| {
+            options.max_heap_bytes = structs.flag("MaxHeapSize").map(|flag| flag.size());
+            options.heap_is_aliased = collector == Collector::Z;
+            options.shrink_lag =
+                Duration::from_millis(if collector.is_concurrent() { 1500 } else { 150 });
+        }) else {
+            return Ok(None);
+        };
+        let callbacks: [(Event, extern "C" fn()); 5] = [
+            (Event::VmInit, on_init),
+            (Event::VmDeath, on_death),
+            (Event::CollectionStart, on_pause_start),
+            (Event::CollectionFinish, on_pause_finish),
+            (Event::SampledAllocation, on_allocation),
+        ];
+        if !(jvmti.add(Capability::CollectionEvents)
+            && jvmti.set_callbacks(&callbacks)
+            && callbacks[..4].iter().all(|&(event, _)| jvmti.enable(event)))
+        {
+            return Err("it refuses collection events".into());
+        }
+        let log = &client.options().log;
+        if collector.is_concurrent()
+            && !(jvmti.add(Capability::SampledAllocationEvents)
+                && jvmti.enable(Event::SampledAllocation))
+        {
+            log.warn("the lever SampledObjectAlloc does not take, as another agent has it; the heap may pass its budget");
+        }
+        Levers::prepare(collector, &structs, log);
+        Ok(Some(Self {
+            vm,
+            jvmti,
+            libjvm,
+            structs,
+            collector,
+            client,
+            started: Instant::now(),
+            thread: OnceLock::new(),
+            pause_began_ns: AtomicU64::new(0),
+            paused_ns: AtomicU64::new(0),
+            pauses: AtomicU64::new(0),
+            hold_above_bytes: AtomicU64::new(u64::MAX),
+            is_dead: AtomicBool::new(false),
+        }))
+    }
+
+    fn now_ns(&self) -> u64 {
+        self.started.elapsed().as_nanos() as u64
+    }
+
+    /// The heap's committed and used sizes. The calling thread must be one of the JVM's.
+    fn heap(&self) -> (u64, u64) {
+        let (free, total) = ((self.libjvm.free_memory)(), (self.libjvm.total_memory)());
+        (total as u64, (total - free).max(0) as u64)
+    }
+
+    fn is_overrunning(&self) -> bool {
+        let most = self.hold_above_bytes.load(Relaxed);
+        most != u64::MAX && !self.is_dead.load(Relaxed) && self.heap().1 > most
+    }
+
+    fn watch(&self) {
+        if !self.vm.attach_as_daemon() {
+            return;
+        }
+        self.thread.get_or_init(std::thread::current);
+        let levers = Levers::new(self.collector, &self.structs, &self.client.options().log);
+        let mut residence =
+            Residence::new(self.structs.heap_range().filter(|_| self.collector != Collector::Z));
+        let mut seen = Seen::default();
+        seen.sizes.max_bytes = self.client.options().max_heap_bytes.unwrap_or(u64::MAX);
+        let mut forced_since = None;
+        while !self.is_dead.load(Relaxed) {
+            self.report(&mut seen, &mut residence, forced_since.take());
+            let decision = self.client.check();
+            // Twice, since each of the two free ratios is held to the other.
+            (0..2).for_each(|_| levers.apply(&decision, &seen.sizes, &self.structs));
+            self.set_hold(&decision, &seen.sizes);
+            if decision.collect.is_some() {
+                forced_since = Some(Instant::now());
+                self.jvmti.collect();
+            } else {
+                std::thread::park_timeout(POLL);
+            }
+        }
+    }
+
+    fn set_hold(&self, decision: &Decision, sizes: &Sizes) {
+        let ceiling = decision
+            .ceiling_bytes
+            .filter(|&bytes| self.collector.is_concurrent() && bytes < sizes.max_bytes);
+        // Moving objects takes room too.
+        let most = ceiling.map(|bytes| bytes - bytes.saturating_sub(sizes.live_bytes) / 8);
+        self.hold_above_bytes.store(most.unwrap_or(u64::MAX), Relaxed);
+    }
+
+    /// Looks at the heap, and reports a collection if one has ended.
+    fn report(&self, seen: &mut Seen, residence: &mut Residence, forced_since: Option<Instant>) {
+        let (committed_bytes, used_bytes) = self.heap();
+        let (pauses, paused_ns) = (self.pauses.load(Acquire), self.paused_ns.load(Relaxed));
+        let was_used = std::mem::replace(&mut seen.used_bytes, used_bytes);
+        seen.sizes.committed_bytes = committed_bytes;
+        // A concurrent cycle frees memory after its pauses, and has ended when use stops falling.
+        let (has_ended, live_bytes) = match forced_since {
+            None if self.collector.is_concurrent() => (
+                pauses != seen.pauses && used_bytes >= was_used && was_used < seen.peak_bytes,
+                was_used,
+            ),
+            _ => (pauses != seen.pauses || forced_since.is_some(), used_bytes),
+        };
+        seen.peak_bytes = seen.peak_bytes.max(used_bytes);
+        if !has_ended {
+            return self.client.resized(committed_bytes);
+        }
+        // JVMTI does not say what was collected. Only a collection of the old generation leaves
+        // clearly less in use than the one before did.
+        let is_whole = forced_since.is_some()
+            || live_bytes < seen.sizes.live_bytes - seen.sizes.live_bytes / 8;
+        let paused =
+            Duration::from_nanos(paused_ns - std::mem::replace(&mut seen.paused_ns, paused_ns));
+        let before_bytes = std::mem::replace(&mut seen.peak_bytes, used_bytes);
+        self.client.after_collection(&Collection {
+            heap_bytes: committed_bytes,
+            before_bytes,
+            live_bytes,
+            duration: forced_since.map_or(paused, |since| since.elapsed()),
+            nursery_bytes: (!is_whole).then(|| before_bytes.saturating_sub(seen.sizes.live_bytes)),
+            outside_bytes: residence.outside_bytes(),
+            ..Collection::default()
+        });
+        (seen.pauses, seen.sizes.live_bytes) = (pauses, live_bytes);
+    }
+}

@@ -1,0 +1,92 @@
+//! Mono, as a profiler module: `--profile=prmm`.
+//!
+//! - Figures: the heap's size. Counting the live data walks the heap, so it is done only after a
+//!   forced collection.
+//! - Size: nothing at run time. `prmm run` sets sgen's `soft-heap-limit` at launch.
+//! - Shrinking: a major collection, after which sgen frees the blocks that are empty.
+
+use std::ffi::{c_char, c_int, c_void};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use super::{Loaded, POLL, functions, say};
+use crate::{Client, Collection};
+
+type Handle = *mut c_void;
+
+functions!(Mono {
+    create = c"mono_profiler_create": extern "C" fn(Handle) -> Handle,
+    on_initialized = c"mono_profiler_set_runtime_initialized_callback": extern "C" fn(Handle, extern "C" fn(Handle)),
+    on_shutdown = c"mono_profiler_set_runtime_shutdown_begin_callback": extern "C" fn(Handle, extern "C" fn(Handle)),
+    heap_size = c"mono_gc_get_heap_size": extern "C" fn() -> i64,
+    used_size = c"mono_gc_get_used_size": extern "C" fn() -> i64,
+    max_generation = c"mono_gc_max_generation": extern "C" fn() -> c_int,
+    collect = c"mono_gc_collect": extern "C" fn(c_int),
+    root_domain = c"mono_get_root_domain": extern "C" fn() -> Handle,
+    attach = c"mono_thread_attach": extern "C" fn(Handle) -> Handle,
+    detach = c"mono_thread_detach": extern "C" fn(Handle),
+});
+
+struct Adapter {
+    mono: Mono,
+    client: Client,
+    has_ended: AtomicBool,
+}
+
+static ADAPTER: Loaded<Adapter> = Loaded::new();
+
+#[unsafe(no_mangle)]
+extern "C" fn mono_profiler_init_prmm(_options: *const c_char) {
+    ADAPTER.load(Adapter::start);
+}
+
+extern "C" fn on_initialized(_: Handle) {
+    ADAPTER.with(|adapter| super::spawn(|| adapter.watch()));
+}
+
+extern "C" fn on_shutdown(_: Handle) {
+    ADAPTER.with(|adapter| adapter.has_ended.store(true, Relaxed));
+}
+
+impl Adapter {
+    fn start() -> Option<Self> {
+        let mono = Mono::find(libc::RTLD_DEFAULT)
+            .inspect_err(|missing| say(&format!("this Mono cannot take part: {missing}")))
+            .ok()?;
+        let client = super::join("mono", |_| {})?;
+        let profiler = (mono.create)(std::ptr::null_mut());
+        (mono.on_initialized)(profiler, on_initialized);
+        (mono.on_shutdown)(profiler, on_shutdown);
+        Some(Self { mono, client, has_ended: AtomicBool::new(false) })
+    }
+
+    fn watch(&self) {
+        while !self.has_ended.load(Relaxed) {
+            self.client.resized((self.mono.heap_size)() as u64);
+            if self.client.check().collect.is_some() {
+                self.force();
+            }
+            std::thread::sleep(POLL);
+        }
+    }
+
+    /// The thread is attached only meanwhile, so that it holds up neither collections nor shutdown.
+    fn force(&self) {
+        let Mono {
+            heap_size, used_size, max_generation, collect, root_domain, attach, detach, ..
+        } = self.mono;
+        let (began, before_bytes, thread) =
+            (Instant::now(), heap_size() as u64, attach(root_domain()));
+        collect(max_generation());
+        let live_bytes = used_size() as u64;
+        detach(thread);
+        self.client.after_collection(&Collection {
+            heap_bytes: heap_size() as u64,
+            before_bytes,
+            live_bytes,
+            duration: began.elapsed(),
+            ..Collection::default()
+        });
+    }
+}

@@ -1,0 +1,66 @@
+//! `prmm run`: prepares a command so that whichever runtimes it starts take part.
+
+mod additions;
+pub mod program;
+pub mod unpack;
+
+use std::ffi::{OsStr, OsString};
+use std::path::Path;
+use std::process::Command;
+
+use additions::Launch;
+use anyhow::Result;
+use prmm_client::cgroup::Mounts;
+use prmm_client::limit::Survey;
+use prmm_common::protocol::SOCKET_NAME;
+
+/// The command with the adapters added, and a line for each addition. `dir` is the agent's, if one
+/// may be used.
+pub fn prepare(
+    program: &OsStr,
+    arguments: &[OsString],
+    dir: Option<&Path>,
+) -> Result<(Command, Vec<String>)> {
+    let adapters = unpack::adapters()?;
+    let mut survey = Survey::read()?;
+    let placement = Mounts::read()?.locate(&std::fs::read("/proc/self/cgroup").unwrap_or_default());
+    // If the limit is not visible, the participant itself says so.
+    let over = survey.chain(&placement).map_or(vec![0], |chain| chain.limits);
+    let limits = || over.iter().map(|&index| &survey.limits[index]);
+    let path = program::find(program);
+    let is_java = path
+        .as_ref()
+        .and_then(|path| path.canonicalize().ok())
+        .is_some_and(|path| path.ends_with("bin/java"));
+    let texts: Vec<String> =
+        arguments.iter().map(|argument| argument.to_string_lossy().into_owned()).collect();
+    let socket = dir
+        .and_then(|dir| std::path::absolute(dir.join(SOCKET_NAME)).ok())
+        .filter(|socket| socket.exists());
+    let launch = Launch {
+        adapters: &adapters,
+        variable: &|name| std::env::var_os(name).map(|value| value.to_string_lossy().into_owned()),
+        java_arguments: is_java.then_some(&texts),
+        takes_preload: path.as_deref().is_none_or(program::takes_preload),
+        socket: socket.as_deref(),
+        machine_bytes: survey.limits[0].limit_bytes,
+        limit_bytes: limits().map(|limit| limit.limit_bytes).min().unwrap_or(0),
+        available_bytes: limits().map(|limit| limit.available_bytes(0)).min().unwrap_or(0),
+    };
+    let additions = launch.additions();
+    let mut command = Command::new(program);
+    command
+        .args(&additions.arguments)
+        .args(arguments)
+        .envs(additions.variables.iter().map(|(name, value, _)| (name, value)));
+    let variables =
+        additions.variables.iter().map(|(name, _, new)| format!("added to {name}: {new}"));
+    Ok((
+        command,
+        variables
+            .chain(
+                additions.arguments.iter().map(|argument| format!("added the argument {argument}")),
+            )
+            .collect(),
+    ))
+}

@@ -1,0 +1,96 @@
+//! Puts the adapters that the program carries where runtimes can load them.
+
+use std::fs::{self, DirBuilder, Permissions};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, anyhow, ensure};
+use rustix::fs::{StatVfsMountFlags, statvfs};
+
+pub const LIBRARY: &str = "libprmm_adapters.so";
+pub const NODE_PRELOAD: &str = "index.cjs";
+pub const ERLANG_SCRIPT: &str = "prmm.script";
+
+/// Each file's name and contents.
+pub const FILES: [(&str, &[u8]); 3] = [
+    (LIBRARY, include_bytes!(concat!(env!("OUT_DIR"), "/libprmm_adapters.so"))),
+    (NODE_PRELOAD, include_bytes!(concat!(env!("OUT_DIR"), "/index.cjs"))),
+    (ERLANG_SCRIPT, include_bytes!(concat!(env!("OUT_DIR"), "/prmm.script"))),
+];
+
+/// A folder that holds the files: a package's, if it has this build's, or else one of the user's.
+pub fn adapters() -> Result<PathBuf> {
+    let installed = std::env::current_exe()
+        .ok()
+        .and_then(|program| Some(program.parent()?.parent()?.join("lib/prmm")));
+    if let Some(dir) = installed.filter(|dir| {
+        is_usable(dir).is_ok() && FILES.iter().all(|(name, bytes)| holds(&dir.join(name), bytes))
+    }) {
+        return Ok(dir);
+    }
+    let uid = rustix::process::geteuid().as_raw();
+    // Root's children may drop to users who cannot enter its home.
+    let cache = std::env::var_os("XDG_CACHE_HOME")
+        .map(PathBuf::from)
+        .or_else(|| Some(std::env::home_dir()?.join(".cache")));
+    let cache = if uid == 0 { Some("/var/cache".into()) } else { cache };
+    let temporary = [std::env::temp_dir(), "/var/tmp".into(), "/dev/shm".into()]
+        .map(|dir| dir.join(format!("prmm-{uid}")));
+    let mut problems = Vec::new();
+    for base in cache.map(|cache| cache.join("prmm")).into_iter().chain(temporary) {
+        match unpack(&base, uid) {
+            Ok(dir) => return Ok(dir),
+            Err(problem) => problems.push(format!("{}: {problem}", base.display())),
+        }
+    }
+    Err(anyhow!(
+        "there is nowhere to put the adapters ({}); set TMPDIR to a writable directory that allows programs",
+        problems.join("; ")
+    ))
+}
+
+fn holds(path: &Path, bytes: &[u8]) -> bool {
+    fs::read(path).is_ok_and(|found| found == bytes)
+}
+
+fn is_usable(dir: &Path) -> Result<()> {
+    let is_plain = |byte: &u8| !b" \t\n:=,'\"\\".contains(byte);
+    ensure!(
+        dir.is_absolute()
+            && dir.to_str().is_some()
+            && dir.as_os_str().as_bytes().iter().all(is_plain),
+        "LD_PRELOAD cannot name it"
+    );
+    ensure!(!statvfs(dir)?.f_flag.contains(StatVfsMountFlags::NOEXEC), "it is mounted noexec");
+    Ok(())
+}
+
+/// Code is loaded from here, so the folder must be one that nobody else can have made or can write.
+fn own_dir(dir: &Path, uid: u32) -> Result<()> {
+    DirBuilder::new().recursive(true).mode(0o755).create(dir)?;
+    let status = dir.symlink_metadata()?;
+    ensure!(
+        status.is_dir() && status.uid() == uid && status.mode() & 0o022 == 0,
+        "another user could write there"
+    );
+    if status.mode() & 0o777 != 0o755 {
+        fs::set_permissions(dir, Permissions::from_mode(0o755))?;
+    }
+    Ok(())
+}
+
+fn unpack(base: &Path, uid: u32) -> Result<PathBuf> {
+    let dir = base.join(env!("PRMM_ADAPTERS_HASH"));
+    own_dir(base, uid)?;
+    is_usable(base)?;
+    own_dir(&dir, uid)?;
+    for (name, bytes) in FILES.into_iter().filter(|(name, bytes)| !holds(&dir.join(name), bytes)) {
+        // Others may be loading the file, or unpacking it too, so it appears whole or not at all.
+        let mut partial = tempfile::NamedTempFile::new_in(&dir)?;
+        std::io::Write::write_all(&mut partial, bytes)?;
+        partial.as_file().set_permissions(Permissions::from_mode(0o644))?;
+        partial.persist(dir.join(name))?;
+    }
+    Ok(dir)
+}
