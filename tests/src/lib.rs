@@ -5,6 +5,7 @@ mod agent;
 mod cgroup;
 mod host;
 mod running;
+mod runtime;
 mod swap;
 
 pub use agent::Agent;
@@ -14,4 +15,5 @@ pub use host::{
     workloads_dir,
 };
 pub use running::Running;
+pub use runtime::{Heap, Runtime, Worked, built_dir};
 pub use swap::Swap;

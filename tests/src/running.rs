@@ -3,13 +3,15 @@
 use std::io::{BufRead, BufReader, Read, Write};
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::mpsc::{self, Receiver};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail};
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::eventually;
+use crate::{eventually, patience};
 
 type Lines = Arc<Mutex<Vec<String>>>;
 
@@ -19,24 +21,25 @@ pub struct Running {
     stdout: Lines,
     stderr: Lines,
     readers: Vec<JoinHandle<()>>,
-    /// How many lines of standard output [`Running::expect`] has passed.
-    seen: usize,
+    /// The lines of standard output that [`Running::expect`] has not yet passed.
+    unread: Receiver<String>,
 }
 
 fn locked(lines: &Lines) -> MutexGuard<'_, Vec<String>> {
     lines.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-fn collect(from: impl Read + Send + 'static) -> (Lines, JoinHandle<()>) {
-    let lines = Lines::default();
+fn collect(from: impl Read + Send + 'static) -> (Lines, Receiver<String>, JoinHandle<()>) {
+    let (lines, (sender, receiver)) = (Lines::default(), mpsc::channel());
     let shared = lines.clone();
     let read = move || {
-        BufReader::new(from)
-            .split(b'\n')
-            .map_while(Result::ok)
-            .for_each(|line| locked(&shared).push(String::from_utf8_lossy(&line).into_owned()))
+        for line in BufReader::new(from).split(b'\n').map_while(Result::ok) {
+            let line = String::from_utf8_lossy(&line).into_owned();
+            locked(&shared).push(line.clone());
+            let _ = sender.send(line);
+        }
     };
-    (lines, std::thread::spawn(read))
+    (lines, receiver, std::thread::spawn(read))
 }
 
 impl Running {
@@ -52,9 +55,9 @@ impl Running {
             command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
         let mut child =
             spawned.with_context(|| format!("cannot start {:?}", command.get_program()))?;
-        let (stdout, first) = collect(child.stdout.take().context("stdout is piped")?);
-        let (stderr, second) = collect(child.stderr.take().context("stderr is piped")?);
-        Ok(Self { child, stdout, stderr, readers: vec![first, second], seen: 0 })
+        let (stdout, unread, first) = collect(child.stdout.take().context("stdout is piped")?);
+        let (stderr, _, second) = collect(child.stderr.take().context("stderr is piped")?);
+        Ok(Self { child, stdout, stderr, readers: vec![first, second], unread })
     }
 
     /// Starts a workload, and waits until it says that it is ready.
@@ -71,22 +74,22 @@ impl Running {
 
     /// Waits for the next line that starts with `word`, and gives the rest of it.
     pub fn expect(&mut self, word: &str) -> Result<String> {
-        let found = eventually(60.0, || {
-            let is_over = self.readers.first().is_none_or(JoinHandle::is_finished);
-            let lines = locked(&self.stdout);
-            let found = lines
-                .iter()
-                .enumerate()
-                .skip(self.seen)
-                .find_map(|(at, line)| Some((at, line.strip_prefix(word)?.trim().to_owned())));
-            ensure!(found.is_some() || is_over, "it is silent");
-            Ok(found)
-        });
-        let (at, rest) = found.ok().flatten().with_context(|| {
-            format!("it never said {word:?}; it said:\n{}\n{}", self.stdout(), self.stderr())
-        })?;
-        self.seen = at + 1;
-        Ok(rest)
+        self.expect_within(word, 60.0)
+    }
+
+    /// As [`Running::expect`], for at most `seconds`.
+    pub fn expect_within(&mut self, word: &str, seconds: f64) -> Result<String> {
+        let deadline = Instant::now() + patience(seconds);
+        while let Ok(line) =
+            self.unread.recv_timeout(deadline.saturating_duration_since(Instant::now()))
+        {
+            if let Some(rest) = line.strip_prefix(word) {
+                return Ok(rest.trim().to_owned());
+            }
+        }
+        // If it has ended, its last words may still be on their way.
+        std::thread::sleep(Duration::from_millis(50));
+        bail!("it never said {word:?}; it said:\n{}\n{}", self.stdout(), self.stderr())
     }
 
     /// Sends a line.

@@ -111,7 +111,9 @@ fn spawn(work: impl FnOnce() + Send + 'static) {
     let spawned = unsafe {
         let (mut blocked, mut own) = (std::mem::zeroed(), std::mem::zeroed());
         libc::sigfillset(&raw mut blocked);
-        for fault in [libc::SIGSEGV, libc::SIGBUS, libc::SIGILL, libc::SIGFPE] { libc::sigdelset(&raw mut blocked, fault); }
+        for fault in [libc::SIGSEGV, libc::SIGBUS, libc::SIGILL, libc::SIGFPE] {
+            libc::sigdelset(&raw mut blocked, fault);
+        }
         libc::pthread_sigmask(libc::SIG_BLOCK, &raw const blocked, &raw mut own);
         let spawned = std::thread::Builder::new().name("prmm".into()).spawn(work);
         libc::pthread_sigmask(libc::SIG_SETMASK, &raw const own, std::ptr::null_mut());

@@ -1,0 +1,3 @@
+module prmm
+
+go 1.19

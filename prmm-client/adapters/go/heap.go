@@ -1,0 +1,66 @@
+//go:build linux
+
+package prmm
+
+import (
+	"runtime/metrics"
+	"time"
+)
+
+// heap is the runtime's own view of its memory.
+type heap struct {
+	// total is what the memory limit counts: all that is mapped and not released.
+	total uint64
+	// recentTotal is the most that total has been lately, since RSS is read less often.
+	recentTotal uint64
+	// overhead is the part of total that is not for objects: stacks and the runtime's tables.
+	overhead  uint64
+	live      uint64
+	goal      uint64
+	allocated uint64
+	cycles    uint64
+
+	samples []metrics.Sample
+	// least is the least that objects have taken since the last cycle ended.
+	least    uint64
+	recentAt time.Time
+}
+
+var metricNames = []string{
+	"/memory/classes/total:bytes",
+	"/memory/classes/heap/released:bytes",
+	"/memory/classes/heap/objects:bytes",
+	"/memory/classes/heap/free:bytes",
+	"/memory/classes/heap/unused:bytes",
+	"/gc/heap/goal:bytes",
+	"/gc/heap/allocs:bytes",
+	"/gc/cycles/total:gc-cycles",
+	"/gc/heap/live:bytes",
+}
+
+// update reads the figures, and says whether a cycle has ended since the last time.
+func (h *heap) update(now time.Time) bool {
+	for _, name := range metricNames[len(h.samples):] {
+		h.samples = append(h.samples, metrics.Sample{Name: name})
+	}
+	metrics.Read(h.samples)
+	at := func(index int) uint64 { return h.samples[index].Value.Uint64() }
+	objects := at(2)
+	h.total = at(0) - at(1)
+	h.overhead = less(h.total, objects+at(3)+at(4))
+	if h.total >= h.recentTotal || now.Sub(h.recentAt) > 3*survey {
+		h.recentTotal, h.recentAt = h.total, now
+	}
+	ended := at(7) != h.cycles
+	h.goal, h.allocated, h.cycles = at(5), at(6), at(7)
+	h.least = min(h.least, objects)
+	if h.samples[8].Value.Kind() == metrics.KindUint64 {
+		h.live = at(8)
+	} else if ended {
+		// Before Go 1.21 the live heap is not reported. It is about the low point of the sawtooth.
+		h.live, h.least = h.least, objects
+	} else {
+		h.live = min(h.live, h.least)
+	}
+	return ended
+}

@@ -1,0 +1,39 @@
+import java.io.BufferedReader;
+import java.io.InputStreamReader;
+import java.util.concurrent.atomic.AtomicLong;
+
+/** Reads the orders that README.md describes, and measures pauses with a thread that sleeps. */
+final class Protocol {
+    interface Work {
+        long run(int liveMib, int units) throws Exception;
+    }
+
+    private static final AtomicLong longestPauseMs = new AtomicLong();
+
+    private Protocol() {}
+
+    private static void measurePauses() {
+        try {
+            while (true) {
+                long began = System.nanoTime();
+                Thread.sleep(5);
+                longestPauseMs.accumulateAndGet((System.nanoTime() - began) / 1_000_000 - 5, Math::max);
+            }
+        } catch (InterruptedException ignored) {
+            Thread.currentThread().interrupt();
+        }
+    }
+
+    static void serve(Work work) throws Exception {
+        Thread meter = new Thread(Protocol::measurePauses);
+        meter.setDaemon(true);
+        meter.start();
+        System.out.println("ready");
+        BufferedReader input = new BufferedReader(new InputStreamReader(System.in));
+        for (String line = input.readLine(); line != null; line = input.readLine()) {
+            String[] words = line.split(" ");
+            long checksum = work.run(Integer.parseInt(words[1]), Integer.parseInt(words[2]));
+            System.out.println("work " + checksum + " " + longestPauseMs.getAndSet(0));
+        }
+    }
+}

@@ -1,0 +1,7 @@
+module service
+
+go 1.19
+
+require prmm v0.0.0
+
+replace prmm => ../../../prmm-client/adapters/go

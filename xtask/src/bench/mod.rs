@@ -1,0 +1,91 @@
+//! `cargo xtask bench`. `docs/benchmarks.md` has the results.
+
+mod heaps;
+mod reaction;
+mod stats;
+mod table;
+mod trial;
+
+use anyhow::Result;
+use clap::{Args, Subcommand};
+use heaps::Scenario;
+use prmm_tests::Host;
+use trial::Program;
+
+#[derive(Args, Debug)]
+#[group(skip)]
+pub struct Flags {
+    /// How many times to run each thing that is compared
+    #[arg(long, global = true, default_value_t = 3)]
+    runs: usize,
+    /// With none, the four main scenarios, on Guile
+    #[command(subcommand)]
+    benchmark: Option<Benchmark>,
+    #[command(flatten)]
+    heaps: heaps::Flags,
+}
+
+#[derive(Args, Debug)]
+struct Programs {
+    #[arg(long, value_delimiter = ',', default_value = "guile,g1,serial,go-current,node")]
+    programs: Vec<Program>,
+}
+
+#[derive(Subcommand, Debug)]
+enum Benchmark {
+    /// Heaps with no limit
+    Plenty(heaps::Flags),
+    /// Heaps under a steady limit
+    Tight(heaps::Flags),
+    /// Heaps beside a neighbour that comes and goes
+    Neighbour(heaps::Flags),
+    /// Heaps that share a limit, and peak at different times
+    Shared(heaps::Flags),
+    /// Heaps beside a neighbour that holds memory and does not use it
+    Cold(heaps::Flags),
+    /// The fastest growth of a neighbour that each runtime survives without swap
+    Growth(Programs),
+    /// The time that each runtime takes to give memory back
+    Shrink(Programs),
+}
+
+impl Flags {
+    /// Whether it runs anything but prmm's own programs.
+    pub fn needs_runtimes(&self) -> bool {
+        true
+    }
+}
+
+/// Runs each of `things` `runs` times, taking turns and starting each round with the next, so that
+/// the machine's drift falls on all alike. Gives each thing's results in the order of the rounds.
+fn interleaved<T, R>(
+    runs: usize,
+    things: &[T],
+    mut run: impl FnMut(&T) -> Result<R>,
+) -> Result<Vec<Vec<R>>> {
+    let mut results: Vec<Vec<R>> = things.iter().map(|_| Vec::new()).collect();
+    for round in 0..runs {
+        for index in (0..things.len()).map(|turn| (round + turn) % things.len()) {
+            results[index].push(run(&things[index])?);
+        }
+    }
+    Ok(results)
+}
+
+pub fn run(flags: &Flags) -> Result<()> {
+    let _host = Host::claim()?;
+    let runs = flags.runs;
+    let Some(benchmark) = &flags.benchmark else {
+        let main = [Scenario::Plenty, Scenario::Tight, Scenario::Neighbour, Scenario::Shared];
+        return main.into_iter().try_for_each(|scenario| heaps::run(scenario, &flags.heaps, runs));
+    };
+    match benchmark {
+        Benchmark::Plenty(heaps) => heaps::run(Scenario::Plenty, heaps, runs),
+        Benchmark::Tight(heaps) => heaps::run(Scenario::Tight, heaps, runs),
+        Benchmark::Neighbour(heaps) => heaps::run(Scenario::Neighbour, heaps, runs),
+        Benchmark::Shared(heaps) => heaps::run(Scenario::Shared, heaps, runs),
+        Benchmark::Cold(heaps) => heaps::run(Scenario::Cold, heaps, runs),
+        Benchmark::Growth(Programs { programs }) => reaction::growth(programs, runs),
+        Benchmark::Shrink(Programs { programs }) => reaction::shrink(programs, runs),
+    }
+}

@@ -1,0 +1,105 @@
+//! How fast runtimes give memory back: to a neighbour that grows, and when their budget is cut.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use prmm_client::units::MIB;
+use prmm_tests::{Agent, Cgroup, Heap, Running, eventually, workload};
+
+use super::table::{Cell, Table};
+use super::trial::Program;
+
+const NEIGHBOUR_MIB: u64 = 400;
+const RATES_MIB: [u64; 4] = [200, 400, 800, 1600];
+/// More work than any of these runs has time for.
+const ENDLESS: u64 = 1_000_000;
+
+/// Starts a program, lets its heap grow for a while, and leaves it working.
+fn busy(program: &Program, cgroup: &Cgroup, agent: &Agent) -> Result<Running> {
+    let mut process = Running::ready(
+        cgroup.enclose(agent.reach(program.runtime.command(&Heap::Prmm(String::new()))))?,
+    )?;
+    process.work(program.live_mib, program.units / 2)?;
+    process.order(program.live_mib, ENDLESS)?;
+    Ok(process)
+}
+
+/// The rate that the neighbour reached, in MiB a second, if nobody was killed.
+fn survives(program: &Program, agent: &Agent, rate_mib: u64) -> Result<Option<f64>> {
+    let cgroup = Cgroup::limited((program.tight_mib + NEIGHBOUR_MIB) * MIB, false)?;
+    let mut process = busy(program, &cgroup, agent)?;
+    let mut neighbour = Running::ready(
+        cgroup.enclose(workload(&format!("grow --size {NEIGHBOUR_MIB}M --rate {rate_mib}M")))?,
+    )?;
+    let reached = neighbour.expect("grown").ok().and_then(|rate| rate.parse::<f64>().ok());
+    std::thread::sleep(Duration::from_millis(300));
+    Ok(reached
+        .filter(|_| process.is_alive() && cgroup.oom_kills().is_ok_and(|kills| kills == 0))
+        .map(|rate| rate / MIB as f64))
+}
+
+/// Without swap: `runs` at the first rate, and then two at each faster one until there is a kill.
+pub fn growth(programs: &[Program], runs: usize) -> Result<()> {
+    let agent = Agent::start("")?;
+    let mut table = Table::new(
+        "Growth: a neighbour takes 400 MiB, no swap",
+        &["program", "runs at 200 MiB/s", "killed", "fastest survived, MiB/s"],
+    );
+    for program in programs {
+        let at = |rate, runs| {
+            (0..runs).map(|_| survives(program, &agent, rate)).collect::<Result<Vec<_>>>()
+        };
+        let mut last = at(RATES_MIB[0], runs)?;
+        let killed = last.iter().filter(|reached| reached.is_none()).count();
+        let (mut fastest, mut faster) = (None, RATES_MIB[1..].iter());
+        while let Some(reached) = last.into_iter().collect::<Option<Vec<f64>>>() {
+            fastest = reached.into_iter().reduce(f64::min);
+            let Some(&rate) = faster.next() else { break };
+            last = at(rate, 2)?;
+        }
+        table.row([
+            program.name.as_str().into(),
+            runs.to_string().into(),
+            killed.to_string().into(),
+            Cell::Number(fastest, 0),
+        ]);
+    }
+    table.publish()
+}
+
+/// The time from a cut in a busy program's budget until its cgroup's use is down to it, and the MiB
+/// given back. A lower limit would kill it first, so the cut comes from a participant's `--min`.
+fn shrink_once(program: &Program, agent: &Agent) -> Result<Option<(f64, f64)>> {
+    let cgroup = Cgroup::limited(3 * program.tight_mib * MIB, false)?;
+    let _process = busy(program, &cgroup, agent)?;
+    let from = cgroup.used_bytes().context("the cgroup has no figure for its use")?;
+    let goal = (program.tight_mib * MIB).min(from * 4 / 5);
+    let mut claimant = workload("participant");
+    claimant
+        .env("PRMM_MIN", (3 * program.tight_mib * MIB * 49 / 50 - goal).to_string())
+        .env("PRMM_WEIGHT", "100");
+    let _claimant = Running::ready(cgroup.enclose(agent.reach(claimant))?)?;
+    let began = Instant::now();
+    let fell = eventually(10.0, || Ok(ensure!(cgroup.used_bytes() <= Some(goal + goal / 20))));
+    Ok(fell.ok().map(|()| (began.elapsed().as_secs_f64(), ((from - goal) / MIB) as f64)))
+}
+
+pub fn shrink(programs: &[Program], runs: usize) -> Result<()> {
+    let agent = Agent::start("")?;
+    let results = super::interleaved(runs, programs, |program| shrink_once(program, &agent))?;
+    let mut table = Table::new(
+        "Shrink: the time to give memory back",
+        &["program", "seconds", "MiB given back", "not within 10 s"],
+    );
+    for (program, results) in programs.iter().zip(results) {
+        let fell = || results.iter().flatten();
+        let failures = results.len() - fell().count();
+        table.row([
+            program.name.as_str().into(),
+            Cell::runs(fell().map(|(seconds, _)| *seconds), 1),
+            Cell::median(fell().map(|(_, mib)| *mib), 0),
+            failures.to_string().into(),
+        ]);
+    }
+    table.publish()
+}

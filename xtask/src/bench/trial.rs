@@ -1,0 +1,159 @@
+//! One run of some programs in one cgroup, with or without a neighbour.
+
+use std::time::Instant;
+
+use anyhow::Result;
+use prmm_client::units::MIB;
+use prmm_tests::{Agent, Cgroup, Heap, Running, Runtime, scratch_dir, workload};
+use procfs::process::Process;
+
+/// A program, the live data that it holds, the work that makes a run, and a limit that is tight for it.
+#[derive(Clone, Debug)]
+pub struct Program {
+    pub name: String,
+    pub runtime: Runtime,
+    pub live_mib: u64,
+    pub units: u64,
+    pub tight_mib: u64,
+}
+
+impl std::str::FromStr for Program {
+    type Err = anyhow::Error;
+
+    fn from_str(name: &str) -> Result<Self> {
+        let runtime = name.parse()?;
+        let (live_mib, units, tight_mib) = match &runtime {
+            Runtime::Guile => (100, 700, 320),
+            Runtime::Ecl => (100, 600, 320),
+            Runtime::Go { .. } => (100, 600, 320),
+            Runtime::Node { .. } => (100, 700, 360),
+            Runtime::Erlang => (100, 2500, 360),
+            Runtime::Mono => (100, 1200, 320),
+            Runtime::Java { work, .. } => match work.as_str() {
+                "h2" => (0, 100, 400),
+                "xalan" => (0, 3, 400),
+                "javac" => (0, 2, 280),
+                _ => (100, 1500, 400),
+            },
+        };
+        Ok(Self { name: name.into(), runtime, live_mib, units, tight_mib })
+    }
+}
+
+/// The surroundings of a run.
+#[derive(Clone, Debug, Default)]
+pub struct Stage {
+    pub limit_mib: Option<u64>,
+    pub swap: bool,
+    /// The arguments of a workload that shares the limit.
+    pub neighbour: Option<String>,
+    /// How long the neighbour has the stage to itself first.
+    pub head_start_seconds: u64,
+    /// A run is stopped after this long, and counts as having taken that.
+    pub timeout_seconds: f64,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Outcome {
+    pub seconds: f64,
+    pub cpu_seconds: f64,
+    pub major_faults: f64,
+    pub peak_mib: Option<f64>,
+    pub longest_pause_ms: Option<f64>,
+    pub oom_kills: u64,
+    /// Each answer's checksum; `None` unless it finished.
+    pub checksums: Option<String>,
+    pub timed_out: bool,
+}
+
+/// With several programs, each in turn holds its whole live data and does its work, while the
+/// others hold a fifth and do a tenth.
+fn phases(programs: &[Program]) -> impl Iterator<Item = Vec<(u64, u64)>> {
+    let order = |program: &Program, is_peak| {
+        if is_peak {
+            (program.live_mib, program.units)
+        } else {
+            (program.live_mib / 5, program.units / 10)
+        }
+    };
+    (0..programs.len()).map(move |peak| {
+        programs.iter().enumerate().map(|(index, program)| order(program, index == peak)).collect()
+    })
+}
+
+/// Runs `programs`, each with its heap sized by `heap`.
+pub fn run(stage: &Stage, programs: &[Program], heap: &Heap) -> Result<Outcome> {
+    let cgroup =
+        stage.limit_mib.map_or_else(Cgroup::new, |mib| Cgroup::limited(mib * MIB, stage.swap))?;
+    let neighbour = stage
+        .neighbour
+        .as_ref()
+        .map(|arguments| Running::ready(cgroup.enclose(workload(arguments))?));
+    let has_agent = matches!(heap, Heap::Prmm(flags) if !flags.contains("--no-agent"));
+    let neighbour = neighbour.transpose()?;
+    let watch = neighbour
+        .as_ref()
+        .filter(|_| stage.head_start_seconds > 0)
+        .map_or(String::new(), |neighbour| format!("--watch {}", neighbour.pid()));
+    let (agent, private) = (has_agent.then(|| Agent::start(&watch)).transpose()?, scratch_dir()?);
+    if has_agent {
+        std::thread::sleep(std::time::Duration::from_secs(stage.head_start_seconds));
+    }
+
+    let began = Instant::now();
+    let start = |program: &Program| {
+        let mut command = program.runtime.command(heap);
+        command.env("PRMM_DIR", agent.as_ref().map_or(private.path(), Agent::dir));
+        Running::start(cgroup.enclose(command)?)
+    };
+    let mut running = programs.iter().map(start).collect::<Result<Vec<_>>>()?;
+    let mut answers = Vec::new();
+    let finished = phases(programs).try_for_each(|orders| {
+        running
+            .iter_mut()
+            .zip(orders)
+            .try_for_each(|(process, (live_mib, units))| process.order(live_mib, units))?;
+        running.iter_mut().try_for_each(|process| {
+            process
+                .answer(
+                    stage.timeout_seconds
+                        - began.elapsed().as_secs_f64().min(stage.timeout_seconds),
+                )
+                .map(|answer| answers.push(answer))
+        })
+    });
+    let seconds = began.elapsed().as_secs_f64();
+    let stats: Vec<_> = running
+        .iter()
+        .filter_map(|process| Process::new(process.pid() as i32).ok()?.stat().ok())
+        .collect();
+    if std::env::var_os("PRMM_VERBOSE").is_some() {
+        running.iter().for_each(|process| eprintln!("{}", process.stderr()));
+    }
+    Ok(Outcome {
+        seconds,
+        cpu_seconds: stats
+            .iter()
+            .map(|stat| (stat.utime + stat.stime) as f64 / procfs::ticks_per_second() as f64)
+            .sum(),
+        major_faults: stats.iter().map(|stat| stat.majflt as f64).sum(),
+        peak_mib: cgroup.peak_bytes().map(|bytes| (bytes / MIB) as f64),
+        longest_pause_ms: answers
+            .iter()
+            .map(|answer| answer.longest_pause_ms)
+            .max()
+            .map(|pause| pause as f64),
+        oom_kills: cgroup.oom_kills()?,
+        checksums: finished
+            .is_ok()
+            .then(|| answers.iter().map(|answer| answer.checksum.clone() + " ").collect()),
+        timed_out: finished.is_err() && seconds >= stage.timeout_seconds,
+    })
+}
+
+impl Outcome {
+    /// Whether its time counts: it finished or was stopped, and nothing was killed.
+    pub fn is_timed(&self) -> bool {
+        self.oom_kills == 0 && (self.checksums.is_some() || self.timed_out)
+    }
+}
