@@ -110,6 +110,18 @@ impl Mounts {
         }
     }
 
+    /// The name of the cgroup that a user means by `path`: its directory, or already its name.
+    pub fn name_of(&self, path: &Path) -> PathBuf {
+        let named = self
+            .0
+            .iter()
+            .filter_map(|mount| Some(mount.root.join(path.strip_prefix(&mount.point).ok()?)));
+        Path::new("/")
+            .join(named.min_by_key(|name| name.as_os_str().len()).as_deref().unwrap_or(path))
+            .components()
+            .collect()
+    }
+
     /// Places a cgroup by its name, under the mount that shows the most of its ancestors.
     pub fn find(&self, version: Version, name: &Path) -> Placement {
         let under = |mount: &Mount| {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use prmm_common::whiteboard::Advice;
 
-use crate::clock;
+use crate::{clock, float_traps};
 use crate::heap::Collection;
 use crate::options::{OptionError, Options};
 use crate::pacing::{Quantum, Step};
@@ -79,7 +79,7 @@ impl Client {
     /// Joins with the settings in the environment. With no agent, it joins the user's private
     /// whiteboard, and moves to the agent's whenever there is one.
     pub fn join(runtime: &str) -> Result<Self, JoinError> {
-        Self::join_with(Options::from_env(runtime)?)
+        Self::join_with(float_traps::suspended(|| Options::from_env(runtime))?)
     }
 
     /// Joins with these settings.
@@ -107,12 +107,12 @@ impl Client {
     /// Call this on the allocation slow path, or every 10 ms or so from a thread.
     #[inline]
     pub fn check(&self) -> Decision {
-        if clock::now_ns() < self.next_poll_ns.load(Relaxed) {
-            self.last_decision()
-        } else {
-            self.poll()
-        }
+        if self.is_due() { self.poll() } else { self.last_decision() }
     }
+
+/// Whether [`Client::check`] would do more than repeat its last answer.
+#[inline]
+pub(crate) fn is_due(&self) -> bool { clock::now_ns() >= self.next_poll_ns.load(Relaxed) }
 
     #[cold]
     fn poll(&self) -> Decision {
@@ -186,6 +186,7 @@ impl Client {
 
     /// Calls the participant, once it has heard what was left for it, unless it is busy.
     fn with<T>(&self, call: impl FnOnce(&mut Participant, Duration) -> T) -> Option<T> {
+float_traps::suspended(|| {
         let incarnation = self.incarnation();
         let mut participant = incarnation.participant.try_lock().ok()?;
         let now = clock::now();
@@ -197,7 +198,7 @@ impl Client {
         if let heap_bytes @ 1.. = self.resized_to.swap(0, Relaxed) {
             participant.resized(now, heap_bytes);
         }
-        Some(call(&mut participant, now))
+        Some(call(&mut participant, now))})
     }
 
     fn incarnation(&self) -> &Incarnation {
@@ -218,7 +219,7 @@ impl Client {
 }
 
 fn incarnate(options: &Options) -> *mut Incarnation {
-    let participant = Mutex::new(Participant::new(options.clone(), clock::now()));
+    let participant = Mutex::new(float_traps::suspended(|| Participant::new(options.clone(), clock::now())));
     Box::into_raw(Box::new(Incarnation {
         forks: FORKS.load(Relaxed),
         participant,

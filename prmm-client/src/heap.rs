@@ -33,6 +33,8 @@ const SMOOTHING: f64 = 0.5;
 const OUTSIDE_HALF_LIFE: Duration = Duration::from_secs(30);
 /// However cheap its collections, a heap may have this much free.
 const LEAST_PAYING_BYTES: u64 = 16 * MIB;
+/// How fast memory can be touched for the first time. Virtual machines measure 1 to 2 GiB a second.
+const FRESH_BYTES_PER_SECOND: f64 = (1024 * MIB) as f64;
 
 #[derive(Clone, Debug, Default)]
 pub struct Heap {
@@ -101,13 +103,14 @@ impl Heap {
             self.pause = collection.duration;
         }
         // A collection costs about the same however much is free, so the free space that makes it
-        // `gc_share` of run time is what the program allocates while it runs for the rest. It at
-        // most doubles each time, since fresh memory costs faults that a short run never repays.
+        // `gc_share` of run time is what the program allocates while it runs for the rest.
         let pays =
             self.mean_allocated / self.mean_running * self.mean_pause * (1.0 - gc_share) / gc_share;
-        let most = self.paying_bytes.max(collection.live_bytes / 2).saturating_mul(2);
+        // Fresh memory costs page faults that a short run never repays, so the heap spends no more
+        // on them than it has so far spent on collecting.
+        let repaid = self.collecting.as_secs_f64() * FRESH_BYTES_PER_SECOND;
         self.paying_bytes =
-            (pays as u64).clamp(LEAST_PAYING_BYTES.max(collection.live_bytes / 2).min(most), most);
+            (pays.min(repaid) as u64).max(LEAST_PAYING_BYTES).max(collection.live_bytes / 2);
     }
 
     /// Estimates the memory outside the heap from the process's size. RSS may lag a shrinking heap
@@ -141,12 +144,12 @@ mod tests {
     }
 
     #[test]
-    fn free_space_doubles_until_collection_is_cheap_enough() {
+    fn free_space_grows_as_it_is_repaid_until_collection_is_cheap_enough() {
         // 100 MiB live, 1 MiB allocated a millisecond, 20 ms a collection: 4% takes 480 MiB.
         let (mut heap, mut now) = (Heap::new(ms(0), 0), ms(0));
         heap.live_bytes = Some(100 * MIB);
         let mut sizes = Vec::new();
-        for _ in 0..12 {
+        for _ in 0..40 {
             now += ms(heap.paying_bytes / MIB + 20);
             let collection = Collection {
                 before_bytes: 100 * MIB + heap.paying_bytes,
@@ -157,7 +160,7 @@ mod tests {
             heap.record(now, &collection, 0.04);
             sizes.push((heap.paying_bytes + MIB / 2) / MIB);
         }
-        assert_eq!((&sizes[..3], sizes[11]), (&[100, 200, 400][..], 480));
+        assert_eq!((&sizes[..5], sizes[39]), (&[50, 50, 61, 82, 102][..], 480));
     }
 
     #[test]

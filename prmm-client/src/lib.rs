@@ -15,6 +15,7 @@ pub mod c;
 pub mod cgroup;
 mod client;
 mod clock;
+mod float_traps;
 mod forcing;
 mod heap;
 #[doc(hidden)]

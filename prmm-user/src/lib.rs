@@ -6,13 +6,15 @@
 
 mod agent;
 pub mod commands;
+mod doctor;
 mod launch;
 pub mod model;
 pub mod monitor;
 mod privilege;
 mod probes;
 mod process;
+pub mod recording;
 mod resident;
 mod sampler;
 pub mod stream;
-mod view;
+pub mod view;

@@ -33,7 +33,7 @@ public final class Store {
             long sum = 0;
             for (Node node = reverse(reverse(store[at])); node != null; node = node.next) sum += node.value;
             Node list = reverse(build(sum % 1000));
-            if (n % 8 == 0) store[at] = list;
+            if (n % 32 == 0) store[at] = list;
             checksum = (checksum + sum + list.value) % 1000000007;
         }
         return checksum;

@@ -153,7 +153,8 @@ extern "C" fn GC_generic_malloc_ignore_off_page(bytes: usize, kind: c_int) -> *m
 #[inline]
 fn slow_path() {
     let Some(adapter) = ADAPTER.get() else { return };
-    adapter.client.resized((adapter.libgc.heap_size)() as u64);
+    if !adapter.client.is_due() { return; }
+adapter.client.resized((adapter.libgc.heap_size)() as u64);
     if guarded(|| adapter.client.check().collect).is_some() {
         adapter.is_forcing.store(true, Relaxed);
         (adapter.libgc.collect_and_unmap)();

@@ -5,6 +5,7 @@ mod connection;
 mod dir;
 mod followers;
 mod listeners;
+mod metrics;
 mod turns;
 mod watch;
 mod whiteboard;
@@ -49,6 +50,8 @@ const MOST_FOLLOWERS_FOR_ONE_USER: usize = 8;
 pub struct Settings {
     pub dir: PathBuf,
     pub watch: Vec<Target>,
+    /// The address to serve metrics at.
+    pub metrics: Option<String>,
     pub strategy: Strategy,
     pub monitor: monitor::Settings,
     pub model: model::Settings,
@@ -92,6 +95,7 @@ struct Agent {
 pub fn run(settings: &Settings) -> Result<()> {
     privilege::require_probes()?;
     let dir = Dir::lock(&settings.dir)?;
+    let metrics = settings.metrics.as_deref().map(metrics::listen).transpose()?;
     let mut monitor = Monitor::start(&settings.monitor, || {
         crate::resident::stay_responsive(
             admission::MOST_CONNECTIONS + settings.monitor.capacity.sampled,
@@ -132,6 +136,12 @@ pub fn run(settings: &Settings) -> Result<()> {
             tokio::net::UnixListener::from_std(dir.listen()?)?,
             agent.clone(),
         ));
+        if let Some(listener) = metrics {
+            tokio::task::spawn_local(metrics::serve(
+                tokio::net::TcpListener::from_std(listener)?,
+                agent.clone(),
+            ));
+        }
         log::info!("serving {}", settings.dir.display());
         tokio::select! {
             failure = keep_ticking(&agent) => failure,

@@ -20,6 +20,9 @@ pub struct Flags {
     /// Sample these too, besides the participants
     #[arg(long, env = "PRMM_WATCH", value_name = "PID|CGROUP|all", value_delimiter = ',')]
     watch: Vec<Target>,
+    /// Serve Prometheus metrics at this address; a port alone means loopback
+    #[arg(long, env = "PRMM_METRICS", value_name = "ADDR")]
+    metrics: Option<String>,
     /// The strategy of participants that choose none: selfish, communal or leadered
     #[arg(long, env = "PRMM_STRATEGY", default_value_t)]
     strategy: Strategy,
@@ -41,6 +44,7 @@ pub fn run(flags: Flags) -> Result<()> {
     agent::run(&agent::Settings {
         dir: flags.dir.dir,
         watch: flags.watch,
+        metrics: flags.metrics.filter(|address| !address.is_empty()),
         strategy: flags.strategy,
         monitor: flags.measuring.monitor(capacity, flags.max_cpu),
         model: flags.measuring.model(),

@@ -1,9 +1,13 @@
 //! The command line.
 
 mod agent;
+mod doctor;
 mod flags;
+mod report;
 mod run;
 mod status;
+mod top;
+mod trace;
 mod wss;
 
 use std::ffi::OsString;
@@ -33,6 +37,14 @@ enum Command {
     Status(status::Flags),
     /// Run a command, with any garbage-collected runtime in it as a participant
     Run(run::Flags),
+    /// Watch memory live, or play a recording
+    Top(top::Flags),
+    /// Print a line for each event, and record them
+    Trace(trace::Flags),
+    /// Turn a recording into an HTML page that says what to set
+    Report(report::Flags),
+    /// Check this host, and say how to mend what is wrong
+    Doctor(doctor::Flags),
 }
 
 /// A command that could not be started. The exit status is a shell's.
@@ -64,6 +76,10 @@ pub fn main() -> ExitCode {
         Command::Agent(flags) => done(agent::run(flags)),
         Command::Wss(flags) => wss::run(&flags),
         Command::Status(flags) => done(status::run(&flags)),
+        Command::Top(flags) => done(top::run(&flags)),
+        Command::Trace(flags) => done(trace::run(&flags)),
+        Command::Report(flags) => done(report::run(&flags)),
+        Command::Doctor(flags) => doctor::run(&flags),
         Command::Run(flags) => run::run(&flags).map(|never| match never {}),
     };
     result.unwrap_or_else(|error| {

@@ -142,7 +142,7 @@ impl Launch<'_> {
 
     /// V8's two maxima can be set only at launch, and by default are small shares of the limit.
     fn node_options(&self) -> String {
-        let semi_space_mib = 1 << (self.available_bytes / 24 / MIB).clamp(2, 64).ilog2();
+        let semi_space_mib = 1 << (self.available_bytes / 24 / MIB).clamp(2, 16).ilog2();
         format!(
             "--require={} --max-old-space-size={} --max-semi-space-size={semi_space_mib}",
             self.file(NODE_PRELOAD),

@@ -163,6 +163,8 @@ pub struct Health {
     pub untimed_faults: u64,
     pub connections: u64,
     pub refused_connections: u64,
+    /// The time in the hooks, which the kernel keeps only while `kernel.bpf_stats_enabled` is set.
+    pub probe_cpu_ns: Option<u64>,
     pub agent_cpu_ns: Option<u64>,
     pub agent_rss_bytes: Option<u64>,
 }

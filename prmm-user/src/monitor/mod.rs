@@ -275,6 +275,7 @@ impl Monitor {
                 .stalls
                 .major_faults
                 .saturating_sub(self.control.stalls.timed_faults),
+            probe_cpu_ns: self.probes.cpu_time().map(|time| time.as_nanos() as u64),
             agent_cpu_ns: process::cpu_time(own).map(|time| time.as_nanos() as u64),
             agent_rss_bytes: process::facts(own).ok().map(|facts| facts.rss_bytes),
             ..Health::default()

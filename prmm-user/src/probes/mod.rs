@@ -44,7 +44,7 @@ type StallWords = [u64; size_of::<Stalls>() / 8];
 /// The passive side of the probes, which covers every process. Dropping it and the [`Scanner`]
 /// removes them from the kernel; nothing is pinned.
 pub struct Probes {
-    _ebpf: Arc<Ebpf>,
+    ebpf: Arc<Ebpf>,
     control: Mapped<Control>,
     stalls: HashMap<MapData, u32, StallWords>,
     events: RingBuf<MapData>,
@@ -104,7 +104,14 @@ impl Probes {
         let (sampled, touches) = (take(&mut ebpf, "SAMPLED")?, take(&mut ebpf, "TOUCHES")?);
         let ebpf = Arc::new(ebpf);
         let scanner = can_scan.and_then(|()| Scanner::new(ebpf.clone(), scan, sampled, touches));
-        Ok((Self { _ebpf: ebpf, control, stalls, events, logger, hooks }, scanner))
+        Ok((Self { ebpf, control, stalls, events, logger, hooks }, scanner))
+    }
+
+    /// The time spent in the hooks, if the kernel is keeping it.
+    pub fn cpu_time(&self) -> Option<std::time::Duration> {
+        let times =
+            self.ebpf.programs().filter_map(|(_, program)| Some(program.info().ok()?.run_time()));
+        Some(times.sum()).filter(|time: &std::time::Duration| !time.is_zero())
     }
 
     /// The machine-wide counts.
@@ -143,6 +150,11 @@ impl AsFd for Probes {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.events.as_fd()
     }
+}
+
+/// Fails unless `path` holds BTF with the structures that the probes read.
+pub fn check_btf(path: &Path) -> Result<()> {
+    Layout::read(path).map(drop)
 }
 
 fn take<T: TryFrom<Map, Error = aya::maps::MapError>>(ebpf: &mut Ebpf, name: &str) -> Result<T> {

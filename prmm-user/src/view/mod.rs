@@ -1,5 +1,9 @@
 //! The views. They read snapshots and events, and nothing else.
 
+pub mod event;
+pub mod metrics;
+pub mod report;
 pub mod table;
 pub mod text;
+pub mod top;
 pub mod working_set;

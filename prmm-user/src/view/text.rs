@@ -28,6 +28,47 @@ pub fn size(bytes: impl Into<Option<u64>>) -> String {
     bytes.into().map_or(UNKNOWN.into(), show_size)
 }
 
+/// A size in five columns at most, such as `256M` or `1.5G`.
+pub fn short_size(bytes: impl Into<Option<u64>>) -> String {
+    let Some(bytes) = bytes.into() else { return UNKNOWN.into() };
+    let step = bytes.max(1).ilog2() / 10;
+    let value = bytes as f64 / (1u64 << (10 * step)) as f64;
+    format!(
+        "{value:.*}{}",
+        usize::from(step > 0 && value < 9.95),
+        ["", "K", "M", "G", "T", "P", "E"][step as usize]
+    )
+}
+
+/// The end of `text`, in at most `columns`. A cgroup's path differs from others at its end.
+pub fn tail(text: &str, columns: usize) -> String {
+    if width(text) <= columns {
+        return text.to_owned();
+    }
+    let start = text.char_indices().map(|(at, _)| at).find(|&at| width(&text[at..]) < columns);
+    format!("…{}", start.map_or("", |at| &text[at..]))
+}
+
+/// The local time of day.
+pub fn clock(time_ms: u64) -> String {
+    local_time(time_ms, c"%T")
+}
+
+pub fn date_and_clock(time_ms: u64) -> String {
+    local_time(time_ms, c"%F %T %Z")
+}
+
+fn local_time(time_ms: u64, format: &std::ffi::CStr) -> String {
+    let (seconds, mut text) = ((time_ms / 1000) as libc::time_t, [0u8; 64]);
+    // SAFETY: each pointer is valid for what the call does with it, and zeroes are a valid `tm`.
+    let length = unsafe {
+        let mut parts = std::mem::zeroed();
+        libc::localtime_r(&raw const seconds, &raw mut parts);
+        libc::strftime(text.as_mut_ptr().cast(), text.len(), format.as_ptr(), &raw const parts)
+    };
+    String::from_utf8_lossy(&text[..length]).into_owned()
+}
+
 pub fn signed_size(bytes: i64) -> String {
     format!("{}{}", if bytes < 0 { "-" } else { "" }, show_size(bytes.unsigned_abs()))
 }

@@ -58,16 +58,34 @@ pub fn report(process: &Process, tolerance: f64) -> String {
     table::notes(process).iter().fold(out, |out, note| out + "Note: " + &printable(note) + ".\n")
 }
 
-/// The points worth a row: the working set's, its neighbours, the ends, and a spread of the rest.
+/// The points most worth a row, largest first: the working set's, those nearest to parts of it, and
+/// those nearest to parts of the whole.
 pub fn chosen(curve: &[CurvePoint], wss_bytes: u64, rows: usize) -> Vec<CurvePoint> {
-    let knee = curve.partition_point(|point| point.bytes < wss_bytes);
-    let near = (0..curve.len()).filter(|index| (knee.saturating_sub(3)..=knee + 1).contains(index));
-    let spread =
-        (0..curve.len()).rev().step_by(curve.len().div_ceil(rows.saturating_sub(5).max(1)).max(1));
-    let mut indices: Vec<usize> = near.chain(spread).collect();
-    indices.sort_unstable();
-    indices.dedup();
-    indices.into_iter().rev().map(|index| curve[index]).collect()
+    let whole = curve.iter().map(|point| point.bytes).max().unwrap_or(0);
+    let goals = [
+        (wss_bytes, 100),
+        (wss_bytes, 90),
+        (wss_bytes, 50),
+        (whole, 100),
+        (wss_bytes, 75),
+        (wss_bytes, 25),
+        (wss_bytes, 110),
+        (whole, 50),
+        (whole, 75),
+        (whole, 25),
+    ];
+    let mut points: Vec<CurvePoint> = Vec::new();
+    for goal in goals.map(|(bytes, percent)| bytes / 100 * percent + bytes % 100) {
+        let nearest = curve.iter().min_by_key(|point| point.bytes.abs_diff(goal));
+        points.extend(
+            nearest.filter(|new| {
+                points.iter().all(|old| old.bytes.abs_diff(new.bytes) > new.bytes / 16)
+            }),
+        );
+    }
+    points.truncate(rows);
+    points.sort_by_key(|point| std::cmp::Reverse(point.bytes));
+    points
 }
 
 /// A bar's length from 0 to 1. Slowdowns run from a percent to a thousandfold, so it is logarithmic.

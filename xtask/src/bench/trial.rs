@@ -23,17 +23,17 @@ impl std::str::FromStr for Program {
     fn from_str(name: &str) -> Result<Self> {
         let runtime = name.parse()?;
         let (live_mib, units, tight_mib) = match &runtime {
-            Runtime::Guile => (100, 700, 320),
-            Runtime::Ecl => (100, 600, 320),
-            Runtime::Go { .. } => (100, 600, 320),
-            Runtime::Node { .. } => (100, 700, 360),
-            Runtime::Erlang => (100, 2500, 360),
-            Runtime::Mono => (100, 1200, 320),
+            Runtime::Guile => (100, 400, 320),
+            Runtime::Ecl => (100, 400, 320),
+            Runtime::Go { .. } => (100, 350, 320),
+            Runtime::Node { .. } => (100, 250, 360),
+            Runtime::Erlang => (100, 1500, 360),
+            Runtime::Mono => (100, 700, 320),
             Runtime::Java { work, .. } => match work.as_str() {
-                "h2" => (0, 100, 400),
-                "xalan" => (0, 3, 400),
-                "javac" => (0, 2, 280),
-                _ => (100, 1500, 400),
+                "h2" => (0, 30, 400),
+                "xalan" => (0, 2, 400),
+                "javac" => (0, 1, 280),
+                _ => (100, 1000, 400),
             },
         };
         Ok(Self { name: name.into(), runtime, live_mib, units, tight_mib })

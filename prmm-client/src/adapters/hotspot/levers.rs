@@ -71,17 +71,29 @@ impl Collector {
             |capacity: u64| 100 - (100 * live_bytes).div_ceil(capacity.max(1)).clamp(1, 100);
         match self {
             Self::G1 => {
-                // It grows by up to twice this share of what is not committed, and by a region
-                // whenever collection takes more than 1 / (1 + GCTimeRatio) of the time.
+                // It grows, by up to twice a share of what is not committed, whenever collection
+                // takes more than 1 / (1 + GCTimeRatio) of the time, or less while the heap is
+                // under half of its maximum. A maximum that `prmm run` has raised would thus make
+                // it grow sooner and further, so both are set as for the default, a quarter.
                 let room = near.map(|bytes| bytes.saturating_sub(committed_bytes));
-                let percent = room.map(|room| {
-                    (50 * room / max_bytes.saturating_sub(committed_bytes).max(1)).min(20)
-                });
+                let default_max = ceiling
+                    .filter(|&bytes| bytes / 2 < max_bytes)
+                    .map(|bytes| (bytes / 4).max(2 * committed_bytes).min(max_bytes));
+                let step = room.map(|room| room / 2).or(default_max.map(|bytes| bytes / 5));
+                let is_full = room.is_some_and(|room| room < committed_bytes / 32);
+                let time_ratio = default_max
+                    .filter(|_| near.is_none())
+                    .map(|bytes| (13 * bytes / max_bytes).max(2) - 1);
                 vec![
                     ("MinHeapFreeRatio", near.map(|bytes| free_ratio(bytes - bytes / 16).min(40))),
                     ("MaxHeapFreeRatio", near.map(free_ratio)),
-                    ("G1ExpandByPercentOfAvailable", percent),
-                    ("GCTimeRatio", room.filter(|&room| room < committed_bytes / 32).map(|_| 0)),
+                    (
+                        "G1ExpandByPercentOfAvailable",
+                        step.map(|bytes| {
+                            (100 * bytes / max_bytes.saturating_sub(committed_bytes).max(1)).min(20)
+                        }),
+                    ),
+                    ("GCTimeRatio", if is_full { Some(0) } else { time_ratio }),
                 ]
             }
             Self::Serial | Self::Parallel => {
@@ -213,7 +225,8 @@ mod tests {
 
     #[test]
     fn g1_is_left_alone_far_from_the_ceiling_and_stopped_at_it() {
-        assert_eq!(values(Collector::G1, 500, 3000), [None; 4]);
+        assert_eq!(values(Collector::G1, 500, 30_000), [None; 4]);
+        assert_eq!(values(Collector::G1, 200, 4000), [None, None, Some(5), Some(2)]);
         assert_eq!(values(Collector::G1, 1000, 500), [Some(40), Some(60), Some(0), Some(0)]);
     }
 

@@ -1,0 +1,42 @@
+//! `prmm doctor`.
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Args;
+
+use super::flags::{Btf, Dir, Json};
+use crate::doctor::{self, Verdict};
+use crate::view::text::printable;
+
+#[derive(Args, Debug)]
+pub struct Flags {
+    #[command(flatten)]
+    btf: Btf,
+    #[command(flatten)]
+    json: Json,
+    #[command(flatten)]
+    dir: Dir,
+}
+
+pub fn run(flags: &Flags) -> Result<ExitCode> {
+    let checks = doctor::examine(&flags.btf.btf, &flags.dir.dir);
+    let line = |check: &doctor::Check| {
+        let verdict = ["ok", "note", "FAIL"][check.verdict as usize];
+        let remedy = check
+            .remedy
+            .as_ref()
+            .map_or(String::new(), |remedy| format!("{:18}-> {}\n", "", printable(remedy)));
+        format!("{verdict:<5} {:<11} {}\n{remedy}", check.name, printable(&check.finding))
+    };
+    super::print(&if flags.json.json {
+        format!("{}\n", serde_json::json!({ "checks": checks }))
+    } else {
+        checks.iter().map(line).collect()
+    })?;
+    Ok(if checks.iter().any(|check| check.verdict == Verdict::Fail) {
+        ExitCode::FAILURE
+    } else {
+        ExitCode::SUCCESS
+    })
+}

@@ -1,0 +1,136 @@
+//! Reads a recording, in memory that does not grow with its length.
+
+use std::fs::File;
+use std::io::{BufRead, BufReader, Read};
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::{Frame, Header, Line, VERSION};
+use crate::model::event::Event;
+use crate::model::snapshot::Snapshot;
+
+/// The most processes that an agent samples make a frame of a third of this.
+const LONGEST_LINE: u64 = 48 << 20;
+
+/// What a line held.
+pub enum Entry {
+    Event(Event),
+    /// [`Reader::snapshot`] has moved on.
+    Frame,
+}
+
+pub struct Reader<R> {
+    input: R,
+    line: Vec<u8>,
+    /// As of the last frame.
+    pub snapshot: Snapshot,
+    lines: u64,
+    is_cut: bool,
+    damaged_lines: u64,
+    first_damaged: Option<u64>,
+}
+
+impl Reader<BufReader<File>> {
+    pub fn open(path: &Path) -> Result<Self> {
+        let file = File::open(path).with_context(|| format!("cannot open {}", path.display()))?;
+        Self::new(BufReader::with_capacity(1 << 18, file))
+            .with_context(|| format!("cannot read {}", path.display()))
+    }
+}
+
+impl<R: BufRead> Reader<R> {
+    pub fn new(mut input: R) -> Result<Self> {
+        let mut line = Vec::new();
+        (&mut input).take(1024).read_until(b'\n', &mut line)?;
+        let header = match line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line) {
+            [] => bail!("it is empty"),
+            [0x1f, 0x8b, ..] | [0x28, 0xb5, 0x2f, 0xfd, ..] | [b'P', b'K', 3, 4, ..] => {
+                bail!("it is compressed; unpack it first")
+            }
+            [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [b'{', 0, ..] | [0, b'{', ..] => {
+                bail!("it has been saved as UTF-16; save it as UTF-8")
+            }
+            text => serde_json::from_slice::<Header>(text).ok(),
+        };
+        let version = header
+            .context("it is not a recording; `prmm trace --record FILE` makes one")?
+            .prmm_recording;
+        ensure!(
+            version == VERSION,
+            "it has format version {version}, and this prmm reads version {VERSION}; upgrade prmm"
+        );
+        Ok(Self {
+            input,
+            line,
+            snapshot: Snapshot::default(),
+            lines: 1,
+            is_cut: false,
+            damaged_lines: 0,
+            first_damaged: None,
+        })
+    }
+
+    /// The next entry; `None` at the end or at a cut. Lines that are damaged are passed and counted.
+    pub fn read(&mut self) -> Result<Option<Entry>> {
+        loop {
+            self.line.clear();
+            if (&mut self.input).take(LONGEST_LINE).read_until(b'\n', &mut self.line)? == 0 {
+                return Ok(None);
+            }
+            self.lines += 1;
+            match serde_json::from_slice(&self.line) {
+                Ok(Line { event: Some(event), .. }) => return Ok(Some(Entry::Event(event))),
+                Ok(Line { frame: Some(frame), .. }) => {
+                    self.apply(frame);
+                    return Ok(Some(Entry::Frame));
+                }
+                Ok(_) => {}
+                Err(_) if self.line.trim_ascii().is_empty() => {}
+                Err(_) if !self.line.ends_with(b"\n") && self.input.fill_buf()?.is_empty() => {
+                    self.is_cut = true
+                }
+                Err(_) => {
+                    self.damaged_lines += 1;
+                    self.first_damaged.get_or_insert(self.lines);
+                }
+            }
+        }
+    }
+
+    fn apply(&mut self, mut frame: Frame) {
+        let processes = &mut self.snapshot.processes;
+        frame.gone.sort_unstable();
+        processes.retain(|process| frame.gone.binary_search(&process.pid).is_err());
+        for process in frame.processes {
+            match processes.binary_search_by_key(&process.pid, |known| known.pid) {
+                Ok(at) => processes[at] = process,
+                Err(at) => processes.insert(at, process),
+            }
+        }
+        for figures in frame.figures {
+            if let Ok(at) = processes.binary_search_by_key(&figures.0, |known| known.pid) {
+                figures.put_in(&mut processes[at]);
+            }
+        }
+        (self.snapshot.time_ms, self.snapshot.limits, self.snapshot.machine) =
+            (frame.time_ms, frame.limits, frame.machine);
+        if let Some(health) = frame.health {
+            self.snapshot.health = health;
+        }
+    }
+
+    /// What was wrong with the lines read so far.
+    pub fn flaws(&self) -> Vec<String> {
+        let cut = self.is_cut.then(|| {
+            format!("The recording is cut short in line {}, and was read up to there.", self.lines)
+        });
+        let damage = self.first_damaged.map(|first| {
+            format!(
+                "{} damaged lines were passed over, the first being line {first}.",
+                self.damaged_lines
+            )
+        });
+        cut.into_iter().chain(damage).collect()
+    }
+}

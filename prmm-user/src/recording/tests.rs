@@ -1,0 +1,114 @@
+//! Recordings that are whole, cut, damaged and wrong.
+
+use super::*;
+use crate::model::event::{About, Kind};
+use crate::model::snapshot::{CurvePoint, Heap, Role, Snapshot};
+
+/// Made by the first release. Every later one must open it whole.
+const VERSION_1: &[u8] = include_bytes!("../../testdata/version-1.recording");
+
+fn second(n: u64) -> Snapshot {
+    let server = Process {
+        pid: 7,
+        comm: "a\n\"b".into(),
+        role: Role::Participant,
+        rss_bytes: (100 << 20) + n,
+        wss_bytes: Some(90 << 20).filter(|_| n > 0),
+        curve: (n > 0).then(|| vec![CurvePoint { bytes: 1, slowdown: 0.5 }]),
+        heap: Some(Heap { size_bytes: Some(n), collections: n, ..Heap::default() }),
+        ..Process::default()
+    };
+    let brief = Process { pid: 9, rss_bytes: 50 << 20, ..Process::default() };
+    Snapshot {
+        time_ms: 1000 * n,
+        processes: std::iter::once(server).chain((n == 2).then_some(brief)).collect(),
+        ..Snapshot::default()
+    }
+}
+
+fn recorded() -> Vec<u8> {
+    let mut bytes = Vec::new();
+    let mut writer = Writer::new(&mut bytes).unwrap();
+    (0..5).for_each(|n| writer.snapshot(second(n)).unwrap());
+    writer
+        .event(Event {
+            time_ms: 4500,
+            kind: Kind::OomKill { rss_bytes: None },
+            about: About::default(),
+        })
+        .unwrap();
+    bytes
+}
+
+fn read(bytes: &[u8]) -> anyhow::Result<(Vec<Snapshot>, Vec<Event>, Vec<String>)> {
+    let (mut reader, mut snapshots, mut events) = (Reader::new(bytes)?, Vec::new(), Vec::new());
+    while let Some(entry) = reader.read()? {
+        match entry {
+            Entry::Frame => snapshots.push(reader.snapshot.clone()),
+            Entry::Event(event) => events.push(event),
+        }
+    }
+    Ok((snapshots, events, reader.flaws()))
+}
+
+#[test]
+fn what_is_written_reads_back_also_as_windows_saves_it() {
+    let text = String::from_utf8(recorded()).unwrap();
+    assert!(text.contains("\"figures\":[[7,"));
+    for text in [
+        text.clone(),
+        format!("\u{feff}{}\r\n", text.replace('\n', "\r\n")),
+        text + "{\"from_a_later_release\":1}\n",
+    ] {
+        let (snapshots, events, flaws) = read(text.as_bytes()).unwrap();
+        assert_eq!((snapshots, events.len(), flaws.len()), ((0..5).map(second).collect(), 1, 0));
+    }
+}
+
+#[test]
+fn a_cut_at_any_byte_keeps_every_whole_line() {
+    let bytes = recorded();
+    let header = bytes.iter().position(|&byte| byte == b'\n').unwrap();
+    for cut in header..bytes.len() {
+        let (snapshots, events, flaws) = read(&bytes[..cut]).unwrap();
+        let whole =
+            bytes[header + 1..=cut.max(header)].iter().filter(|&&byte| byte == b'\n').count();
+        assert_eq!(snapshots.len() + events.len(), whole);
+        assert_eq!(flaws.is_empty(), bytes[cut] == b'\n' || bytes[cut - 1] == b'\n');
+    }
+}
+
+#[test]
+fn a_damaged_line_is_named_and_the_rest_is_read() {
+    let text = String::from_utf8(recorded()).unwrap().replace("\"time_ms\":3000", "\0\0\0");
+    let (snapshots, _, flaws) = read(text.as_bytes()).unwrap();
+    assert!(snapshots.len() == 4 && flaws[0].contains("line 5"), "{flaws:?}");
+}
+
+#[test]
+fn a_wrong_file_is_refused_by_cause() {
+    let cases: [(&[u8], &str); 5] = [
+        (b"", "empty"),
+        (b"\x1f\x8b\x08", "compressed"),
+        (b"\xff\xfe{\0", "UTF-16"),
+        (b"{\"processes\":[]}\n", "not a recording"),
+        (b"{\"prmm_recording\":2}\n", "version 2"),
+    ];
+    for (bytes, cause) in cases {
+        assert!(read(bytes).unwrap_err().to_string().contains(cause), "{cause}");
+    }
+}
+
+#[test]
+fn version_1_opens_whole() {
+    let (snapshots, events, flaws) = read(VERSION_1).unwrap();
+    let lines = VERSION_1.iter().filter(|&&byte| byte == b'\n').count();
+    assert_eq!((1 + snapshots.len() + events.len(), flaws.len()), (lines, 0));
+    assert!(
+        events.iter().all(|event| event.kind != Kind::Unknown)
+            && events.iter().any(|event| matches!(event.kind, Kind::OomKill { .. }))
+    );
+    let processes = || snapshots.iter().flat_map(|snapshot| &snapshot.processes);
+    assert!(processes().any(|process| process.curve.is_some()
+        && process.heap.as_ref().is_some_and(|heap| heap.live_bytes.is_some())));
+}

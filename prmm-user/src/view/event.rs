@@ -1,0 +1,59 @@
+//! An event as a line of text.
+
+use super::text::{self, nanoseconds, printable, size};
+use crate::model::event::{About, Event, Kind};
+
+/// Whom it concerns.
+pub fn subject(about: &About) -> String {
+    printable(&match about {
+        About { pid: Some(pid), comm, .. } => format!("{} ({pid})", comm.as_deref().unwrap_or("?")),
+        About { cgroup: Some(cgroup), .. } => cgroup.clone(),
+        _ => "machine".into(),
+    })
+}
+
+/// What happened.
+pub fn description(kind: &Kind) -> String {
+    let limit = |bytes: &Option<u64>| bytes.map_or("none".into(), size);
+    let times = |count: &u64| if *count == 1 { "once".into() } else { format!("{count} times") };
+    printable(&match kind {
+        Kind::MajorFaults { count, stall_ns } => {
+            format!("major faults: {count}, taking {}", nanoseconds(*stall_ns))
+        }
+        Kind::ReclaimStall { count, stall_ns } => {
+            format!("stalled in reclaim {}, for {}", times(count), nanoseconds(*stall_ns))
+        }
+        Kind::Kswapd { count } => format!("kswapd woke {}", times(count)),
+        Kind::Throttled { count } => format!("passed memory.high {}", times(count)),
+        Kind::Limit { from_bytes, to_bytes, reason } => {
+            format!("limit {} -> {}: {reason}", limit(from_bytes), limit(to_bytes))
+        }
+        Kind::Budget { from_bytes, to_bytes, reason } => {
+            format!("budget {} -> {}: {reason}", limit(from_bytes), size(*to_bytes))
+        }
+        Kind::ForcedCollection { count, reason } => {
+            format!("was made to collect {}: {reason}", times(count))
+        }
+        Kind::DoesNotFit { floor_bytes, budget_bytes } => format!(
+            "does not fit: it needs {} and may have {}",
+            size(*floor_bytes),
+            size(*budget_bytes)
+        ),
+        Kind::OomKill { rss_bytes } => format!(
+            "OOM kill{}",
+            rss_bytes.map_or(String::new(), |bytes| format!(", when it last held {}", size(bytes)))
+        ),
+        Kind::Lost { count } => format!("{count} events or snapshots were lost"),
+        Kind::Unknown => "an event that only a later prmm can show".into(),
+    })
+}
+
+pub fn line(event: &Event) -> String {
+    format!(
+        "{}.{:03}  {:<22} {}",
+        text::clock(event.time_ms),
+        event.time_ms % 1000,
+        subject(&event.about),
+        description(&event.kind)
+    )
+}
