@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use prmm_common::whiteboard::Advice;
 
-use crate::{clock, float_traps};
 use crate::heap::Collection;
 use crate::options::{OptionError, Options};
 use crate::pacing::{Quantum, Step};
 use crate::participant::{Decision, Participant};
+use crate::{clock, float_traps};
 
 /// How long [`Client::check`] repeats its last answer. It is a tick of the coarse clock.
 const POLL: Duration = Duration::from_millis(4);
@@ -110,9 +110,11 @@ impl Client {
         if self.is_due() { self.poll() } else { self.last_decision() }
     }
 
-/// Whether [`Client::check`] would do more than repeat its last answer.
-#[inline]
-pub(crate) fn is_due(&self) -> bool { clock::now_ns() >= self.next_poll_ns.load(Relaxed) }
+    /// Whether [`Client::check`] would do more than repeat its last answer.
+    #[inline]
+    pub(crate) fn is_due(&self) -> bool {
+        clock::now_ns() >= self.next_poll_ns.load(Relaxed)
+    }
 
     #[cold]
     fn poll(&self) -> Decision {
@@ -186,19 +188,20 @@ pub(crate) fn is_due(&self) -> bool { clock::now_ns() >= self.next_poll_ns.load(
 
     /// Calls the participant, once it has heard what was left for it, unless it is busy.
     fn with<T>(&self, call: impl FnOnce(&mut Participant, Duration) -> T) -> Option<T> {
-float_traps::suspended(|| {
-        let incarnation = self.incarnation();
-        let mut participant = incarnation.participant.try_lock().ok()?;
-        let now = clock::now();
-        if let Some(collection) =
-            incarnation.waiting.try_lock().ok().and_then(|mut waiting| waiting.take())
-        {
-            self.remember(participant.after_collection(now, &collection));
-        }
-        if let heap_bytes @ 1.. = self.resized_to.swap(0, Relaxed) {
-            participant.resized(now, heap_bytes);
-        }
-        Some(call(&mut participant, now))})
+        float_traps::suspended(|| {
+            let incarnation = self.incarnation();
+            let mut participant = incarnation.participant.try_lock().ok()?;
+            let now = clock::now();
+            if let Some(collection) =
+                incarnation.waiting.try_lock().ok().and_then(|mut waiting| waiting.take())
+            {
+                self.remember(participant.after_collection(now, &collection));
+            }
+            if let heap_bytes @ 1.. = self.resized_to.swap(0, Relaxed) {
+                participant.resized(now, heap_bytes);
+            }
+            Some(call(&mut participant, now))
+        })
     }
 
     fn incarnation(&self) -> &Incarnation {
@@ -219,7 +222,8 @@ float_traps::suspended(|| {
 }
 
 fn incarnate(options: &Options) -> *mut Incarnation {
-    let participant = Mutex::new(float_traps::suspended(|| Participant::new(options.clone(), clock::now())));
+    let participant =
+        Mutex::new(float_traps::suspended(|| Participant::new(options.clone(), clock::now())));
     Box::into_raw(Box::new(Incarnation {
         forks: FORKS.load(Relaxed),
         participant,

@@ -35,6 +35,8 @@ const OUTSIDE_HALF_LIFE: Duration = Duration::from_secs(30);
 const LEAST_PAYING_BYTES: u64 = 16 * MIB;
 /// How fast memory can be touched for the first time. Virtual machines measure 1 to 2 GiB a second.
 const FRESH_BYTES_PER_SECOND: f64 = (1024 * MIB) as f64;
+/// The live data that a forced collection gets through: about what G1, V8 and libgc do on two cores.
+const FORCED_BYTES_PER_SECOND: f64 = (400 * MIB) as f64;
 
 #[derive(Clone, Debug, Default)]
 pub struct Heap {
@@ -48,8 +50,8 @@ pub struct Heap {
     pub paying_bytes: u64,
     pub whole_collections: u64,
     pub collecting: Duration,
-    /// The length of the last whole-heap collection, or failing that of any.
-    pub pause: Duration,
+    /// The length of the last forced collection.
+    pub forced_pause: Option<Duration>,
     mean_allocated: f64,
     mean_running: f64,
     mean_pause: f64,
@@ -99,9 +101,6 @@ impl Heap {
             self.whole_collections += 1;
             self.surely_live_bytes = Some(collection.live_bytes);
         }
-        if collection.nursery_bytes.is_none() || self.whole_collections == 0 {
-            self.pause = collection.duration;
-        }
         // A collection costs about the same however much is free, so the free space that makes it
         // `gc_share` of run time is what the program allocates while it runs for the rest.
         let pays =
@@ -122,6 +121,15 @@ impl Heap {
         let kept =
             self.outside_bytes as f64 * 0.5f64.powf(passed.div_duration_f64(OUTSIDE_HALF_LIFE));
         self.outside_bytes = size_bytes.saturating_sub(heap).max(kept as u64);
+    }
+
+    /// How long a forced collection would take. It does more than the collector's own, which may not
+    /// even pause, so until there has been one the live data is the guide.
+    pub fn expected_pause(&self) -> Duration {
+        let guess = self.live_bytes.unwrap_or(0) as f64 / FORCED_BYTES_PER_SECOND;
+        let seconds =
+            self.forced_pause.map_or(guess, |pause| pause.as_secs_f64()).max(self.mean_pause);
+        Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX).min(Duration::from_secs(3600))
     }
 
     pub fn allocated_bytes_per_second(&self) -> Option<u64> {

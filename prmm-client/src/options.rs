@@ -72,8 +72,8 @@ pub struct Options {
     pub max_heap_bytes: Option<u64>,
     /// How long the runtime takes to give memory back, apart from the collections themselves.
     pub shrink_lag: Duration,
-    /// Whether the heap is shared memory that is mapped several times, which RSS counts each time.
-    pub heap_is_aliased: bool,
+    /// Whether the heap is shared memory, which RSS counts once for each mapping that has touched it.
+    pub heap_is_shared_memory: bool,
     /// Where messages go. `PRMM_VERBOSE` sets how many.
     pub log: Log,
 }
@@ -137,7 +137,7 @@ impl Options {
             min_utilisation: 0.5,
             quantum: Quantum::Time(Duration::from_millis(5)),
             max_heap_bytes: None,
-            heap_is_aliased: false,
+            heap_is_shared_memory: false,
             shrink_lag: Duration::from_millis(100),
             log: Log::default(),
         }

@@ -110,6 +110,9 @@ impl Participant {
             None => {}
         }
         if collection.nursery_bytes.is_none() {
+            if self.forcing.is_under_way() {
+                self.heap.forced_pause = Some(collection.duration);
+            }
             self.detector.after_collection(self.usage);
             self.answer(now);
         }
@@ -146,9 +149,11 @@ impl Participant {
     fn read_usage(&mut self, now: Duration) -> bool {
         self.usage_at = now;
         let Some(mut usage) = Usage::read() else { return false };
-        if self.options.heap_is_aliased {
-            self.report.overcounted_bytes = usage.shared_bytes.saturating_sub(self.heap.bytes);
-            usage.rss_bytes = usage.rss_bytes.saturating_sub(self.report.overcounted_bytes);
+        if self.options.heap_is_shared_memory {
+            self.report.rss_correction_bytes =
+                self.heap.bytes.wrapping_sub(usage.shared_bytes) as i64;
+            usage.rss_bytes =
+                usage.rss_bytes.saturating_add_signed(self.report.rss_correction_bytes);
         }
         self.usage = usage;
         true
@@ -304,11 +309,14 @@ impl Participant {
     }
 
     fn size_heap(&self, situation: &Situation) -> Decision {
-        let (live, ceiling) = (situation.live_bytes, situation.ceiling_bytes());
+        // What a nursery collection leaves may be mostly garbage, and must not push the ceiling up.
+        let ceiling = situation.ceiling_bytes();
+        let live = situation
+            .live_bytes
+            .min(ceiling - ceiling / 16)
+            .max(situation.surely_live_bytes.min(situation.live_bytes));
         // Where the live data does not fit, a heap held to the budget would collect back to back.
-        let least = live.saturating_add(
-            (live / if situation.surely_live_bytes > ceiling { 4 } else { 16 }).max(MIB),
-        );
+        let least = live.saturating_add((live / if live > ceiling { 4 } else { 16 }).max(MIB));
         let ceiling = ceiling.max(least).min(self.options.max_heap_bytes.unwrap_or(u64::MAX));
         let heap_bytes =
             self.policy.heap_size(situation).map(|bytes| bytes.max(least).min(ceiling));
@@ -327,7 +335,13 @@ impl Participant {
             return None;
         };
         let (size, budget) = (situation.size_bytes, situation.budget_bytes);
-        if !self.forcing.allows(now, self.heap.pause, self.options.shrink_lag, size, budget) {
+        if !self.forcing.allows(
+            now,
+            self.heap.expected_pause(),
+            self.options.shrink_lag,
+            size,
+            budget,
+        ) {
             return None;
         }
         if let (Reason::Pressure, false, Place::Private(private)) =
@@ -386,7 +400,8 @@ impl Participant {
             collection_ns: heap.collecting.as_nanos() as u64,
             allocated_bytes_per_second: heap.allocated_bytes_per_second().into(),
             collected_bytes_per_second: heap.collected_bytes_per_second().into(),
-            shrink_ns: ((self.options.shrink_lag + heap.pause.saturating_mul(2)).as_nanos() as u64)
+            shrink_ns: ((self.options.shrink_lag + heap.expected_pause().saturating_mul(2))
+                .as_nanos() as u64)
                 .into(),
             ..self.report
         };

@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use anyhow::Result;
 use prmm_tests::{Agent, Host, Running, eventually, prmm, program, scratch_dir, workload};
 
-use crate::check::{NOBODY, as_user, fails_saying, figure_is};
+use prmm_tests::check::{NOBODY, as_user, fails_saying, figure_is};
 
 /// Names that have broken other tools, and how each should read in JSON.
 pub const NAMES: [(&[u8], &str); 4] = [

@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use prmm_tests::{Agent, Cgroup, Host, Running, eventually, scratch_dir, workload};
 
-use crate::check::{mib, within, wss_is};
+use prmm_tests::check::{mib, within, wss_is};
 
 pub fn maps_hold(agent: &Agent, processes: u64) -> Result<()> {
     eventually(3.0, || {

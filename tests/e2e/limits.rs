@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use prmm_client::units::MIB;
 use prmm_tests::{Agent, Cgroup, Host, Running, eventually, scratch_dir, workload};
 
-use crate::check::{figure_is, within};
+use prmm_tests::check::{figure_is, within};
 
 fn idle_in(cgroup: &Cgroup, mib: u64) -> Result<Running> {
     Running::ready(cgroup.enclose(workload(&format!("touch --size {mib}M --hot 0")))?)

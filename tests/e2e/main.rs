@@ -1,8 +1,16 @@
 //! End-to-end tests on the running kernel. They need root, and take turns: `cargo xtask test`.
 
-mod check;
+mod awkward;
+mod bad_clients;
 mod commands;
+mod containers;
+mod faults;
 mod lifecycle;
 mod limits;
 mod paging;
+mod privileges;
+mod run;
+mod runtimes;
+mod views;
+mod whiteboard;
 mod working_set;

@@ -5,7 +5,7 @@ use prmm_client::units::MIB;
 use prmm_tests::{Agent, Cgroup, Host, Running, Swap, eventually, workload};
 use rustix::process::Signal;
 
-use crate::check::{mib, within};
+use prmm_tests::check::{mib, within};
 
 fn major_faults_in_proc(pid: u32) -> Result<f64> {
     let stat = std::fs::read_to_string(format!("/proc/{pid}/stat"))?;

@@ -8,7 +8,7 @@ use prmm_tests::{
 };
 use serde_json::Value;
 
-use crate::check::{measure, mib, within, wss_is};
+use prmm_tests::check::{measure, mib, within, wss_is};
 
 /// Each of these was running before it was measured.
 fn measured(arguments: &str) -> Result<Value> {

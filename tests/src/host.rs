@@ -26,6 +26,7 @@ impl Host {
         );
         let turn = File::create("/run/prmm-tests.lock")?;
         turn.lock()?;
+        remove_leftovers();
         Ok(Self { _turn: turn })
     }
 }
@@ -112,7 +113,7 @@ pub(crate) fn leftovers(dir: &Path) -> Vec<PathBuf> {
 }
 
 /// Removes the cgroups, swap and files of runs that were killed before they could.
-pub fn remove_leftovers() {
+fn remove_leftovers() {
     crate::cgroup::remove_leftovers();
     for dir in leftovers(scratch_root()) {
         crate::swap::turn_off(&dir.join(crate::swap::FILE));

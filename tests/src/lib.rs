@@ -3,17 +3,18 @@
 
 mod agent;
 mod cgroup;
+pub mod check;
 mod host;
+pub mod rootfs;
 mod running;
 mod runtime;
 mod swap;
+mod terminal;
 
 pub use agent::Agent;
 pub use cgroup::Cgroup;
-pub use host::{
-    Host, eventually, patience, prmm, program, remove_leftovers, scratch_dir, workload,
-    workloads_dir,
-};
+pub use host::{Host, eventually, patience, prmm, program, scratch_dir, workload, workloads_dir};
 pub use running::Running;
 pub use runtime::{Heap, Runtime, Worked, built_dir};
 pub use swap::Swap;
+pub use terminal::Terminal;

@@ -139,5 +139,9 @@ impl Drop for Running {
     fn drop(&mut self) {
         let _ = self.child.kill();
         let _ = self.child.wait();
+        // Participants inherit the variable, and then explain themselves.
+        if std::env::var_os("PRMM_VERBOSE").is_some() {
+            eprintln!("{}", self.stderr());
+        }
     }
 }

@@ -1,5 +1,11 @@
 ;;; The store workload for Guile; see README.md.
-(use-modules (ice-9 rdelim))
+(use-modules (ice-9 rdelim) (system foreign) (system foreign-library))
+
+;; Memory outside the heap, if asked for.
+(let ((bytes (* 1024 1024 (string->number (or (getenv "OUTSIDE_MIB") "0"))))
+      (malloc (foreign-library-function #f "malloc" #:return-type '* #:arg-types (list size_t)))
+      (memset (foreign-library-function #f "memset" #:arg-types (list '* int size_t))))
+  (memset (malloc bytes) 1 bytes))
 
 (define lists-a-mib 1000)
 (define store (vector))

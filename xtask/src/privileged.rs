@@ -36,7 +36,6 @@ pub fn with_release_build(
     work: impl FnOnce() -> Result<()>,
 ) -> Result<()> {
     if std::env::var_os(INNER).is_some() {
-        prmm_tests::remove_leftovers();
         return work();
     }
     command("cargo build --quiet --release --package prmm-user --package prmm-tests").run()?;

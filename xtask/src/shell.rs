@@ -108,3 +108,32 @@ pub fn install(packages: &[&str]) -> Result<()> {
     }
     Ok(())
 }
+
+/// Downloads a Debian package and unpacks it under the target folder, without installing it.
+pub fn unpack(package: &str) -> Result<PathBuf> {
+    unpack_with(package, &target_dir().join("debian"), &[])
+}
+
+/// As [`unpack`], under `parent` and with these options for apt.
+pub fn unpack_with(package: &str, parent: &Path, options: &[String]) -> Result<PathBuf> {
+    let dir = parent.join(package);
+    if !dir.exists() {
+        std::fs::create_dir_all(parent)?;
+        let scratch = tempfile::tempdir_in(parent)?;
+        let download = || {
+            command("apt-get download -qq")
+                .args(options)
+                .arg(package)
+                .current_dir(scratch.path())
+                .works()
+        };
+        if !download() {
+            as_root("apt-get").args(["update", "-qq"]).run()?;
+            ensure!(download(), "cannot download Debian's {package}; this needs Debian 12");
+        }
+        let archive = scratch.path().read_dir()?.next().context("apt downloaded nothing")??.path();
+        command("dpkg-deb --raw-extract").args([archive, scratch.path().join("tree")]).run()?;
+        std::fs::rename(scratch.path().join("tree"), &dir)?;
+    }
+    Ok(dir)
+}

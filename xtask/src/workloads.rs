@@ -8,8 +8,7 @@ use anyhow::Result;
 
 use crate::shell::{self, Run, command, root};
 
-const PACKAGES: [&str; 14] = [
-    "default-jdk-headless",
+const PACKAGES: [&str; 13] = [
     "ecl",
     "erlang-base",
     "gcc",
@@ -74,10 +73,7 @@ pub fn prepare() -> Result<()> {
         out.join("store.go")
     );
     command("guile -c").arg(compile).run()?;
-    command("javac -Xlint:all -Werror --release 17 -d")
-        .arg(out.join("classes"))
-        .args(["Protocol", "Real", "Store"].map(|class| sources.join(format!("{class}.java"))))
-        .run()?;
+    prepare_java()?;
     command("erlc -Wall -Werror -o").args([&out, &sources.join("store.erl")]).run()?;
     command("mcs -optimize -warnaserror")
         .arg(format!("-out:{}", out.join("Store.exe").display()))
@@ -111,5 +107,16 @@ pub fn prepare_javac() -> Result<()> {
         .arg("-d")
         .arg(out)
         .stdout(Stdio::null())
+        .run()
+}
+
+/// The part of [`prepare`] that the demo needs.
+pub fn prepare_java() -> Result<()> {
+    install_unless("javac -version", &["default-jdk-headless"])?;
+    let sources = ["Protocol", "Real", "Store"]
+        .map(|class| root().join(format!("tests/workloads/{class}.java")));
+    command("javac -Xlint:all -Werror --release 17 -d")
+        .arg(dir().join("classes"))
+        .args(sources)
         .run()
 }

@@ -42,6 +42,7 @@ struct Adapter {
     client: Client,
     /// Only the holder of libgc's lock takes this.
     cycle: Mutex<Cycle>,
+    /// Set during the first of a forced pair of collections, which are reported as one.
     is_forcing: AtomicBool,
     /// `None` if the user set it, and so it is not ours to change.
     stock_divisor: Option<usize>,
@@ -153,12 +154,17 @@ extern "C" fn GC_generic_malloc_ignore_off_page(bytes: usize, kind: c_int) -> *m
 #[inline]
 fn slow_path() {
     let Some(adapter) = ADAPTER.get() else { return };
-    if !adapter.client.is_due() { return; }
-adapter.client.resized((adapter.libgc.heap_size)() as u64);
+    if !adapter.client.is_due() {
+        return;
+    }
+    adapter.client.resized((adapter.libgc.heap_size)() as u64);
     if guarded(|| adapter.client.check().collect).is_some() {
+        // libgc unmaps only blocks that were free at the collection before, too. If the program ran
+        // between the two, it would take those very blocks first.
         adapter.is_forcing.store(true, Relaxed);
         (adapter.libgc.collect_and_unmap)();
         adapter.is_forcing.store(false, Relaxed);
+        (adapter.libgc.collect_and_unmap)();
     }
 }
 
@@ -207,7 +213,7 @@ impl Adapter {
     }
 
     fn begin(&self) -> Option<()> {
-        let mut cycle = self.cycle.try_lock().ok()?;
+        let mut cycle = self.cycle.try_lock().ok().filter(|cycle| cycle.started.is_none())?;
         cycle.started = Some(Instant::now());
         cycle.allocated_bytes = (self.libgc.bytes_since_gc)() as u64;
         let fresh_blocks = self.blocks_bytes().saturating_sub(cycle.blocks_bytes);
@@ -221,7 +227,7 @@ impl Adapter {
     }
 
     fn end(&self) -> Option<()> {
-        let mut cycle = self.cycle.try_lock().ok()?;
+        let mut cycle = self.cycle.try_lock().ok().filter(|_| !self.is_forcing.load(Relaxed))?;
         let before_bytes = cycle.live_bytes + cycle.allocated_bytes;
         let unswept_bytes =
             (cycle.blocks_bytes.min(self.blocks_bytes()) as f64 * cycle.unswept_share) as u64;
@@ -231,7 +237,7 @@ impl Adapter {
             heap_bytes: (self.libgc.heap_size)() as u64,
             before_bytes,
             live_bytes: cycle.live_bytes,
-            duration: cycle.started?.elapsed(),
+            duration: cycle.started.take()?.elapsed(),
             ..Collection::default()
         };
         self.apply(self.client.after_collection(&collection), cycle.live_bytes);

@@ -5,6 +5,8 @@
 //! 64-bit words in and out.
 
 use std::ffi::{c_char, c_int, c_uint, c_void};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::{Loaded, guarded};
@@ -18,6 +20,10 @@ const STEP: c_uint = 2;
 /// `[Before, After, IsWhole]`.
 const REPORT: c_uint = 3;
 
+/// The script checks every 25 ms.
+const CHECKS_AHEAD: u64 = 8;
+
+static LAST_HEAP_BYTES: AtomicU64 = AtomicU64::new(0);
 static CLIENT: Loaded<Client> = Loaded::new();
 
 /// `ErlDrvEntry` of `erl_driver.h`, version 3.3.
@@ -51,9 +57,7 @@ extern "C" fn driver_init() -> *mut Entry {
 }
 
 extern "C" fn start(_port: *mut c_void, _command: *mut c_char) -> isize {
-    // The allocators keep freed segments for up to a second.
-    let join = || super::join("erlang", |options| options.shrink_lag = Duration::from_secs(1));
-    CLIENT.load(join);
+    CLIENT.load(|| super::join("erlang", |_| {}));
     CLIENT.get().map_or(-1, |_| 0)
 }
 
@@ -85,7 +89,9 @@ unsafe extern "C" fn control(
 fn obey(client: &Client, command: c_uint, words: &[u64]) -> Option<Vec<u64>> {
     match (command, words) {
         (CHECK, &[heap_bytes]) => {
-            client.resized(heap_bytes);
+            // The program runs on while its processes are ranked and collected, so that starts early.
+            let growth = heap_bytes.saturating_sub(LAST_HEAP_BYTES.swap(heap_bytes, Relaxed));
+            client.resized(heap_bytes + (growth * CHECKS_AHEAD).min(heap_bytes / 2));
             let decision = client.check();
             // It aims well under the ceiling, since the heaps start growing again at once.
             let excess =

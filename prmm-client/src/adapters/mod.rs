@@ -42,7 +42,8 @@ fn join(runtime: &str, adjust: impl FnOnce(&mut Options)) -> Option<Client> {
 fn guarded<T>(action: impl FnOnce() -> Option<T>) -> Option<T> {
     // SAFETY: the location is this thread's own.
     let errno = unsafe { *libc::__errno_location() };
-    let result = catch_unwind(AssertUnwindSafe(|| crate::float_traps::suspended(action))).ok().flatten();
+    let result =
+        catch_unwind(AssertUnwindSafe(|| crate::float_traps::suspended(action))).ok().flatten();
     // SAFETY: as above.
     unsafe { *libc::__errno_location() = errno };
     result

@@ -157,8 +157,8 @@ pub struct Report {
     pub attended: u64,
     /// The identities of the tightest cgroup limits over it, for clients without an agent.
     pub limits: [u64; 4],
-    /// What its RSS counts more than once, because it maps its heap more than once.
-    pub overcounted_bytes: u64,
+    /// What to add to its RSS, if its heap is shared memory that is mapped several times or not yet.
+    pub rss_correction_bytes: i64,
     /// Zero.
     pub reserved: [u64; 10],
 }

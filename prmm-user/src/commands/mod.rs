@@ -2,6 +2,7 @@
 
 mod agent;
 mod doctor;
+mod files;
 mod flags;
 mod report;
 mod run;
@@ -45,6 +46,9 @@ enum Command {
     Report(report::Flags),
     /// Check this host, and say how to mend what is wrong
     Doctor(doctor::Flags),
+    /// Write the manual pages, completions and adapters under a prefix
+    #[command(hide = true)]
+    Files(files::Flags),
 }
 
 /// A command that could not be started. The exit status is a shell's.
@@ -80,6 +84,7 @@ pub fn main() -> ExitCode {
         Command::Trace(flags) => done(trace::run(&flags)),
         Command::Report(flags) => done(report::run(&flags)),
         Command::Doctor(flags) => doctor::run(&flags),
+        Command::Files(flags) => done(files::run(&flags)),
         Command::Run(flags) => run::run(&flags).map(|never| match never {}),
     };
     result.unwrap_or_else(|error| {

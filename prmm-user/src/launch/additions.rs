@@ -17,8 +17,16 @@ const ROOM_TO_RISE: u64 = 4;
 /// Options with which a user bounds the JVM's heap.
 const JAVA_LIMITS: [&str; 4] = ["-Xmx", "-XX:MaxHeapSize", "-XX:MaxRAM", "-XX:MinRAM"];
 /// Options that may hide such a bound, or that an `-Xmx` of ours might contradict.
-const JAVA_UNKNOWNS: [&str; 5] =
-    ["@", "-XX:Flags=", "-XX:VMOptionsFile=", "-Xms", "-XX:InitialHeapSize"];
+const JAVA_UNKNOWNS: [&str; 8] = [
+    "@",
+    "-XX:Flags=",
+    "-XX:VMOptionsFile=",
+    "-Xms",
+    "-Xmn",
+    "-XX:Initial",
+    "-XX:MinHeapSize",
+    "-XX:NewSize",
+];
 
 /// What a launch is planned from.
 pub struct Launch<'a> {
@@ -136,6 +144,11 @@ impl Launch<'_> {
                 self.most_heap_bytes().min(COMPRESSED_POINTERS_BYTES).max(self.limit_bytes / 4)
                     / MIB
             ));
+            // The default is a 64th of the limit, from which a small heap grows by many collections.
+            let initial_bytes = (self.available_bytes / 4).min(96 * MIB);
+            if initial_bytes > self.limit_bytes / 64 {
+                options.push(format!("-XX:InitialHeapSize={}m", (initial_bytes / MIB).max(8)));
+            }
         }
         options
     }
@@ -180,7 +193,7 @@ mod tests {
     #[test]
     fn a_jvm_gets_room_unless_the_user_has_bounded_it() {
         let added = |line| plan(Some(line), &[]).arguments[1..].join(" ");
-        assert_eq!(added("-jar a.jar"), "-Xmx2048m");
+        assert_eq!(added("-jar a.jar"), "-Xmx2048m -XX:InitialHeapSize=96m");
         assert_eq!([added("-Xmx1g Main"), added("-XX:MaxRAMPercentage=75 Main")], ["", ""]);
         for unseen in ["@options Main", "-Xms3g Main"] {
             assert_eq!(added(unseen), "-XX:MaxRAMPercentage=100.0 -XX:MinRAMPercentage=100.0");

@@ -57,8 +57,9 @@ impl Subject {
         self.faults.add(reading.stalls.major_faults, reading.stalls.fault_ns);
         self.reclaims.add(reading.stalls.reclaims, reading.stalls.reclaim_ns);
         if let Some(report) = &reading.report {
-            // ZGC maps its heap three times, which bounds what a report can take off.
-            reading.rss_bytes -= report.overcounted_bytes.min(reading.rss_bytes / 3 * 2);
+            // ZGC maps its heap at most three times, which bounds what a report can change.
+            let rss = reading.rss_bytes as i64;
+            reading.rss_bytes = (rss + report.rss_correction_bytes.clamp(-rss / 3 * 2, rss)) as u64;
             self.working_set.follow_heap(at, report);
             let before = self.reading.report.unwrap_or(*report).forced_collections;
             self.forced.add(report.forced_collections.saturating_sub(before), 0);

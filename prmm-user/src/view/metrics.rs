@@ -185,7 +185,9 @@ pub fn render(snapshot: &Snapshot) -> Result<String> {
     add(&registry, "", &OVERALL, &[], &[(Vec::new(), snapshot)])?;
     let hooks: Vec<_> =
         snapshot.health.hooks.iter().map(|hook| (vec![hook.name.clone()], hook)).collect();
-    add::<Hook>(&registry, "probe_",
+    add::<Hook>(
+        &registry,
+        "probe_",
         &[("hook_up", "1 when the hook is attached.", |hook| {
             number(u64::from(hook.error.is_none()))
         })],

@@ -1,16 +1,22 @@
 //! `cargo xtask bench`. `docs/benchmarks.md` has the results.
 
+mod accuracy;
+mod cost;
 mod heaps;
+mod prediction;
 mod reaction;
 mod stats;
 mod table;
 mod trial;
+mod views;
 
 use anyhow::Result;
 use clap::{Args, Subcommand};
 use heaps::Scenario;
 use prmm_tests::Host;
 use trial::Program;
+
+use crate::{shell, vm, workloads};
 
 #[derive(Args, Debug)]
 #[group(skip)]
@@ -47,12 +53,32 @@ enum Benchmark {
     Growth(Programs),
     /// The time that each runtime takes to give memory back
     Shrink(Programs),
+    /// What the agent costs for one busy process
+    Overhead,
+    /// Cost and accuracy, against clear_refs
+    Wss,
+    /// Accuracy against DAMON, on the 6.12 kernel under QEMU
+    Damon,
+    /// Whether the curve predicts the slowdown of real programs
+    Prediction,
+    /// What the probes add to a page fault, and what the client's check takes
+    Paths,
+    /// The cost of many processes
+    Scale,
+    /// The speed of trace, top and report
+    Views,
 }
 
 impl Flags {
-    /// Whether it runs anything but prmm's own programs.
-    pub fn needs_runtimes(&self) -> bool {
-        true
+    /// Installs and builds what the benchmark runs, apart from prmm's own programs.
+    pub fn prepare(&self) -> Result<()> {
+        use Benchmark::{Damon, Overhead, Paths, Prediction, Scale, Views, Wss};
+        match self.benchmark {
+            Some(Damon | Overhead | Paths | Scale | Wss) => Ok(()),
+            Some(Views) => shell::install(&["tmux"]),
+            Some(Prediction) => workloads::prepare().and_then(|()| prediction::prepare()),
+            _ => workloads::prepare().and_then(|()| workloads::prepare_javac()),
+        }
     }
 }
 
@@ -87,5 +113,22 @@ pub fn run(flags: &Flags) -> Result<()> {
         Benchmark::Cold(heaps) => heaps::run(Scenario::Cold, heaps, runs),
         Benchmark::Growth(Programs { programs }) => reaction::growth(programs, runs),
         Benchmark::Shrink(Programs { programs }) => reaction::shrink(programs, runs),
+        Benchmark::Overhead => cost::one_process("Overhead", &[(1024, 256)], runs),
+        Benchmark::Wss => {
+            cost::one_process(
+                "Cost of one busy process",
+                &[(1024, 256), (1024, 1024), (10_240, 64), (10_240, 10_240)],
+                runs,
+            )?;
+            accuracy::run(false, runs)
+        }
+        Benchmark::Damon if std::env::var_os("PRMM_VM_SETTINGS").is_some() => {
+            accuracy::run(true, runs)
+        }
+        Benchmark::Damon => vm::run_self(&format!("bench damon --runs {runs}")),
+        Benchmark::Prediction => prediction::run(runs),
+        Benchmark::Paths => cost::paths(runs),
+        Benchmark::Scale => cost::scale(runs),
+        Benchmark::Views => views::run(runs),
     }
 }

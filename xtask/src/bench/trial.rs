@@ -127,9 +127,6 @@ pub fn run(stage: &Stage, programs: &[Program], heap: &Heap) -> Result<Outcome> 
         .iter()
         .filter_map(|process| Process::new(process.pid() as i32).ok()?.stat().ok())
         .collect();
-    if std::env::var_os("PRMM_VERBOSE").is_some() {
-        running.iter().for_each(|process| eprintln!("{}", process.stderr()));
-    }
     Ok(Outcome {
         seconds,
         cpu_seconds: stats

@@ -98,8 +98,12 @@ impl Collector {
             }
             Self::Serial | Self::Parallel => {
                 // The ratios size the old generation, and the young one is 1 / NewRatio of that.
-                let aim =
-                    if self == Self::Serial { decision.heap_bytes.min(ceiling) } else { near };
+                // It is resized only by a full collection, so it is given room for some time ahead.
+                let aim = if self == Self::Serial {
+                    decision.heap_bytes.map(|bytes| bytes.max(4 * live_bytes)).min(ceiling)
+                } else {
+                    near
+                };
                 let new_ratio = near.map(|bytes| {
                     (2 * bytes)
                         .div_ceil(bytes.saturating_sub(live_bytes).max(1))

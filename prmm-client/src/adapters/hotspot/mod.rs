@@ -29,7 +29,9 @@ use super::{Loaded, POLL, functions, say};
 use crate::{Client, Collection, Decision};
 
 /// An allocating thread is held for at most this long at a time.
-const LONGEST_HOLD: Duration = Duration::from_millis(500);
+const LONGEST_HOLD: Duration = Duration::from_secs(1);
+/// JVMTI's default interval between sampled allocations.
+const SAMPLING_BYTES: u64 = 512 << 10;
 
 functions!(Libjvm {
     total_memory = c"JVM_TotalMemory": extern "C" fn() -> i64,
@@ -50,6 +52,8 @@ struct Adapter {
     pauses: AtomicU64,
     /// The most that may be in use before allocating threads are held.
     hold_above_bytes: AtomicU64,
+    /// Roughly, since the last forced collection began.
+    allocated_bytes: AtomicU64,
     is_dead: AtomicBool,
 }
 
@@ -91,10 +95,11 @@ extern "C" fn on_pause_finish() {
     });
 }
 
-/// Comes after about every 512 KiB that a thread allocates. The thread is in native code here, so
+/// Comes after about every [`SAMPLING_BYTES`] that a thread allocates. The thread is in native code here, so
 /// holding it does not hold up the collector.
 extern "C" fn on_allocation() {
     ADAPTER.with(|adapter| {
+        adapter.allocated_bytes.fetch_add(SAMPLING_BYTES, Relaxed);
         let began = Instant::now();
         while adapter.is_overrunning() && began.elapsed() < LONGEST_HOLD {
             std::thread::sleep(Duration::from_millis(1));
@@ -125,7 +130,7 @@ impl Adapter {
         let libjvm = Libjvm::find(library)?;
         let Some(client) = super::join(collector.name(), |options| {
             options.max_heap_bytes = structs.flag("MaxHeapSize").map(|flag| flag.size());
-            options.heap_is_aliased = collector == Collector::Z;
+            options.heap_is_shared_memory = collector == Collector::Z;
             options.shrink_lag =
                 Duration::from_millis(if collector.is_concurrent() { 1500 } else { 150 });
         }) else {
@@ -165,6 +170,7 @@ impl Adapter {
             paused_ns: AtomicU64::new(0),
             pauses: AtomicU64::new(0),
             hold_above_bytes: AtomicU64::new(u64::MAX),
+            allocated_bytes: AtomicU64::new(0),
             is_dead: AtomicBool::new(false),
         }))
     }
@@ -201,7 +207,9 @@ impl Adapter {
             // Twice, since each of the two free ratios is held to the other.
             (0..2).for_each(|_| levers.apply(&decision, &seen.sizes, &self.structs));
             self.set_hold(&decision, &seen.sizes);
-            if decision.collect.is_some() {
+            // While its threads are held the collector sees no allocation, and would start no cycle.
+            if decision.collect.is_some() || self.is_overrunning() {
+                self.allocated_bytes.store(0, Relaxed);
                 forced_since = Some(Instant::now());
                 self.jvmti.collect();
             } else {
@@ -231,7 +239,9 @@ impl Adapter {
                 pauses != seen.pauses && used_bytes >= was_used && was_used < seen.peak_bytes,
                 was_used,
             ),
-            _ => (pauses != seen.pauses || forced_since.is_some(), used_bytes),
+            None => (pauses != seen.pauses, used_bytes),
+            // What was allocated during a concurrent cycle survives it unexamined.
+            Some(_) => (true, used_bytes.saturating_sub(self.allocated_bytes.load(Relaxed))),
         };
         seen.peak_bytes = seen.peak_bytes.max(used_bytes);
         if !has_ended {

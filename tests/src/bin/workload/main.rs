@@ -3,9 +3,12 @@
 
 mod files;
 mod grow;
+mod idle;
+mod init;
 mod isolate;
 mod memory;
 mod participant;
+mod rogue;
 mod touch;
 
 use anyhow::Result;
@@ -23,6 +26,19 @@ enum Workload {
     Files(files::Flags),
     /// Runs a command in a PID namespace of its own
     Isolate(isolate::Flags),
+    /// A client that misbehaves
+    Rogue,
+    /// Follows systemd's memory pressure protocol
+    Listen,
+    /// Forks this many idle processes
+    Crowd { count: u32 },
+    /// Prints the nanoseconds that a page fault takes
+    Faults,
+    /// The first process of a test machine
+    Init {
+        #[arg(required = true, trailing_var_arg = true, allow_hyphen_values = true)]
+        command: Vec<String>,
+    },
 }
 
 fn main() -> Result<()> {
@@ -32,6 +48,11 @@ fn main() -> Result<()> {
         Workload::Participant => participant::run(),
         Workload::Files(flags) => files::run(&flags),
         Workload::Isolate(flags) => isolate::run(&flags),
+        Workload::Rogue => rogue::run(),
+        Workload::Listen => idle::listen(),
+        Workload::Crowd { count } => idle::crowd(count),
+        Workload::Faults => touch::time_faults(),
+        Workload::Init { command } => init::run(&command),
     }
 }
 

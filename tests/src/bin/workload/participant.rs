@@ -73,6 +73,12 @@ pub fn run() -> Result<()> {
             }
             "stall" => STALL.store(true, Relaxed),
             "collected" => report(client),
+            // Reports a new size, again and again.
+            "hammer" => loop {
+                HEAP_BYTES.store(MIB + (HEAP_BYTES.load(Relaxed) + 2) % MIB, Relaxed);
+                report(client);
+                std::thread::yield_now();
+            },
             "fork" => return Ok(fork(client)),
             // Closes every descriptor but the standard ones, and reuses their numbers.
             "daemonise" => {

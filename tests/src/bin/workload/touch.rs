@@ -120,13 +120,15 @@ pub fn run(flags: Flags) -> Result<()> {
     }
     flags.churn.map(|bytes| std::thread::spawn(move || churn(bytes)));
     println!("ready");
-    let Some(time) = flags.time else { return crate::obey_lines(obey) };
+    let Some(time) = flags.time else {
+        return crate::obey_lines(|word, rest| obey(&memory, word, rest));
+    };
     std::thread::sleep(time);
     println!("done");
     Ok(())
 }
 
-fn obey(word: &str, rest: &str) -> Result<String> {
+fn obey(memory: &Memory, word: &str, rest: &str) -> Result<String> {
     match word {
         "hot" => HOT_PAGES.store(parse_size(rest)? as usize / PAGE, Relaxed),
         // Pages touched a second, over this long.
@@ -137,21 +139,24 @@ fn obey(word: &str, rest: &str) -> Result<String> {
                 .to_string());
         }
         "exec" => bail!(Command::new(std::env::current_exe()?).args(rest.split(' ')).exec()),
-        // A child that shares every page, and waits until the parent dies.
-        "fork" => {
-            // SAFETY: the child makes only system calls.
-            return Ok(unsafe {
-                let child = libc::fork();
-                if child == 0 {
-                    libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL);
-                    loop {
-                        libc::pause();
-                    }
-                }
-                child.to_string()
-            });
-        }
+        "fork" => return Ok(crate::idle::fork_sleeper().to_string()),
+        "touch" => memory.touch_all(0..memory.pages),
         _ => bail!("unknown order {word}"),
     }
     Ok(String::new())
+}
+
+/// The best of several rounds, over few enough pages that the caches stay warm.
+pub fn time_faults() -> Result<()> {
+    let memory = Memory::new(Backing::Small, 8 << 20, None)?;
+    let round = |_| {
+        memory.release()?;
+        let began = Instant::now();
+        memory.touch_all(0..memory.pages);
+        Ok(began.elapsed())
+    };
+    let best =
+        (0..40).map(round).collect::<Result<Vec<_>>>()?.into_iter().min().unwrap_or_default();
+    println!("{}", best.as_nanos() as f64 / memory.pages as f64);
+    Ok(())
 }

@@ -47,7 +47,7 @@ type Report struct {
 	AllocationRate, CollectionRate, ShrinkNs          Figure
 	ForcedCollections, ForcedReason, Alarms, Attended uint64
 	Limits                                            [4]uint64
-	Overcounted                                       uint64
+	RSSCorrection                                     int64
 	_                                                 [10]uint64
 }
 

@@ -76,7 +76,7 @@ func (s *Seat) connect() {
 		return
 	}
 	// If this fails, the agent has already refused, and its answer says why.
-	_ = syscall.Sendto(socket, []byte("prmm 1 join\n"), syscall.MSG_NOSIGNAL, nil)
+	_ = syscall.Sendmsg(socket, []byte("prmm 1 join\n"), nil, nil, syscall.MSG_NOSIGNAL)
 }
 
 func (s *Seat) takeAnswer() error {

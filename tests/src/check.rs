@@ -4,17 +4,20 @@ use std::process::{Command, Output};
 
 use anyhow::{Context, Result, ensure};
 use prmm_client::units::MIB;
-use prmm_tests::{Agent, patience, prmm};
 use serde_json::Value;
+
+use crate::{Agent, Running, patience, prmm};
 
 /// The user `nobody`.
 pub const NOBODY: u32 = 65534;
 
+/// A size in JSON, in MiB; an error while it is unknown.
 pub fn mib(process: &Value, field: &str) -> Result<f64> {
     Ok(process[field].as_f64().with_context(|| format!("{field} is unknown in {process}"))?
         / MIB as f64)
 }
 
+/// Fails unless `value` is in the range.
 pub fn within(what: &str, value: f64, low: f64, high: f64) -> Result<()> {
     ensure!((low..=high).contains(&value), "{what} is {value:.1}, not {low:.1} to {high:.1}");
     Ok(())
@@ -27,6 +30,27 @@ pub fn wss_is(process: &Value, truth_mib: f64) -> Result<()> {
     within("WSS in MiB", mib(process, "wss_bytes")?, truth_mib - error, truth_mib + error + 3.0)
 }
 
+/// Fails unless `text` has every part.
+pub fn has_all(text: &str, parts: &[&str]) -> Result<()> {
+    parts.iter().try_for_each(|part| {
+        ensure!(text.contains(part), "{part:?} is not in:\n{text}");
+        Ok(())
+    })
+}
+
+/// What the `participant` workload has been told.
+pub fn state(participant: &mut Running) -> Result<Value> {
+    Ok(serde_json::from_str(&participant.ask("state")?)?)
+}
+
+/// Fails unless that workload is, or is not, advised by an agent.
+pub fn has_agent(participant: &mut Running, expected: bool) -> Result<()> {
+    let state = state(participant)?;
+    ensure!(state["agent"] == expected, "{state}");
+    Ok(())
+}
+
+/// Fails unless the agent has that figure in the range.
 pub fn figure_is(agent: &Agent, pid: u32, field: &str, low_mib: f64, high_mib: f64) -> Result<()> {
     within(field, mib(&agent.process(pid)?, field)?, low_mib, high_mib)
 }
@@ -44,7 +68,7 @@ pub fn fails_saying(mut command: Command, words: &[&str]) -> Result<Output> {
     let output = command.output()?;
     let said = String::from_utf8_lossy(&output.stderr);
     ensure!(!output.status.success() && said.lines().count() == 1, "{}: {said}", output.status);
-    ensure!(words.iter().all(|word| said.contains(word)), "{said}");
+    has_all(&said, words)?;
     Ok(output)
 }
 

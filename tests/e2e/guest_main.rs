@@ -1,0 +1,13 @@
+//! The tests that need nothing but a kernel, for the machines of `cargo xtask vm`.
+
+mod awkward;
+mod bad_clients;
+mod commands;
+mod faults;
+mod guest;
+mod lifecycle;
+mod limits;
+mod paging;
+mod privileges;
+mod whiteboard;
+mod working_set;

@@ -1,0 +1,391 @@
+//! `top` in tmux, `trace`, the report in Chromium, the metrics in Prometheus, and `doctor`.
+
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, ensure};
+use prmm_client::units::MIB;
+use prmm_tests::check::{NOBODY, as_user, fails_saying, has_all};
+use prmm_tests::{
+    Agent, Cgroup, Heap, Host, Running, Runtime, Swap, Terminal, eventually, prmm, program,
+    scratch_dir, workload,
+};
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+
+use crate::commands::oddly_named;
+
+const MONITORING: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../packaging/monitoring");
+
+fn shows(terminal: &Terminal, parts: &[&str]) -> Result<()> {
+    eventually(8.0, || has_all(&terminal.screen(false)?, parts))
+}
+
+fn top_in_shell(agent: &Agent, terminal: &Terminal, before: &str) -> Result<()> {
+    terminal.keys(&[
+        &format!(
+            "{before} PRMM_DIR={} {} top; echo ended $?",
+            agent.dir().display(),
+            program("prmm").display()
+        ),
+        "Enter",
+    ])?;
+    shows(terminal, &["live", "machine", "FAULT/S"])
+}
+
+#[test]
+fn top_sorts_filters_groups_samples_resizes_and_restores_the_terminal() -> Result<()> {
+    let _host = Host::claim()?;
+    let (_odd, flags) = oddly_named()?;
+    let cgroup = Cgroup::limited(300 * MIB, false)?;
+    let busy = Running::ready(
+        cgroup.enclose(workload("touch --size 150M --hot 60M --rest 1ms --name chosen-one"))?,
+    )?;
+    let (agent, terminal) = (Agent::start(&flags)?, Terminal::start(80, 24)?);
+    top_in_shell(&agent, &terminal, "")?;
+    shows(&terminal, &["▾RSS", "free of  300 MiB"])?;
+    terminal.keys(&[">"])?;
+    shows(&terminal, &["▾WSS", "</script><b>", "x\\n\"\\\\u{1b}[2J"])?;
+    terminal.keys(&["/chosen", "Enter", "g"])?;
+    let name = cgroup.dir().file_name().unwrap().to_str().unwrap();
+    shows(&terminal, &["filter: chosen", "Press s", &name[name.len() - 8..]])?;
+    assert!(!terminal.screen(false)?.contains("</script>") && agent.process(busy.pid()).is_err());
+    terminal.keys(&["s"])?;
+    shows(&terminal, &["← WSS", "slowdown"])?;
+    terminal.keys(&["?"])?;
+    shows(&terminal, &["Keys and columns"])?;
+    terminal.resize(132, 40)?;
+    eventually(5.0, || {
+        Ok(ensure!(
+            terminal.screen(false)?.lines().nth(39).is_some_and(|line| line.starts_with("filter"))
+        ))
+    })?;
+    assert!(
+        terminal.screen(true)?.contains("\x1b[38;5;")
+            || terminal.screen(true)?.contains("\x1b[36m")
+    );
+    terminal.keys(&["q"])?;
+    shows(&terminal, &["ended 0"])?;
+    assert!(terminal.is_restored()?);
+    eventually(3.0, || Ok(ensure!(agent.process(busy.pid()).is_err(), "it is still sampled")))?;
+
+    top_in_shell(&agent, &terminal, "clear; NO_COLOR=1")?;
+    assert!(
+        !terminal.is_restored()?
+            && !["\x1b[38;", "\x1b[36m"]
+                .iter()
+                .any(|colour| terminal.screen(true).unwrap().contains(colour))
+    );
+    kill_process(Pid::from_raw(terminal.foreground_pid()? as i32).unwrap(), Signal::TERM)?;
+    shows(&terminal, &["ended 0"])?;
+    assert!(terminal.is_restored()?);
+    Ok(())
+}
+
+#[test]
+fn trace_shows_faults_stalls_limits_and_budgets_and_filters_them() -> Result<()> {
+    let _host = Host::claim()?;
+    let (_swap, agent) = (Swap::on(256 * MIB)?, Agent::start("")?);
+    let cgroup = Cgroup::limited(200 * MIB, true)?;
+    let participant = Running::ready(cgroup.enclose(agent.reach(workload("participant")))?)?;
+    let pager =
+        Running::ready(cgroup.enclose(workload("touch --size 80M --hot 80M --name pager"))?)?;
+    let trace = |flags: String| Running::start(agent.reach(prmm(&format!("trace {flags}"))));
+    let (all, one) = (
+        trace(format!("--cgroup {}", cgroup.dir().display()))?,
+        trace(format!("--json --pid {}", participant.pid()))?,
+    );
+    eventually(5.0, || Ok(ensure!(agent.status()?["health"]["connections"] == 4)))?;
+    std::thread::sleep(prmm_tests::patience(0.5));
+    eventually(5.0, || cgroup.set_limit(50 * MIB))?;
+    let pager = format!("pager ({})", pager.pid());
+    eventually(5.0, || {
+        has_all(
+            &all.stdout(),
+            &[
+                &pager,
+                "major faults: ",
+                "stalled in reclaim",
+                "limit 200 MiB -> 50.0 MiB",
+                "its limit fell",
+            ],
+        )
+    })?;
+    std::thread::sleep(prmm_tests::patience(1.5));
+    assert!(
+        all.stdout().lines().filter(|line| line.contains(&pager)).count() < 20,
+        "storms are not summed up:\n{}",
+        all.stdout()
+    );
+    let events: Vec<Value> =
+        one.stdout().lines().map(serde_json::from_str).collect::<Result<_, _>>()?;
+    assert!(
+        events.iter().all(|event| event["pid"].is_null() || event["pid"] == participant.pid()),
+        "{events:?}"
+    );
+    assert!(
+        events.iter().any(|event| event["event"] == "limit" && event["to_bytes"] == 50 * MIB),
+        "{events:?}"
+    );
+    Ok(())
+}
+
+#[test]
+fn a_closed_pipe_ends_each_command_quietly() -> Result<()> {
+    let _host = Host::claim()?;
+    let agent = Agent::start("")?;
+    for command in ["trace", "top", "status --all"] {
+        let (reader, writer) = std::io::pipe()?;
+        drop(reader);
+        let output = agent.reach(prmm(command)).stdout(writer).output()?;
+        assert!(output.status.success() && output.stderr.is_empty(), "{command}: {output:?}");
+    }
+    Ok(())
+}
+
+#[test]
+fn a_reader_that_has_stopped_holds_nobody_up_and_is_told_what_it_lost() -> Result<()> {
+    let _host = Host::claim()?;
+    let (dir, agent) = (scratch_dir()?, Agent::start("")?);
+    // Enough processes to make a snapshot fill the socket's buffer.
+    let crowd = Running::ready(workload("crowd 500"))?;
+    let trace =
+        Running::start(agent.reach(prmm(&format!("trace --record {}/r", dir.path().display()))))?;
+    eventually(5.0, || {
+        Ok(ensure!(std::fs::read_to_string(dir.path().join("r"))?.contains("frame")))
+    })?;
+    trace.signal(Signal::STOP)?;
+    for _ in 0..8 {
+        let before = agent.status()?["time_ms"].as_u64();
+        std::thread::sleep(prmm_tests::patience(0.5));
+        assert!(agent.status()?["time_ms"].as_u64() > before);
+    }
+    trace.signal(Signal::CONT)?;
+    drop(crowd);
+    eventually(5.0, || has_all(&trace.stdout(), &["were lost"]))
+}
+
+fn dom_in_chromium(page: &Path) -> Result<String> {
+    let profile = scratch_dir()?;
+    let flags = "--headless --no-sandbox --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync --dump-dom";
+    let output = Command::new("chromium")
+        .args(flags.split(' '))
+        .arg(format!("--user-data-dir={}", profile.path().display()))
+        .arg(page)
+        .output()?;
+    ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    Ok(String::from_utf8(output.stdout)?)
+}
+
+#[test]
+fn a_recording_that_was_killed_replays_and_its_report_explains_an_oom_kill() -> Result<()> {
+    let _host = Host::claim()?;
+    let (dir, cgroup) = (scratch_dir()?, Cgroup::limited(260 * MIB, false)?);
+    let (_odd, flags) = oddly_named()?;
+    let agent = Agent::start(&format!("{flags} --watch {}", cgroup.dir().display()))?;
+    let file = dir.path().join("recording");
+    let record = || agent.reach(prmm(&format!("trace --record {}", file.display())));
+    let mut trace = Running::start(record())?;
+    let mut guile = Running::ready(
+        cgroup.enclose(agent.reach(Runtime::Guile.command(&Heap::Prmm(String::new()))))?,
+    )?;
+    guile.order(40, 1_000_000)?;
+    let leak = Running::ready(cgroup.enclose(workload("grow --size 400M --rate 70M --away 2s"))?)?;
+    std::fs::write(format!("/proc/{}/oom_score_adj", leak.pid()), "1000")?;
+    let victim = format!("workload ({})", leak.pid());
+    eventually(20.0, || {
+        Ok(ensure!(
+            trace.stdout().lines().any(|line| line.contains(&victim) && line.contains("OOM kill"))
+        ))
+    })?;
+    has_all(&trace.stdout(), &["was made to collect", "budget "])?;
+    trace.signal(Signal::KILL)?;
+    trace.finish(5.0)?;
+    drop(guile);
+    std::fs::File::options().append(true).open(&file)?.write_all(b"{\"frame\":{\"time_")?;
+    fails_saying(record(), &["already exists"])?;
+    std::env::var_os("PRMM_TEST_KEEP").map(|keep| std::fs::copy(&file, keep)).transpose()?;
+
+    let terminal = Terminal::start(80, 24)?;
+    terminal.keys(&[
+        &format!("{} top --replay {}", program("prmm").display(), file.display()),
+        "Enter",
+    ])?;
+    shows(&terminal, &["replay 1x"])?;
+    terminal.keys(&[" ", "Right", "Right", "Right"])?;
+    shows(&terminal, &["replay ended", "cut short", "guile"])?;
+    terminal.keys(&["Left", "Left", "Left"])?;
+    shows(&terminal, &["replay paused"])?;
+
+    let page = dir.path().join("report.html");
+    ensure!(
+        prmm(&format!("report {} -o {}", file.display(), page.display()))
+            .output()?
+            .status
+            .success()
+    );
+    let dom = dom_in_chromium(&page)?;
+    let cause = format!("<b>{victim}</b> grew most");
+    has_all(
+        &dom,
+        &[
+            &format!("{victim} was killed"),
+            &cause,
+            "cut short",
+            "<svg",
+            "Slowdown with less memory",
+            "<b>Request ",
+            "OOM kill at 260 MiB",
+            "&lt;/script&gt;&lt;b&gt;",
+        ],
+    )?;
+    assert!(!["<script", "src=", "http:", "https:"].iter().any(|part| dom.contains(part)));
+    fails_saying(prmm(&format!("report {}", page.display())), &["not a recording"])?;
+    fails_saying(prmm(&format!("report {0} -o {0}", file.display())), &["the recording itself"])?;
+    Ok(())
+}
+
+fn get(address: &str, path: &str) -> Result<(String, String)> {
+    let (mut stream, mut answer) = (TcpStream::connect(address)?, String::new());
+    write!(stream, "GET {path} HTTP/1.0\r\n\r\n")?;
+    stream.read_to_string(&mut answer)?;
+    let (head, body) = answer.split_once("\r\n\r\n").context("no body")?;
+    Ok((head.split(' ').nth(1).context("no status")?.into(), body.into()))
+}
+
+fn promtool(arguments: &str, input: &str) -> Result<()> {
+    let mut tool = Command::new("promtool")
+        .args(arguments.split(' '))
+        .current_dir(MONITORING)
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()?;
+    tool.stdin.take().unwrap().write_all(input.as_bytes())?;
+    let output = tool.wait_with_output()?;
+    Ok(ensure!(
+        output.status.success(),
+        "{}{}",
+        String::from_utf8_lossy(&output.stdout),
+        String::from_utf8_lossy(&output.stderr)
+    ))
+}
+
+/// Every `expr` in a dashboard.
+fn queries(value: &Value) -> Vec<String> {
+    let inner = value
+        .as_array()
+        .into_iter()
+        .flatten()
+        .chain(value.as_object().into_iter().flat_map(|object| object.values()));
+    value["expr"].as_str().map(String::from).into_iter().chain(inner.flat_map(queries)).collect()
+}
+
+#[test]
+fn prometheus_scrapes_the_metrics_and_answers_the_rules_and_the_dashboard() -> Result<()> {
+    let _host = Host::claim()?;
+    let (dir, (odd, flags)) = (scratch_dir()?, oddly_named()?);
+    let agent = Agent::start(&format!("{flags} --metrics 127.0.0.1:0"))?;
+    let cgroup = Cgroup::limited(100 * MIB, false)?;
+    let participant = Running::ready(cgroup.enclose(agent.reach(workload("participant")))?)?;
+    let said = agent.process.stderr();
+    let address = said
+        .split_once("http://")
+        .and_then(|(_, rest)| rest.split_once('/'))
+        .context("no address")?
+        .0;
+    eventually(5.0, || agent.figure(participant.pid(), "wss_bytes"))?;
+    let (status, metrics) = get(address, "/metrics")?;
+    assert_eq!((status.as_str(), get(address, "/")?.0.as_str()), ("200", "404"));
+    promtool("check metrics", &metrics)?;
+    promtool("test rules rules-test.yml", "")?;
+
+    let config = format!(
+        "{{global: {{scrape_interval: 500ms}}, rule_files: [{MONITORING}/rules.yml], scrape_configs: [{{job_name: prmm, static_configs: [{{targets: ['{address}']}}]}}]}}"
+    );
+    std::fs::write(dir.path().join("config.yml"), config)?;
+    let web = TcpListener::bind("127.0.0.1:0")?.local_addr()?.to_string();
+    let mut prometheus = Command::new("prometheus");
+    prometheus.current_dir(dir.path()).args([
+        "--config.file=config.yml",
+        "--storage.tsdb.path=data",
+        &format!("--web.listen-address={web}"),
+    ]);
+    let _prometheus = Running::start(prometheus)?;
+    let query = |text: &str| {
+        let encoded: String = text.bytes().map(|byte| format!("%{byte:02x}")).collect();
+        let answer: Value =
+            serde_json::from_str(&get(&web, &format!("/api/v1/query?query={encoded}"))?.1)?;
+        answer["data"]["result"].get(0).cloned().with_context(|| format!("{text} gave {answer}"))
+    };
+    let series = eventually(30.0, || {
+        query(&format!("prmm_process_resident_bytes{{pid=\"{}\"}}", odd[3].pid()))
+    })?;
+    assert!(
+        series["metric"]["comm"] == "</script><b>"
+            && series["value"][1].as_str().unwrap().parse::<u64>()? / MIB / 8 == 4,
+        "{series}"
+    );
+    let panels = queries(&serde_json::from_str(&std::fs::read_to_string(format!(
+        "{MONITORING}/dashboard.json"
+    ))?)?);
+    assert!(panels.len() > 8);
+    panels.iter().try_for_each(|text| {
+        eventually(5.0, || {
+            query(&text.replace("$instance", ".*").replace("$__rate_interval", "1m"))
+        })
+        .map(drop)
+    })
+}
+
+#[test]
+fn a_program_that_speaks_systemds_protocol_is_warned_before_memory_runs_out() -> Result<()> {
+    let _host = Host::claim()?;
+    let (agent, cgroup) = (Agent::start("")?, Cgroup::limited(300 * MIB, false)?);
+    let mut command = agent.reach(prmm("run --"));
+    command.arg(program("workload")).arg("listen");
+    let mut listener = Running::ready(cgroup.enclose(command)?)?;
+    assert!(listener.expect_within("pressure", 0.7).is_err());
+    let _neighbour = Running::ready(cgroup.enclose(workload("grow --size 260M --rate 150M"))?)?;
+    listener.expect_within("pressure", 5.0)?;
+    assert_eq!(cgroup.oom_kills()?, 0);
+    Ok(())
+}
+
+#[test]
+fn doctor_passes_here_and_gives_a_remedy_for_each_failure() -> Result<()> {
+    let _host = Host::claim()?;
+    let output = prmm("doctor").output()?;
+    let said = String::from_utf8(output.stdout)?;
+    assert!(output.status.success(), "{said}");
+    has_all(
+        &said,
+        &[
+            "kernel",
+            "BTF",
+            "mark_victim",
+            "major-faults",
+            "scan",
+            "memory controller",
+            "swap",
+            "java, go",
+            "sudo prmm agent",
+        ],
+    )?;
+    let output = as_user(NOBODY, &prmm("doctor --json --btf /nonexistent"))?.output()?;
+    let checks: Value = serde_json::from_slice(&output.stdout)?;
+    let failed = checks["checks"].as_array().unwrap().iter().filter(|check| {
+        check["verdict"] == "fail"
+            && check["remedy"].as_str().is_some_and(|remedy| remedy.len() > 9)
+    });
+    assert_eq!(
+        (
+            failed.map(|check| check["name"].as_str().unwrap()).collect::<Vec<_>>(),
+            output.status.code()
+        ),
+        (vec!["BTF", "privileges"], Some(1))
+    );
+    Ok(())
+}

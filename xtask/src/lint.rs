@@ -1,0 +1,99 @@
+//! `cargo xtask lint`: each language's usual linter and type checker, and the generated files.
+
+use std::fs;
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+
+use crate::shell::{self, Run, command, root};
+use crate::{ebpf, workloads};
+
+const HEADER: &str = "prmm-client/include/prmm.h";
+
+fn header() -> Result<Vec<u8>> {
+    let config = cbindgen::Config::from_file(root().join("prmm-client/cbindgen.toml"))
+        .map_err(anyhow::Error::msg)?;
+    let mut bytes = Vec::new();
+    cbindgen::Builder::new()
+        .with_config(config)
+        .with_src(root().join("prmm-client/src/c.rs"))
+        .generate()?
+        .write(&mut bytes);
+    Ok(bytes)
+}
+
+pub fn renew_header() -> Result<()> {
+    Ok(fs::write(root().join(HEADER), header()?)?)
+}
+
+pub fn run() -> Result<()> {
+    // This also compiles the Java, C# and Erlang workloads with warnings as errors.
+    workloads::prepare()?;
+    command("cargo fmt --all --check").run()?;
+    command("cargo clippy --quiet --workspace --all-targets --all-features -- -D warnings")
+        .run()?;
+    ebpf::lint()?;
+    ensure!(
+        header()? == fs::read(root().join(HEADER))?,
+        "{HEADER} is stale; renew it with `cargo xtask header`"
+    );
+    go()?;
+    javascript()?;
+    erlang()?;
+    shell::install(&["shellcheck"])?;
+    command("shellcheck .ci/run packaging/install.sh").run()?;
+    command("cc -fsyntax-only -std=c11 -D_POSIX_C_SOURCE=200809L -Wall -Wextra -Wpedantic -Werror -Iprmm-client/include prmm-client/examples/collector.c").run()?;
+    manifests()
+}
+
+fn go() -> Result<()> {
+    for module in ["prmm-client/adapters/go", "tests/workloads/go"] {
+        let unformatted = command("gofmt -l").arg(module).read()?;
+        ensure!(unformatted.is_empty(), "gofmt would change {unformatted}");
+        command("go vet -tags prmm ./...").current_dir(root().join(module)).run()?;
+    }
+    // Importing the package must not break a program that is built for another system.
+    command("go vet ./...")
+        .env("GOOS", "windows")
+        .current_dir(root().join("prmm-client/adapters/go"))
+        .run()
+}
+
+fn javascript() -> Result<()> {
+    if !root().join("node_modules").exists() {
+        command("npm ci --no-audit --no-fund --silent").run()?;
+    }
+    command("node_modules/.bin/eslint --max-warnings 0 .").run()?;
+    command("node_modules/.bin/tsc --noEmit --allowJs --checkJs --strict --skipLibCheck --module node16 --types node prmm-client/adapters/node/index.cjs").run()
+}
+
+/// The script is expressions, not a module, so it is linted as one list of them.
+fn erlang() -> Result<()> {
+    let lint = r#"{ok, Text} = file:read_file("prmm-client/adapters/erlang/prmm.script"),
+        Read = fun Read(Chars, Line) ->
+            case erl_scan:tokens([], Chars, Line) of
+                {done, {ok, Tokens, Next}, Rest} -> {ok, Parsed} = erl_parse:parse_exprs(Tokens), Parsed ++ Read(Rest, Next);
+                {more, _} -> []
+            end
+        end,
+        case erl_lint:exprs(Read(binary_to_list(Text), 1), []) of
+            {ok, []} -> halt(0);
+            Faults -> io:format("~p~n", [Faults]), halt(1)
+        end."#;
+    command("erl -noshell -eval").arg(lint).run()
+}
+
+/// Against the Kubernetes API's schemas, which the validator's package carries.
+fn manifests() -> Result<()> {
+    let validator = workloads::wheel("kubernetes-validate", "kubernetes-validate==1.33.1")?;
+    let mut validate = Command::new("python3");
+    validate
+        .args(["-m", "kubernetes_validate", "--strict", "--quiet"])
+        .env("PYTHONPATH", validator);
+    for entry in
+        fs::read_dir(root().join("packaging/kubernetes")).context("the manifests are missing")?
+    {
+        validate.arg(entry?.path());
+    }
+    validate.run()
+}
