@@ -62,6 +62,53 @@ struct Mount {
     version: Version,
     root: PathBuf,
     point: PathBuf,
+    /// This cgroup namespace's root, if the mount shows more than the namespace does.
+    namespace: Option<PathBuf>,
+}
+
+impl Mount {
+    /// A container that has the host's cgroups mounted sees their root as `/../..`, and other
+    /// containers' paths relative to its own. Finding its own place makes those paths whole.
+    fn find_namespace(&mut self) {
+        let depth = self.root.components().filter(|part| *part == Component::ParentDir).count();
+        if depth > 0
+            && self.root.components().count() == depth + 1
+            && let Some(own) = dir_with_own_process(&self.point, depth)
+        {
+            self.namespace =
+                own.strip_prefix(&self.point).ok().map(|below| Path::new("/").join(below));
+            self.root = "/".into();
+        }
+    }
+
+    fn whole_name(&self, name: &Path) -> PathBuf {
+        let Some(mut whole) = self.namespace.clone() else { return name.to_owned() };
+        for part in name.components() {
+            match part {
+                Component::ParentDir => drop(whole.pop()),
+                Component::Normal(part) => whole.push(part),
+                _ => {}
+            }
+        }
+        whole
+    }
+}
+
+/// The cgroup `depth` below `dir` that has this process in it.
+fn dir_with_own_process(dir: &Path, depth: usize) -> Option<PathBuf> {
+    let Some(below) = depth.checked_sub(1) else {
+        let own = std::process::id().to_string();
+        return std::fs::read_to_string(dir.join("cgroup.procs"))
+            .ok()?
+            .lines()
+            .any(|pid| pid == own)
+            .then(|| dir.to_owned());
+    };
+    let children = std::fs::read_dir(dir)
+        .ok()?
+        .flatten()
+        .filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
+    children.into_iter().find_map(|child| dir_with_own_process(&child.path(), below))
 }
 
 /// The mounts that can show memory cgroups.
@@ -71,7 +118,9 @@ pub struct Mounts(Vec<Mount>);
 impl Mounts {
     /// This process's.
     pub fn read() -> io::Result<Self> {
-        Ok(Self::parse(&kernel_file::read("/proc/self/mountinfo")?))
+        let mut mounts = Self::parse(&kernel_file::read("/proc/self/mountinfo")?);
+        mounts.0.iter_mut().for_each(Mount::find_namespace);
+        Ok(mounts)
     }
 
     /// From the text of a `mountinfo` file.
@@ -84,7 +133,12 @@ impl Mounts {
                 b"cgroup" if lists_memory(fields.get(dash + 3)?) => Version::V1,
                 _ => return None,
             };
-            Some(Mount { version, root: unescape(fields.get(3)?), point: unescape(fields.get(4)?) })
+            Some(Mount {
+                version,
+                root: unescape(fields.get(3)?),
+                point: unescape(fields.get(4)?),
+                namespace: None,
+            })
         };
         let mut mounts: Vec<Mount> = Vec::new();
         for mount in mountinfo.split(|&byte| byte == b'\n').filter_map(mount) {
@@ -125,11 +179,12 @@ impl Mounts {
     /// Places a cgroup by its name, under the mount that shows the most of its ancestors.
     pub fn find(&self, version: Version, name: &Path) -> Placement {
         let under = |mount: &Mount| {
+            let name = mount.whole_name(name);
             let below = name.strip_prefix(&mount.root).ok()?;
             let inside = below.components().all(|part| matches!(part, Component::Normal(_)));
             inside.then(|| Cgroup {
                 version,
-                name: name.to_owned(),
+                name: name.clone(),
                 dir: mount.point.components().chain(below.components()).collect(),
                 depth: below.components().count(),
             })

@@ -72,6 +72,9 @@ pub struct Options {
     pub max_heap_bytes: Option<u64>,
     /// How long the runtime takes to give memory back, apart from the collections themselves.
     pub shrink_lag: Duration,
+    /// The least notice that it needs of a neighbour's growth. A heap whose objects never move may
+    /// stay large for long, and had better not grow in the first place.
+    pub least_notice: Duration,
     /// Whether the heap is shared memory, which RSS counts once for each mapping that has touched it.
     pub heap_is_shared_memory: bool,
     /// Where messages go. `PRMM_VERBOSE` sets how many.
@@ -137,6 +140,7 @@ impl Options {
             min_utilisation: 0.5,
             quantum: Quantum::Time(Duration::from_millis(5)),
             max_heap_bytes: None,
+            least_notice: Duration::ZERO,
             heap_is_shared_memory: false,
             shrink_lag: Duration::from_millis(100),
             log: Log::default(),

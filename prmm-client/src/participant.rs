@@ -278,14 +278,18 @@ impl Participant {
         })
     }
 
+    /// Old garbage must not claim a floor, or the budget would follow it up and never call for the
+    /// whole-heap collection that would find it.
     fn floor_bytes(&self) -> u64 {
-        self.heap.outside_bytes.saturating_add(self.heap.live_bytes.unwrap_or(0))
+        let occupied = self.heap.live_bytes.unwrap_or(0);
+        self.heap
+            .outside_bytes
+            .saturating_add(self.heap.surely_live_bytes.unwrap_or(occupied / 2).min(occupied))
     }
 
     fn want_bytes(&self) -> u64 {
-        self.floor_bytes()
-            .saturating_add(self.heap.paying_bytes)
-            .max(self.options.min_bytes.unwrap_or(0))
+        let occupied = self.heap.outside_bytes.saturating_add(self.heap.live_bytes.unwrap_or(0));
+        occupied.saturating_add(self.heap.paying_bytes).max(self.options.min_bytes.unwrap_or(0))
     }
 
     fn max_bytes(&self) -> Option<u64> {
@@ -365,8 +369,10 @@ impl Participant {
 
     fn explain(&mut self, situation: &Situation, decision: &Decision) {
         let log = &self.options.log;
-        let (floor, budget) =
-            (situation.surely_live_bytes + situation.outside_bytes, situation.budget_bytes);
+        let (floor, budget) = (
+            situation.surely_live_bytes.saturating_add(situation.outside_bytes),
+            situation.budget_bytes,
+        );
         if floor > budget && !std::mem::replace(&mut self.said_no_fit, true) {
             log.warn(&format!("does not fit: live data and memory outside the heap take {}, and the budget is {}; raise the limit", show_size(floor), show_size(budget)));
         } else if floor + floor / 4 < budget {
@@ -388,6 +394,7 @@ impl Participant {
 
     fn fill_report(&mut self) {
         let heap = &self.heap;
+        let shrink = self.options.shrink_lag.saturating_add(heap.expected_pause() * 2);
         self.report = Report {
             max_bytes: self.max_bytes().into(),
             heap_bytes: Some(heap.bytes).filter(|&bytes| bytes > 0).into(),
@@ -400,9 +407,7 @@ impl Participant {
             collection_ns: heap.collecting.as_nanos() as u64,
             allocated_bytes_per_second: heap.allocated_bytes_per_second().into(),
             collected_bytes_per_second: heap.collected_bytes_per_second().into(),
-            shrink_ns: ((self.options.shrink_lag + heap.expected_pause().saturating_mul(2))
-                .as_nanos() as u64)
-                .into(),
+            shrink_ns: (shrink.max(self.options.least_notice).as_nanos() as u64).into(),
             ..self.report
         };
     }

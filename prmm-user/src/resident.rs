@@ -1,6 +1,7 @@
 //! Keeps the agent running on time while memory is short, which is when it is needed.
 
-use rustix::mm::{MlockAllFlags, mlockall};
+use procfs::process::MMapPath;
+use rustix::mm::{MlockFlags, mlock_with};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 /// Descriptors for the maps, the programs and passing reads, and the perf events of a large machine.
@@ -16,8 +17,6 @@ pub fn stay_responsive(connections_and_processes: u32) {
             "raise the limit on descriptors",
             setrlimit(Resource::Nofile, Rlimit { current, ..files }).map_err(Into::into),
         ),
-        // Only what is mapped now, which is the code: later mappings would count against
-        // RLIMIT_MEMLOCK once CAP_IPC_LOCK is dropped, and could then fail.
         ("lock its code in memory", lock_code()),
         ("raise its priority", rustix::process::setpriority_process(None, -5).map_err(Into::into)),
     ];
@@ -27,6 +26,16 @@ pub fn stay_responsive(connections_and_processes: u32) {
     }
 }
 
+/// Only files' pages. A locked stack or heap could not grow past `RLIMIT_MEMLOCK` once
+/// `CAP_IPC_LOCK` is dropped.
 fn lock_code() -> std::io::Result<()> {
-    Ok(mlockall(MlockAllFlags::CURRENT | MlockAllFlags::ONFAULT)?)
+    let maps = procfs::process::Process::myself()
+        .and_then(|own| own.maps())
+        .map_err(std::io::Error::other)?;
+    for map in maps.iter().filter(|map| matches!(map.pathname, MMapPath::Path(_))) {
+        let (start, end) = map.address;
+        // SAFETY: the range is mapped, and locking changes none of it.
+        unsafe { mlock_with(start as *mut _, (end - start) as usize, MlockFlags::ONFAULT) }?;
+    }
+    Ok(())
 }

@@ -4,8 +4,9 @@ use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use anyhow::{Result, ensure};
-use prmm_tests::check::{NOBODY, as_user, has_agent, has_all, wss_is};
-use prmm_tests::{Agent, Host, Running, eventually, prmm, program, workload};
+use prmm_client::units::MIB;
+use prmm_tests::check::{NOBODY, as_user, figure_is, has_agent, has_all, wss_is};
+use prmm_tests::{Agent, Cgroup, Host, Running, eventually, prmm, program, workload};
 use rustix::thread::{CapabilitySet as Set, remove_capability_from_bounding_set};
 
 use crate::lifecycle::maps_hold;
@@ -69,4 +70,21 @@ fn two_participants_that_are_each_pid_1_get_two_slots() -> Result<()> {
     let mut both = [start()?, start()?];
     both.iter_mut().try_for_each(|client| eventually(3.0, || has_agent(client, true)))?;
     maps_hold(&agent, 2)
+}
+
+/// As a DaemonSet's agent is: in a cgroup namespace of its own, with the host's cgroups mounted.
+#[test]
+fn an_agent_in_its_own_cgroup_namespace_sees_a_neighbours_limit() -> Result<()> {
+    let _host = Host::claim()?;
+    let (own, other) = (Cgroup::new()?, Cgroup::limited(128 * MIB, false)?);
+    let mut command = own.enclose(prmm("agent"))?;
+    // SAFETY: between fork and exec the closure makes one system call.
+    unsafe {
+        command.pre_exec(|| {
+            Ok(rustix::thread::unshare_unsafe(rustix::thread::UnshareFlags::NEWCGROUP)?)
+        })
+    };
+    let agent = Agent::start_as(command)?;
+    let participant = Running::ready(other.enclose(agent.reach(workload("participant")))?)?;
+    eventually(3.0, || figure_is(&agent, participant.pid(), "available_bytes", 110.0, 128.0))
 }

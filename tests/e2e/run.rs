@@ -135,7 +135,7 @@ fn live_data_over_the_budget_is_reported_once_and_does_not_spin() -> Result<()> 
 fn verbose_says_what_was_added_and_why() -> Result<()> {
     let _host = Host::claim()?;
     let dir = scratch_dir()?;
-    let mut command = guile("--verbose --max 100M");
+    let mut command = guile("--verbose --max 80M");
     command.env("PRMM_DIR", dir.path());
     let mut guile = Running::ready(command)?;
     guile.work(60, 50)?;

@@ -90,8 +90,8 @@ fn trace_shows_faults_stalls_limits_and_budgets_and_filters_them() -> Result<()>
     let (_swap, agent) = (Swap::on(256 * MIB)?, Agent::start("")?);
     let cgroup = Cgroup::limited(200 * MIB, true)?;
     let participant = Running::ready(cgroup.enclose(agent.reach(workload("participant")))?)?;
-    let pager =
-        Running::ready(cgroup.enclose(workload("touch --size 80M --hot 80M --name pager"))?)?;
+    let mut pager =
+        Running::ready(cgroup.enclose(workload("touch --size 80M --hot 0 --name pager"))?)?;
     let trace = |flags: String| Running::start(agent.reach(prmm(&format!("trace {flags}"))));
     let (all, one) = (
         trace(format!("--cgroup {}", cgroup.dir().display()))?,
@@ -100,6 +100,7 @@ fn trace_shows_faults_stalls_limits_and_budgets_and_filters_them() -> Result<()>
     eventually(5.0, || Ok(ensure!(agent.status()?["health"]["connections"] == 4)))?;
     std::thread::sleep(prmm_tests::patience(0.5));
     eventually(5.0, || cgroup.set_limit(50 * MIB))?;
+    pager.ask("hot 80M")?;
     let pager = format!("pager ({})", pager.pid());
     eventually(5.0, || {
         has_all(
@@ -182,14 +183,14 @@ fn dom_in_chromium(page: &Path) -> Result<String> {
 #[test]
 fn a_recording_that_was_killed_replays_and_its_report_explains_an_oom_kill() -> Result<()> {
     let _host = Host::claim()?;
-    let (dir, cgroup) = (scratch_dir()?, Cgroup::limited(260 * MIB, false)?);
+    let (dir, cgroup) = (scratch_dir()?, Cgroup::limited(320 * MIB, false)?);
     let (_odd, flags) = oddly_named()?;
     let agent = Agent::start(&format!("{flags} --watch {}", cgroup.dir().display()))?;
     let file = dir.path().join("recording");
     let record = || agent.reach(prmm(&format!("trace --record {}", file.display())));
     let mut trace = Running::start(record())?;
     let mut guile = Running::ready(
-        cgroup.enclose(agent.reach(Runtime::Guile.command(&Heap::Prmm(String::new()))))?,
+        cgroup.enclose(agent.reach(Runtime::Guile.command(&Heap::Prmm("--max 110M".into()))))?,
     )?;
     guile.order(40, 1_000_000)?;
     let leak = Running::ready(cgroup.enclose(workload("grow --size 400M --rate 70M --away 2s"))?)?;
@@ -237,7 +238,7 @@ fn a_recording_that_was_killed_replays_and_its_report_explains_an_oom_kill() -> 
             "<svg",
             "Slowdown with less memory",
             "<b>Request ",
-            "OOM kill at 260 MiB",
+            "OOM kill at 320 MiB",
             "&lt;/script&gt;&lt;b&gt;",
         ],
     )?;

@@ -18,7 +18,7 @@ const (
 	// survey is how often /proc and the cgroups are.
 	survey = 100 * time.Millisecond
 	// shrinkLag is about how long Go takes to give memory back once it is made to.
-	shrinkLag = 300 * time.Millisecond
+	shrinkLag = 700 * time.Millisecond
 )
 
 type participant struct {

@@ -9,7 +9,7 @@ use std::ffi::{CStr, c_int, c_void};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Mutex, OnceLock};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::{Loaded, functions, guarded, say, symbol};
 use crate::units::parse_size;
@@ -190,7 +190,8 @@ impl Adapter {
             std::env::var("GC_MAXIMUM_HEAP_SIZE").ok().and_then(|text| parse_size(&text).ok());
         let client = super::join("boehm", |options| {
             options.max_heap_bytes = from_user;
-            options.shrink_lag = std::time::Duration::ZERO;
+            options.shrink_lag = Duration::ZERO;
+            options.least_notice = Duration::from_secs(2);
         })?;
         from_user.inspect(|&bytes| MAX_HEAP_BYTES.store(bytes, Relaxed));
         // At the program's limit libgc would otherwise fail an allocation without collecting first.

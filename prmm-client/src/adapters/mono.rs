@@ -65,13 +65,17 @@ impl Adapter {
         while !self.has_ended.load(Relaxed) {
             self.client.resized((self.mono.heap_size)() as u64);
             if self.client.check().collect.is_some() {
-                self.force();
+                // Mono keeps a thread registered until it exits, and waits for it to reach a safepoint.
+                std::thread::scope(|scope| {
+                    _ = std::thread::Builder::new()
+                        .spawn_scoped(scope, || self.force())
+                        .map(|thread| thread.join())
+                });
             }
             std::thread::sleep(POLL);
         }
     }
 
-    /// The thread is attached only meanwhile, so that it holds up neither collections nor shutdown.
     fn force(&self) {
         let Mono {
             heap_size, used_size, max_generation, collect, root_domain, attach, detach, ..

@@ -121,8 +121,11 @@ impl Adapter {
         let v8 = V8::find(libc::RTLD_DEFAULT)
             .inspect_err(|missing| say(&format!("this Node cannot take part: {missing}")))
             .ok()?;
-        let client =
-            super::join("node", |options| options.shrink_lag = Duration::from_millis(300))?;
+        let client = super::join("node", |options| {
+            options.shrink_lag = Duration::from_millis(300);
+            // Compacting takes more memory before it gives any back.
+            options.least_notice = Duration::from_millis(1500);
+        })?;
         let sets_growth = flag("--heap-growing-percent").is_none();
         if !sets_growth {
             say(

@@ -1,33 +1,43 @@
-//! How fast the processes that do not take part are taking memory under one limit.
+//! What the processes that do not take part are doing under one limit.
 
 use std::time::Duration;
 
 /// Readings closer than this say more about the order in which files were read than about growth.
 const SHORTEST_SPAN: Duration = Duration::from_millis(40);
 /// A neighbour that has paused is expected to go on for about this long.
-const HALF_LIFE: Duration = Duration::from_millis(700);
+const RATE_HALF_LIFE: Duration = Duration::from_millis(400);
+/// One that has left is expected back for about this long.
+const PEAK_HALF_LIFE: Duration = Duration::from_secs(20);
 
-/// A rate that rises at once and fades.
+/// Their rate of growth and their peak, each of which rises at once and fades.
 #[derive(Clone, Copy, Debug)]
 pub struct Growth {
     at: Duration,
     bytes: u64,
-    bytes_per_second: f64,
+    pub bytes_per_second: f64,
+    /// How far they are under their recent peak.
+    pub absent_bytes: f64,
 }
 
 impl Growth {
     pub fn new(at: Duration, bytes: u64) -> Self {
-        Self { at, bytes, bytes_per_second: 0.0 }
+        Self { at, bytes, bytes_per_second: 0.0, absent_bytes: 0.0 }
     }
 
-    /// Takes what the others hold now, and gives their rate in bytes a second.
-    pub fn update(&mut self, at: Duration, bytes: u64) -> f64 {
+    /// Takes what they hold now.
+    pub fn update(&mut self, at: Duration, bytes: u64) {
         let span = at.saturating_sub(self.at);
-        if span >= SHORTEST_SPAN {
-            let seen = bytes.saturating_sub(self.bytes) as f64 / span.as_secs_f64();
-            let faded = self.bytes_per_second * 0.5f64.powf(span.div_duration_f64(HALF_LIFE));
-            *self = Self { at, bytes, bytes_per_second: seen.max(faded) };
+        if span < SHORTEST_SPAN {
+            return;
         }
-        self.bytes_per_second
+        let faded = |value: f64, half_life| value * 0.5f64.powf(span.div_duration_f64(half_life));
+        let rise = bytes as f64 - self.bytes as f64;
+        *self = Self {
+            at,
+            bytes,
+            bytes_per_second: (rise / span.as_secs_f64())
+                .max(faded(self.bytes_per_second, RATE_HALF_LIFE)),
+            absent_bytes: (faded(self.absent_bytes, PEAK_HALF_LIFE) - rise).max(0.0),
+        };
     }
 }

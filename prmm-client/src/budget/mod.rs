@@ -22,6 +22,8 @@ pub const WEIGHTS: std::ops::RangeInclusive<f64> = 0.01..=100.0;
 const RISE_TIME: Duration = Duration::from_millis(400);
 /// For a runtime that has not said how long it takes to shrink.
 const DEFAULT_SHRINK: Duration = Duration::from_millis(500);
+/// For a runtime that takes this long, a neighbour that has left keeps its room for a while.
+const SLOW_SHRINK: Duration = Duration::from_secs(2);
 /// No runtime that we measured takes longer, so a longer claim is cut to this.
 const LONGEST_SHRINK: Duration = Duration::from_secs(3);
 /// Without swap a late reaction is a kill, so a neighbour this fast is always allowed for...
@@ -108,10 +110,16 @@ impl Divider {
             .map(|(limit, load)| {
                 let others = limit.used_bytes.saturating_sub(limit.unused_bytes + load.rss_bytes);
                 let mut growth = earlier.get(&limit.id).copied().unwrap_or(Growth::new(at, others));
-                let rate = growth.update(at, others);
+                growth.update(at, others);
                 self.growth.insert(limit.id, growth);
-                let (pool, reserve_bytes) = load.pool(limit, rate);
-                (pool, Outlook { growth_bytes_per_second: rate as u64, reserve_bytes })
+                let (pool, reserve_bytes) = load.pool(limit, &growth);
+                (
+                    pool,
+                    Outlook {
+                        growth_bytes_per_second: growth.bytes_per_second as u64,
+                        reserve_bytes,
+                    },
+                )
             })
             .unzip();
 
@@ -151,12 +159,13 @@ impl Load {
     }
 
     /// The pool, and the growth reserve that was kept out of it.
-    fn pool(&self, limit: &Limit, growth_bytes_per_second: f64) -> (Pool, u64) {
+    fn pool(&self, limit: &Limit, growth: &Growth) -> (Pool, u64) {
         let available = limit.available_bytes(self.rss_bytes);
         let spare = available.saturating_sub(self.floor_bytes) as f64;
         let seconds = self.shrink.as_secs_f64();
         let unseen = (UNSEEN_GROWTH_BYTES_PER_SECOND * seconds).min(spare * UNSEEN_GROWTH_SHARE);
-        let seen = (growth_bytes_per_second * seconds).min(spare);
+        let expected = if self.shrink >= SLOW_SHRINK { growth.absent_bytes } else { 0.0 };
+        let seen = (growth.bytes_per_second * seconds).max(expected).min(spare);
         let reserve = if self.lacks_swap { seen.max(unseen) } else { seen } as u64;
         let stretched_bytes = limit.available_bytes(self.rss_bytes + limit.reused_cache_bytes);
         (Pool { bytes: available - reserve, stretched_bytes }, reserve)

@@ -34,7 +34,6 @@ pub struct Launch<'a> {
     pub variable: &'a dyn Fn(&str) -> Option<String>,
     /// The arguments, if the program is `java` itself.
     pub java_arguments: Option<&'a [String]>,
-    pub takes_preload: bool,
     /// The agent's socket, if there is one.
     pub socket: Option<&'a Path>,
     pub machine_bytes: u64,
@@ -73,10 +72,8 @@ impl Launch<'_> {
             return additions;
         }
         prepend("PRMM_ADAPTERS", "", self.file(LIBRARY));
-        if self.takes_preload {
-            prepend("LD_PRELOAD", ":", self.file(LIBRARY));
-            prepend("MONO_ENV_OPTIONS", " ", "--profile=prmm".into());
-        }
+        prepend("LD_PRELOAD", ":", self.file(LIBRARY));
+        prepend("MONO_ENV_OPTIONS", " ", "--profile=prmm".into());
         // The JVM announces this variable on standard error, so `java` itself gets arguments instead.
         if self.java_arguments.is_none() {
             prepend("JAVA_TOOL_OPTIONS", " ", self.java_options().join(" "));
@@ -177,7 +174,6 @@ mod tests {
                 variables.iter().find(|(key, _)| *key == name).map(|(_, value)| value.to_string())
             },
             java_arguments: arguments.as_deref(),
-            takes_preload: true,
             socket: Some(Path::new("/run/prmm/agent.sock")),
             machine_bytes: 16 << 30,
             limit_bytes: 512 * MIB,

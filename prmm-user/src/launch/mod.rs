@@ -9,7 +9,7 @@ use std::path::Path;
 use std::process::Command;
 
 use additions::Launch;
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use prmm_client::cgroup::Mounts;
 use prmm_client::limit::Survey;
 use prmm_common::protocol::SOCKET_NAME;
@@ -28,6 +28,10 @@ pub fn prepare(
     let over = survey.chain(&placement).map_or(vec![0], |chain| chain.limits);
     let limits = || over.iter().map(|&index| &survey.limits[index]);
     let path = program::find(program);
+    ensure!(
+        path.as_deref().is_none_or(program::takes_preload),
+        "the adapters need a 64-bit program that uses glibc"
+    );
     let is_java = path
         .as_ref()
         .and_then(|path| path.canonicalize().ok())
@@ -41,7 +45,6 @@ pub fn prepare(
         adapters: &adapters,
         variable: &|name| std::env::var_os(name).map(|value| value.to_string_lossy().into_owned()),
         java_arguments: is_java.then_some(&texts),
-        takes_preload: path.as_deref().is_none_or(program::takes_preload),
         socket: socket.as_deref(),
         machine_bytes: survey.limits[0].limit_bytes,
         limit_bytes: limits().map(|limit| limit.limit_bytes).min().unwrap_or(0),

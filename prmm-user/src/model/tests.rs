@@ -109,6 +109,21 @@ fn a_growing_neighbour_is_given_room_ahead() {
 }
 
 #[test]
+fn a_neighbour_that_has_left_keeps_its_room_only_against_a_slow_heap() {
+    for (shrink_seconds, budget_mib) in [(1, 501), (2, 360)] {
+        let mut scene = Scene::new();
+        scene.add(100, Some(100));
+        scene.tick.processes[0].report.as_mut().unwrap().shrink_ns =
+            (shrink_seconds * 1_000_000_000).into();
+        scene.tick.limits[1].used_bytes += 200 * MIB;
+        scene.run(1);
+        scene.tick.limits[1].used_bytes -= 200 * MIB;
+        scene.run(11);
+        assert_eq!(scene.process(0).budget_bytes.unwrap() / MIB, budget_mib);
+    }
+}
+
+#[test]
 fn a_neighbours_cold_memory_is_available_only_with_swap() {
     for (swap_free_bytes, available_mib) in [(1024 * MIB, 451), (0, 201)] {
         let mut scene = Scene::new();

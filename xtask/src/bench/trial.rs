@@ -27,13 +27,14 @@ impl std::str::FromStr for Program {
             Runtime::Ecl => (100, 400, 320),
             Runtime::Go { .. } => (100, 350, 320),
             Runtime::Node { .. } => (100, 250, 360),
-            Runtime::Erlang => (100, 1500, 360),
+            Runtime::Erlang => (100, 1500, 480),
+            Runtime::Java { collector: "Z" | "Shenandoah", .. } => (100, 150, 400),
             Runtime::Mono => (100, 700, 320),
-            Runtime::Java { work, .. } => match work.as_str() {
+            Runtime::Java { work, collector, .. } => match work.as_str() {
                 "h2" => (0, 30, 400),
                 "xalan" => (0, 2, 400),
                 "javac" => (0, 1, 280),
-                _ => (100, 1000, 400),
+                _ => (100, if *collector == "Serial" { 400 } else { 1000 }, 400),
             },
         };
         Ok(Self { name: name.into(), runtime, live_mib, units, tight_mib })

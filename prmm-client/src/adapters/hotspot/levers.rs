@@ -187,14 +187,24 @@ impl Levers {
             let lever = Lever { name, flag: claim(structs, name, log)?, stock: 0 };
             Some(Lever { stock: lever.read(), ..lever })
         };
+        // Shenandoah since it became generational, in Java 24, takes a soft limit far under the
+        // maximum to mean that nothing is free. It then collects without a break, and never uncommits.
+        let is_broken = collector == Collector::Shenandoah
+            && structs.flag("ShenandoahGenerationalMinTenuringAge").is_some();
+        let wanted = collector.settings(&Decision::default(), &Sizes::default());
         Self {
             collector,
-            levers: collector
-                .settings(&Decision::default(), &Sizes::default())
-                .into_iter()
-                .filter_map(lever)
-                .collect(),
+            levers: wanted.into_iter().filter(|_| !is_broken).filter_map(lever).collect(),
         }
+    }
+
+    /// For a concurrent collector whose soft limit is not ours to set, the use at which the adapter
+    /// must start a cycle itself.
+    pub fn collect_above_bytes(&self, decision: &Decision, sizes: &Sizes) -> Option<u64> {
+        self.levers
+            .is_empty()
+            .then(|| self.collector.settings(decision, sizes)[0].1)?
+            .filter(|_| self.collector.is_concurrent())
     }
 
     pub fn apply(&self, decision: &Decision, sizes: &Sizes, structs: &Structs) {

@@ -130,6 +130,9 @@ impl Adapter {
         let libjvm = Libjvm::find(library)?;
         let Some(client) = super::join(collector.name(), |options| {
             options.max_heap_bytes = structs.flag("MaxHeapSize").map(|flag| flag.size());
+            // Parallel keeps a young generation that has grown, since its survivors lie at the far end.
+            options.least_notice =
+                Duration::from_secs(if collector == Collector::Parallel { 2 } else { 0 });
             options.heap_is_shared_memory = collector == Collector::Z;
             options.shrink_lag =
                 Duration::from_millis(if collector.is_concurrent() { 1500 } else { 150 });
@@ -207,8 +210,11 @@ impl Adapter {
             // Twice, since each of the two free ratios is held to the other.
             (0..2).for_each(|_| levers.apply(&decision, &seen.sizes, &self.structs));
             self.set_hold(&decision, &seen.sizes);
+            let is_due = levers
+                .collect_above_bytes(&decision, &seen.sizes)
+                .is_some_and(|most| seen.used_bytes > most);
             // While its threads are held the collector sees no allocation, and would start no cycle.
-            if decision.collect.is_some() || self.is_overrunning() {
+            if decision.collect.is_some() || is_due || self.is_overrunning() {
                 self.allocated_bytes.store(0, Relaxed);
                 forced_since = Some(Instant::now());
                 self.jvmti.collect();
@@ -240,8 +246,8 @@ impl Adapter {
                 was_used,
             ),
             None => (pauses != seen.pauses, used_bytes),
-            // What was allocated during a concurrent cycle survives it unexamined.
-            Some(_) => (true, used_bytes.saturating_sub(self.allocated_bytes.load(Relaxed))),
+            // What was allocated during a concurrent cycle survives it unexamined, unless a young cycle ran too.
+            Some(_) => (true, used_bytes - self.allocated_bytes.load(Relaxed).min(used_bytes / 2)),
         };
         seen.peak_bytes = seen.peak_bytes.max(used_bytes);
         if !has_ended {
