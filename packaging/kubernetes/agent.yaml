@@ -46,6 +46,7 @@ spec:
             readOnlyRootFilesystem: true
             capabilities:
               drop: [ALL]
+              # Add SYS_ADMIN on nodes where kernel.perf_event_paranoid is above 2.
               add: [BPF, PERFMON, SYS_NICE, SYS_PTRACE]
             # The default profiles refuse process_madvise on other containers' processes.
             appArmorProfile: {type: Unconfined}

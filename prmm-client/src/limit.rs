@@ -27,6 +27,8 @@ pub struct Limit {
     pub unused_bytes: u64,
     /// Of that, cache that has been reused. It is taken only to keep a heap workable.
     pub reused_cache_bytes: u64,
+    /// File cache that has ever been evicted and then needed again.
+    pub refaulted_bytes: u64,
     /// Times that the kernel has throttled the cgroup for passing `memory.high`.
     pub throttles: u64,
 }
@@ -57,6 +59,10 @@ impl Limit {
         self.unused_bytes = unused + slab;
         self
     }
+}
+
+fn pages(count: u64) -> u64 {
+    count.saturating_mul(rustix::param::page_size() as u64)
 }
 
 fn signed(bytes: u64) -> i64 {
@@ -214,6 +220,7 @@ impl Files<'_> {
         let limit = Limit {
             limit_bytes,
             used_bytes: self.required("memory.current")?,
+            refaulted_bytes: pages(get("workingset_refault_file")),
             throttles: events.and_then(|events| field(&events, "high")).unwrap_or(0),
             ..Limit::default()
         };
@@ -246,6 +253,7 @@ impl Files<'_> {
         let limit = Limit {
             limit_bytes,
             used_bytes: self.required("memory.usage_in_bytes")?,
+            refaulted_bytes: pages(get("total_workingset_refault_file")),
             ..Limit::default()
         };
         Ok(Some(limit.with_cache(

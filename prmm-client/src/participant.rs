@@ -400,7 +400,7 @@ impl Participant {
             heap_bytes: Some(heap.bytes).filter(|&bytes| bytes > 0).into(),
             live_bytes: heap.live_bytes.into(),
             floor_bytes: self.floor_bytes().into(),
-            want_bytes: self.want_bytes().into(),
+            want_bytes: self.want_bytes().min(self.max_bytes().unwrap_or(u64::MAX)).into(),
             rss_bytes: self.usage.rss_bytes.into(),
             major_faults: self.usage.major_faults.into(),
             collections: heap.whole_collections,

@@ -1,4 +1,5 @@
 //! The maps. The agent sets the sizes that are 1 here, apart from the two single records.
+#![expect(clippy::mut_from_ref, reason = "a map is a handle on memory that the kernel owns")]
 
 use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_RB_NO_WAKEUP};
 use aya_ebpf::macros::map;

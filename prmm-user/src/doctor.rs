@@ -141,7 +141,7 @@ fn hooks(btf: &Path) -> Vec<Check> {
             "hook",
             Verdict::Fail,
             format!("{}: {error}", hook.name),
-            "use a kernel with CONFIG_BPF_EVENTS and CONFIG_MEMCG, and let perf_event_open through any seccomp filter",
+            "use a kernel with CONFIG_BPF_EVENTS and CONFIG_MEMCG; a perf event also needs CAP_SYS_ADMIN if kernel.perf_event_paranoid is above 2",
         ),
     };
     let scan =

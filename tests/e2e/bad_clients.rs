@@ -5,7 +5,9 @@ use std::os::unix::fs::{PermissionsExt, symlink};
 use anyhow::{Result, ensure};
 use prmm_client::units::MIB;
 use prmm_tests::check::{NOBODY, as_user, fails_saying, has_all, mib, within};
-use prmm_tests::{Agent, Cgroup, Host, Running, eventually, patience, prmm, scratch_dir, workload};
+use prmm_tests::{
+    Agent, Cgroup, Host, Running, eventually, holds, patience, prmm, scratch_dir, workload,
+};
 use serde_json::Value;
 
 use crate::faults::longest_silence;
@@ -59,10 +61,10 @@ fn floods_silence_and_nonsense_are_refused_clearly_and_hold_nobody_up() -> Resul
     has_all(&rogue.expect("flood")?, &["ok", "may connect 100 times a second"])?;
     eventually(5.0, || {
         let health = &agent.status()?["health"];
-        Ok(ensure!(
+        holds!(
             health["connections"] == 1 && health["refused_connections"].as_u64() > Some(1000),
             "{health}"
-        ))
+        )
     })
 }
 

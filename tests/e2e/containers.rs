@@ -5,7 +5,7 @@ use std::process::Command;
 use anyhow::{Result, ensure};
 use prmm_client::units::MIB;
 use prmm_tests::check::{NOBODY, has_agent, mib, state, within, wss_is};
-use prmm_tests::{Agent, Host, Running, eventually, program, rootfs, scratch_dir};
+use prmm_tests::{Agent, Host, Running, eventually, holds, program, rootfs, scratch_dir};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -105,7 +105,7 @@ fn an_agent_in_a_container_measures_by_local_pids_and_refuses_outsiders_clearly(
         dir.path(),
     )?;
     let agent = container.run()?;
-    eventually(10.0, || Ok(ensure!(agent.stderr().contains("serving"), "{}", agent.stderr())))?;
+    eventually(10.0, || holds!(agent.stderr().contains("serving"), "{}", agent.stderr()))?;
     let _inside = Running::ready(container.runc("exec", "workload touch --size 120M --hot 50M"))?;
     eventually(8.0, || {
         let status: Value =

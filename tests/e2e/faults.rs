@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use prmm_client::units::MIB;
 use prmm_tests::check::{has_agent, state, within};
-use prmm_tests::{Agent, Cgroup, Host, Running, Swap, eventually, patience, prmm, workload};
+use prmm_tests::{Agent, Cgroup, Host, Running, Swap, eventually, holds, patience, prmm, workload};
 use rustix::process::Signal;
 
 use crate::lifecycle::maps_hold;
@@ -67,9 +67,7 @@ fn random_kills_stops_and_restarts_leave_nothing_broken_and_nothing_behind() -> 
             8 => clients[which].signal(Signal::STOP)?,
             _ => {
                 clients[which].signal(Signal::CONT)?;
-                eventually(2.0, || {
-                    Ok(ensure!(state(&mut clients[which])?["budget_bytes"].is_u64()))
-                })?;
+                eventually(2.0, || holds!(state(&mut clients[which])?["budget_bytes"].is_u64()))?;
             }
         }
         ensure!(agent.process.is_alive(), "the agent crashed: {}", agent.process.stderr());
@@ -79,16 +77,16 @@ fn random_kills_stops_and_restarts_leave_nothing_broken_and_nothing_behind() -> 
     clients.iter().chain([&agent.process]).try_for_each(|process| process.signal(Signal::CONT))?;
     all_joined(&agent, &mut clients)?;
     eventually(5.0, || {
-        Ok(ensure!(
+        holds!(
             counts(&agent, &clients) == before,
             "{:?} and at first {before:?}",
             counts(&agent, &clients)
-        ))
+        )
     })?;
     drop(clients);
     maps_hold(&agent, 0)?;
     drop(agent);
-    eventually(5.0, || Ok(ensure!(programs() <= programs_before, "probes are left in the kernel")))
+    eventually(5.0, || holds!(programs() <= programs_before, "probes are left in the kernel"))
 }
 
 /// The longest that the agent's heartbeat stands still, over a few seconds.

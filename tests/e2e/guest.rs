@@ -1,10 +1,10 @@
 //! What needs cgroup v2, or a change to the whole machine. These run only in `cargo xtask vm`.
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use prmm_client::kernel_file::field;
 use prmm_client::units::MIB;
 use prmm_tests::check::{figure_is, has_all, within, wss_is};
-use prmm_tests::{Agent, Cgroup, Host, Running, Swap, eventually, patience, prmm, workload};
+use prmm_tests::{Agent, Cgroup, Host, Running, Swap, eventually, holds, patience, prmm, workload};
 
 use crate::awkward::{is_unobserved, settles};
 use crate::faults::longest_silence;
@@ -20,12 +20,12 @@ fn memory_high_bounds_the_budget_and_throttling_is_pressure_as_psi_agrees() -> R
     assert_eq!(agent.process(participant.pid())?["pressure"], "none");
     let trace = Running::start(agent.reach(prmm("trace")))?;
     let _neighbour = Running::ready(leaf.enclose(workload("grow --size 260M --rate 200M"))?)?;
-    eventually(20.0, || Ok(ensure!(agent.process(participant.pid())?["pressure"] == "high")))?;
+    eventually(20.0, || holds!(agent.process(participant.pid())?["pressure"] == "high"))?;
     eventually(5.0, || has_all(&trace.stdout(), &["passed memory.high"]))?;
     eventually(5.0, || {
-        Ok(ensure!(
+        holds!(
             !std::fs::read_to_string(parent.dir().join("memory.pressure"))?.contains("total=0\n")
-        ))
+        )
     })
 }
 
@@ -75,11 +75,11 @@ fn the_agent_publishes_on_time_while_the_machine_thrashes_and_sees_kswapd() -> R
     let _pager =
         Running::start(workload(&format!("touch --size {total} --hot {total} --pattern random")))?;
     eventually(60.0, || {
-        Ok(ensure!(agent.status()?["machine"]["major_faults_per_second"].as_f64() > Some(20.0)))
+        holds!(agent.status()?["machine"]["major_faults_per_second"].as_f64() > Some(20.0))
     })?;
     let silence = longest_silence(&agent, 2.0)?;
     assert!(silence < patience(1.0), "{silence:?}");
-    Ok(ensure!(agent.status()?["machine"]["kswapd_wakes"].as_u64() > Some(0)))
+    holds!(agent.status()?["machine"]["kswapd_wakes"].as_u64() > Some(0))
 }
 
 #[test]
@@ -100,5 +100,5 @@ fn an_oom_kill_names_its_victim() -> Result<()> {
             .ok_or_else(|| anyhow::anyhow!("no kill"))
     })?;
     has_all(&line, &[&format!("\"pid\":{}", victim.pid()), "\"comm\":\"workload\""])?;
-    Ok(ensure!(agent.status()?["machine"]["oom_kills"] == 1))
+    holds!(agent.status()?["machine"]["oom_kills"] == 1)
 }

@@ -1,7 +1,7 @@
 //! Exit, exec, fork and the reuse of PIDs.
 
 use anyhow::{Result, ensure};
-use prmm_tests::{Agent, Cgroup, Host, Running, eventually, scratch_dir, workload};
+use prmm_tests::{Agent, Cgroup, Host, Running, eventually, holds, scratch_dir, workload};
 
 use prmm_tests::check::{mib, within, wss_is};
 
@@ -11,7 +11,7 @@ pub fn maps_hold(agent: &Agent, processes: u64) -> Result<()> {
         let (health, listed) =
             (&status["health"], status["processes"].as_array().unwrap().len() as u64);
         ensure!(listed == processes && health["sampled_processes"] == processes, "{status}");
-        Ok(ensure!((health["samples"] == 0) == (processes == 0), "{health}"))
+        holds!((health["samples"] == 0) == (processes == 0), "{health}")
     })
 }
 
@@ -90,5 +90,5 @@ fn a_reused_pid_starts_with_nothing_and_all_is_watched_under_local_pids() -> Res
         wss_is(&process, 20.0)
     })?;
     agent.process.ask("kill 77")?;
-    eventually(3.0, || Ok(ensure!(agent.process(77).is_err())))
+    eventually(3.0, || holds!(agent.process(77).is_err()))
 }

@@ -27,11 +27,14 @@ fn agent_with(kept: Set, pid: u32) -> Command {
 }
 
 #[test]
-fn four_capabilities_are_enough_and_two_of_them_are_dropped() -> Result<()> {
+fn the_least_capabilities_are_enough_and_only_two_are_kept() -> Result<()> {
     let _host = Host::claim()?;
     let process = Running::ready(as_user(NOBODY, &workload("touch --size 128M --hot 64M"))?)?;
+    let paranoia: i32 =
+        std::fs::read_to_string("/proc/sys/kernel/perf_event_paranoid")?.trim().parse()?;
+    let for_perf = if paranoia > 2 { Set::SYS_ADMIN } else { Set::empty() };
     let agent = Agent::start_as(agent_with(
-        Set::BPF | Set::PERFMON | Set::SYS_NICE | Set::SYS_PTRACE,
+        for_perf | Set::BPF | Set::PERFMON | Set::SYS_NICE | Set::SYS_PTRACE,
         process.pid(),
     ))?;
     eventually(5.0, || wss_is(&agent.process(process.pid())?, 64.0))?;

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use prmm_client::units::MIB;
 use prmm_tests::check::{NOBODY, as_user, fails_saying, has_all};
 use prmm_tests::{
-    Agent, Cgroup, Heap, Host, Running, Runtime, Swap, Terminal, eventually, prmm, program,
+    Agent, Cgroup, Heap, Host, Running, Runtime, Swap, Terminal, eventually, holds, prmm, program,
     scratch_dir, workload,
 };
 use rustix::process::{Pid, Signal, kill_process};
@@ -58,9 +58,9 @@ fn top_sorts_filters_groups_samples_resizes_and_restores_the_terminal() -> Resul
     shows(&terminal, &["Keys and columns"])?;
     terminal.resize(132, 40)?;
     eventually(5.0, || {
-        Ok(ensure!(
+        holds!(
             terminal.screen(false)?.lines().nth(39).is_some_and(|line| line.starts_with("filter"))
-        ))
+        )
     })?;
     assert!(
         terminal.screen(true)?.contains("\x1b[38;5;")
@@ -69,7 +69,7 @@ fn top_sorts_filters_groups_samples_resizes_and_restores_the_terminal() -> Resul
     terminal.keys(&["q"])?;
     shows(&terminal, &["ended 0"])?;
     assert!(terminal.is_restored()?);
-    eventually(3.0, || Ok(ensure!(agent.process(busy.pid()).is_err(), "it is still sampled")))?;
+    eventually(3.0, || holds!(agent.process(busy.pid()).is_err(), "it is still sampled"))?;
 
     top_in_shell(&agent, &terminal, "clear; NO_COLOR=1")?;
     assert!(
@@ -97,7 +97,7 @@ fn trace_shows_faults_stalls_limits_and_budgets_and_filters_them() -> Result<()>
         trace(format!("--cgroup {}", cgroup.dir().display()))?,
         trace(format!("--json --pid {}", participant.pid()))?,
     );
-    eventually(5.0, || Ok(ensure!(agent.status()?["health"]["connections"] == 4)))?;
+    eventually(5.0, || holds!(agent.status()?["health"]["connections"] == 4))?;
     std::thread::sleep(prmm_tests::patience(0.5));
     eventually(5.0, || cgroup.set_limit(50 * MIB))?;
     pager.ask("hot 80M")?;
@@ -154,9 +154,7 @@ fn a_reader_that_has_stopped_holds_nobody_up_and_is_told_what_it_lost() -> Resul
     let crowd = Running::ready(workload("crowd 500"))?;
     let trace =
         Running::start(agent.reach(prmm(&format!("trace --record {}/r", dir.path().display()))))?;
-    eventually(5.0, || {
-        Ok(ensure!(std::fs::read_to_string(dir.path().join("r"))?.contains("frame")))
-    })?;
+    eventually(5.0, || holds!(std::fs::read_to_string(dir.path().join("r"))?.contains("frame")))?;
     trace.signal(Signal::STOP)?;
     for _ in 0..8 {
         let before = agent.status()?["time_ms"].as_u64();
@@ -197,9 +195,9 @@ fn a_recording_that_was_killed_replays_and_its_report_explains_an_oom_kill() -> 
     std::fs::write(format!("/proc/{}/oom_score_adj", leak.pid()), "1000")?;
     let victim = format!("workload ({})", leak.pid());
     eventually(20.0, || {
-        Ok(ensure!(
+        holds!(
             trace.stdout().lines().any(|line| line.contains(&victim) && line.contains("OOM kill"))
-        ))
+        )
     })?;
     has_all(&trace.stdout(), &["was made to collect", "budget "])?;
     trace.signal(Signal::KILL)?;
@@ -266,12 +264,12 @@ fn promtool(arguments: &str, input: &str) -> Result<()> {
         .spawn()?;
     tool.stdin.take().unwrap().write_all(input.as_bytes())?;
     let output = tool.wait_with_output()?;
-    Ok(ensure!(
+    holds!(
         output.status.success(),
         "{}{}",
         String::from_utf8_lossy(&output.stdout),
         String::from_utf8_lossy(&output.stderr)
-    ))
+    )
 }
 
 /// Every `expr` in a dashboard.

@@ -3,11 +3,13 @@
 use std::process::Command;
 use std::time::Instant;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use prmm_client::units::MIB;
 use prmm_client::whiteboard::Board;
 use prmm_tests::check::{NOBODY, as_user, has_agent, mib, state, within};
-use prmm_tests::{Agent, Cgroup, Host, Running, eventually, patience, scratch_dir, workload};
+use prmm_tests::{
+    Agent, Cgroup, Host, Running, eventually, holds, patience, scratch_dir, workload,
+};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
@@ -60,11 +62,11 @@ fn settle_at<const N: usize>(
     check: impl Fn([usize; N]) -> bool,
 ) -> Result<()> {
     let check = || {
-        Ok(ensure!(
+        holds!(
             check(collections(participants)),
             "the collections are {:?}",
             collections(participants)
-        ))
+        )
     };
     eventually(2.0, check)?;
     std::thread::sleep(patience(0.4));
@@ -158,10 +160,10 @@ fn a_forked_child_gets_a_slot_of_its_own_and_outlives_its_parent() -> Result<()>
     let mut parent = Running::ready(cgroup.enclose(agent.reach(workload("participant")))?)?;
     eventually(3.0, || has_agent(&mut parent, true))?;
     let (pid, child) = (parent.pid(), parent.ask("fork")?.parse()?);
-    let takes_part = |pid| Ok(ensure!(agent.process(pid)?["role"] == "participant"));
+    let takes_part = |pid| holds!(agent.process(pid)?["role"] == "participant");
     eventually(3.0, || takes_part(child).and(takes_part(pid)))?;
     drop(parent);
-    eventually(3.0, || Ok(ensure!(agent.process(pid).is_err())))?;
+    eventually(3.0, || holds!(agent.process(pid).is_err()))?;
     takes_part(child)?;
     Ok(kill_process(Pid::from_raw(child as i32).unwrap(), Signal::KILL)?)
 }
@@ -195,10 +197,10 @@ fn many_writers_that_come_and_go_never_share_a_slot_or_tear_a_record() -> Result
         255,
     )?;
     let mut sizes = std::collections::HashSet::new();
-    for round in 0..12 {
-        writers[round].signal(Signal::KILL)?;
-        writers[round].finish(5.0)?;
-        writers[round] = start()?;
+    for writer in &mut writers {
+        writer.signal(Signal::KILL)?;
+        writer.finish(5.0)?;
+        *writer = start()?;
         for report in (0..20_000).filter_map(|read| board.slots()[read % 12].read_report()) {
             assert_eq!(report.heap_bytes.get().map(|bytes| bytes / 2), report.live_bytes.get());
             sizes.insert(report.heap_bytes.get());

@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 use prmm_client::kernel_file::field;
 use prmm_client::units::MIB;
 use prmm_tests::{
-    Agent, Host, Running, eventually, patience, prmm, program, scratch_dir, workload,
+    Agent, Host, Running, eventually, holds, patience, prmm, program, scratch_dir, workload,
 };
 use serde_json::Value;
 
@@ -132,5 +132,5 @@ fn another_process_reads_the_working_set_from_the_whiteboard() -> Result<()> {
         within("WSS", (advice.wss_bytes.get().unwrap_or(0) / MIB) as f64, 95.0, 108.0)
     })?;
     drop(board);
-    eventually(2.0, || Ok(ensure!(agent.process(process.pid()).is_err(), "it is still sampled")))
+    eventually(2.0, || holds!(agent.process(process.pid()).is_err(), "it is still sampled"))
 }

@@ -8,6 +8,17 @@ use serde_json::Value;
 
 use crate::{Agent, Running, patience, prmm};
 
+/// As `anyhow::ensure!`, but it gives the result and does not return it.
+#[macro_export]
+macro_rules! holds {
+    ($($condition_and_message:tt)*) => {
+        (|| -> anyhow::Result<()> {
+            anyhow::ensure!($($condition_and_message)*);
+            Ok(())
+        })()
+    };
+}
+
 /// The user `nobody`.
 pub const NOBODY: u32 = 65534;
 

@@ -55,11 +55,16 @@ pub trait Run {
     fn works(&mut self) -> bool;
 }
 
+fn words(command: &Command) -> String {
+    let all = std::iter::once(command.get_program()).chain(command.get_args());
+    all.map(|word| word.to_string_lossy()).collect::<Vec<_>>().join(" ")
+}
+
 impl Run for Command {
     fn run(&mut self) -> Result<()> {
         let status =
             self.status().with_context(|| format!("cannot run {:?}", self.get_program()))?;
-        ensure!(status.success(), "{self:?} failed: {status}");
+        ensure!(status.success(), "`{}` failed: {status}", words(self));
         Ok(())
     }
 
@@ -68,7 +73,7 @@ impl Run for Command {
             .stderr(Stdio::inherit())
             .output()
             .with_context(|| format!("cannot run {:?}", self.get_program()))?;
-        ensure!(output.status.success(), "{self:?} failed: {}", output.status);
+        ensure!(output.status.success(), "`{}` failed: {}", words(self), output.status);
         Ok(String::from_utf8_lossy(&output.stdout).trim().to_owned())
     }
 

@@ -42,7 +42,7 @@ fn machines() -> [Machine; 4] {
             cpu: "qemu64",
             says: "Linux 6.1.",
             settings: always(),
-            quick: "guest::memory_high guest::folios guest::an_oom guest::hugetlb paging:: lifecycle::exec limits::siblings privileges::four awkward::pages_shared working_set::a_mapped",
+            quick: "guest::memory_high guest::folios guest::an_oom guest::hugetlb paging:: lifecycle::exec limits::siblings privileges::the_least awkward::pages_shared working_set::a_mapped",
         },
         Machine {
             name: "6.12-mglru-la57",
@@ -50,7 +50,7 @@ fn machines() -> [Machine; 4] {
             cpu: "qemu64,+la57",
             says: "la57 true",
             settings: format!("{},/sys/kernel/mm/lru_gen/enabled=y", always()),
-            quick: "guest::memory_high guest::folios paging:: working_set::islands lifecycle::a_reused limits::cold",
+            quick: "guest::memory_high guest::folios paging:: working_set::islands lifecycle::a_reused",
         },
         Machine {
             name: "6.12-folios",
@@ -58,7 +58,7 @@ fn machines() -> [Machine; 4] {
             cpu: "qemu64",
             says: "Linux 6.12.",
             settings: format!("{small_folios},/sys/kernel/mm/lru_gen/enabled=n"),
-            quick: "guest::folios guest::an_oom paging::",
+            quick: "guest::folios guest::an_oom limits::cold paging::",
         },
         Machine {
             name: "arm64",
@@ -132,10 +132,14 @@ impl Machine {
         qemu.arg("-kernel").arg(kernel).arg("-initrd").arg(initramfs);
         qemu.arg("-append").arg(format!("console={console} loglevel=1 panic=-1 rdinit=/bin/workload {variables} -- init {program}"));
         let mut running = qemu.stdin(Stdio::null()).stdout(Stdio::piped()).spawn()?;
-        let (mut passed, mut is_right) = (false, false);
+        let (mut has_booted, mut passed, mut is_right) = (false, false, false);
         for line in BufReader::new(running.stdout.take().context("stdout is piped")?).split(b'\n') {
             let line = String::from_utf8_lossy(&line?).replace(['\r', '\x1b'], "");
-            println!("[{}] {line}", self.name);
+            // The firmware's words end where the first process's begin.
+            if let Some(at) = line.find("prmm-vm:").or(has_booted.then_some(0)) {
+                has_booted = true;
+                println!("[{}] {}", self.name, &line[at..]);
+            }
             passed |= line.contains("prmm-vm: passed");
             is_right |= line.contains("prmm-vm: Linux") && line.contains(self.says);
             ensure!(!line.contains("running 0 tests"), "no test has that name");

@@ -109,8 +109,9 @@ impl Divider {
         let (pools, outlooks): (Vec<Pool>, Vec<Outlook>) = (limits.iter().zip(&loads))
             .map(|(limit, load)| {
                 let others = limit.used_bytes.saturating_sub(limit.unused_bytes + load.rss_bytes);
-                let mut growth = earlier.get(&limit.id).copied().unwrap_or(Growth::new(at, others));
-                growth.update(at, others);
+                let mut growth =
+                    earlier.get(&limit.id).copied().unwrap_or(Growth::new(at, others, limit));
+                growth.update(at, others, limit);
                 self.growth.insert(limit.id, growth);
                 let (pool, reserve_bytes) = load.pool(limit, &growth);
                 (
@@ -165,8 +166,9 @@ impl Load {
         let seconds = self.shrink.as_secs_f64();
         let unseen = (UNSEEN_GROWTH_BYTES_PER_SECOND * seconds).min(spare * UNSEEN_GROWTH_SHARE);
         let expected = if self.shrink >= SLOW_SHRINK { growth.absent_bytes } else { 0.0 };
-        let seen = (growth.bytes_per_second * seconds).max(expected).min(spare);
-        let reserve = if self.lacks_swap { seen.max(unseen) } else { seen } as u64;
+        let seen = (growth.bytes_per_second * seconds).max(expected);
+        let for_growth = if self.lacks_swap { seen.max(unseen) } else { seen };
+        let reserve = (for_growth + growth.missed_cache_bytes).min(spare) as u64;
         let stretched_bytes = limit.available_bytes(self.rss_bytes + limit.reused_cache_bytes);
         (Pool { bytes: available - reserve, stretched_bytes }, reserve)
     }

@@ -20,22 +20,19 @@ pub struct Flags {
 }
 
 pub fn run(flags: &Flags) -> Result<()> {
+    let beside =
+        || std::io::stdout().is_terminal().then(|| flags.file.with_added_extension("html"));
+    let path = flags.output.clone().or_else(beside).filter(|path| path.as_os_str() != "-");
     let mut reader = Reader::open(&flags.file)?;
+    let identity = |path: &PathBuf| path.metadata().ok().map(|status| (status.dev(), status.ino()));
+    ensure!(
+        path.as_ref().and_then(identity) != identity(&flags.file),
+        "the output is the recording itself; write the page elsewhere"
+    );
     let page = report::render(&mut reader)
         .with_context(|| format!("cannot report on {}", flags.file.display()))?;
     reader.flaws().iter().for_each(|flaw| log::warn!("{flaw}"));
-    let beside =
-        || std::io::stdout().is_terminal().then(|| flags.file.with_added_extension("html"));
-    let Some(path) = flags.output.clone().or_else(beside).filter(|path| path.as_os_str() != "-")
-    else {
-        return super::print(&page);
-    };
-    let identity = |path: &PathBuf| path.metadata().ok().map(|status| (status.dev(), status.ino()));
-    ensure!(
-        identity(&path) != identity(&flags.file),
-        "{} is the recording itself; write the page elsewhere",
-        path.display()
-    );
+    let Some(path) = path else { return super::print(&page) };
     std::fs::write(&path, page).with_context(|| format!("cannot write {}", path.display()))?;
     log::info!("wrote {}", path.display());
     Ok(())

@@ -124,6 +124,17 @@ fn a_neighbour_that_has_left_keeps_its_room_only_against_a_slow_heap() {
 }
 
 #[test]
+fn cache_that_is_evicted_and_read_again_is_left_alone() {
+    let mut scene = Scene::new();
+    scene.add(100, Some(100));
+    (scene.tick.limits[1].used_bytes, scene.tick.limits[1].unused_bytes) = (250 * MIB, 150 * MIB);
+    scene.run(1);
+    scene.tick.limits[1].refaulted_bytes = 900 * MIB;
+    scene.run(1);
+    assert_eq!(scene.process(0).budget_bytes.unwrap() / MIB, 501 - 150);
+}
+
+#[test]
 fn a_neighbours_cold_memory_is_available_only_with_swap() {
     for (swap_free_bytes, available_mib) in [(1024 * MIB, 451), (0, 201)] {
         let mut scene = Scene::new();

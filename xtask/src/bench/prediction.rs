@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::Instant;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use prmm_client::units::MIB;
-use prmm_tests::{Cgroup, Heap, Running, Runtime, Swap, eventually, prmm, scratch_dir};
+use prmm_tests::{Cgroup, Heap, Running, Runtime, Swap, eventually, holds, prmm, scratch_dir};
 use serde_json::Value;
 
 use super::stats::Spread;
@@ -115,7 +115,7 @@ impl Subject {
                 .env("GOMAXPROCS", "1")
                 .stdout(File::create("/dev/null")?);
             let mut child = cgroup.enclose(command)?.spawn()?;
-            timed(child.id(), &mut || Ok(ensure!(child.wait()?.success(), "it failed")))
+            timed(child.id(), &mut || holds!(child.wait()?.success(), "it failed"))
         };
         match self {
             Self::H2 => {

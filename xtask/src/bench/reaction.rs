@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use prmm_client::units::MIB;
-use prmm_tests::{Agent, Cgroup, Heap, Running, eventually, workload};
+use prmm_tests::{Agent, Cgroup, Heap, Running, eventually, holds, workload};
 
 use super::table::{Cell, Table};
 use super::trial::Program;
@@ -80,7 +80,7 @@ fn shrink_once(program: &Program, agent: &Agent) -> Result<Option<(f64, f64)>> {
         .env("PRMM_WEIGHT", "100");
     let _claimant = Running::ready(cgroup.enclose(agent.reach(claimant))?)?;
     let began = Instant::now();
-    let fell = eventually(10.0, || Ok(ensure!(cgroup.used_bytes() <= Some(goal + goal / 20))));
+    let fell = eventually(10.0, || holds!(cgroup.used_bytes() <= Some(goal + goal / 20)));
     Ok(fell.ok().map(|()| (began.elapsed().as_secs_f64(), ((from - goal) / MIB) as f64)))
 }
 

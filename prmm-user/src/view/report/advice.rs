@@ -39,7 +39,7 @@ pub fn advise(sizes: &Sizes, basis: Basis) -> Option<Advice> {
             format!("Its working set was at most {} for 95% of the time.", size(need))
         }
         Basis::Size => format!(
-            "Its working set was not all measured, so what was held stands in: at most {} for 95% of the time. Sample it to learn whether less would do.",
+            "Sample it to learn whether less would do: where no working set was measured, all that was held counts. That came to at most {} for 95% of the time.",
             size(need)
         ),
     } + " The request is that and a tenth.";

@@ -86,6 +86,11 @@ fn need_bytes(process: &Process) -> u64 {
     workable.or(process.wss_bytes).unwrap_or(held_bytes(process))
 }
 
+/// The root cgroup is the machine, or in a container all of it that can be seen.
+fn without_root(cgroup: Option<&str>) -> &str {
+    cgroup.filter(|&name| name != "/").unwrap_or_default()
+}
+
 fn held_bytes(process: &Process) -> u64 {
     process.rss_bytes.saturating_add(process.swap_bytes)
 }
@@ -161,21 +166,17 @@ impl Digest {
         ));
     }
 
-    /// A cgroup that has a limit takes in all that is below it; any other, only its own processes.
+    /// A cgroup is shown if it has a limit or a process, and takes in all that is below it.
     fn add_cgroups(&mut self, snapshot: &Snapshot) {
-        let mut sums: HashMap<&str, ([u64; 3], Pressure, Option<Role>)> = snapshot
-            .limits
-            .iter()
-            .map(|limit| (limit.cgroup.as_deref().unwrap_or_default(), Default::default()))
-            .collect();
+        let limited = snapshot.limits.iter().map(|limit| limit.cgroup.as_deref());
+        let names = limited
+            .chain(snapshot.processes.iter().map(|process| process.cgroup.as_deref()))
+            .map(without_root);
+        let mut sums: HashMap<&str, ([u64; 3], Pressure, Option<Role>)> =
+            names.map(|name| (name, Default::default())).collect();
         for process in &snapshot.processes {
-            let own = process.cgroup.as_deref().unwrap_or("/");
-            sums.entry(own).or_default();
-            let above = own.match_indices('/').map(|(at, _)| &own[..at]).filter(|name| {
-                name.is_empty()
-                    || snapshot.limits.iter().any(|limit| limit.cgroup.as_deref() == Some(name))
-            });
-            for name in above.chain([own]) {
+            let own = without_root(process.cgroup.as_deref());
+            for name in own.match_indices('/').map(|(at, _)| &own[..at]).chain([own]) {
                 let Some((sum, pressure, role)) = sums.get_mut(name) else { continue };
                 sum.iter_mut()
                     .zip(sizes_of(process))
@@ -185,10 +186,8 @@ impl Digest {
             }
         }
         for (name, (sum, pressure, role)) in sums {
-            let limit = snapshot
-                .limits
-                .iter()
-                .find(|limit| limit.cgroup.as_deref().unwrap_or_default() == name);
+            let limit =
+                snapshot.limits.iter().rfind(|limit| without_root(limit.cgroup.as_deref()) == name);
             if !self.cgroups.contains_key(name) {
                 self.cgroups.insert(name.to_owned(), CgroupDigest::default());
             }

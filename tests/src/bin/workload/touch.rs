@@ -93,7 +93,7 @@ fn touch_for_ever(memory: Memory, flags: &Flags, order: &[u32], thread: usize) {
             memory.touch(order.get(page).map_or(page, |&moved| moved as usize));
         }
         TOUCHES.fetch_add(BATCH as u64, Relaxed);
-        flags.rest.map(std::thread::sleep);
+        flags.rest.into_iter().for_each(std::thread::sleep);
     }
 }
 
