@@ -47,7 +47,7 @@ pub fn cargo(line: &str) -> Result<Command> {
     // A wrapper and not RUSTFLAGS, since the build of the adapters must get it too.
     let rustc = dir().join("rustc");
     let script = format!(
-        "#!/bin/sh\ncase \"$*\" in *{TARGET}*) set -- --sysroot '{}' \"$@\" ;; esac\nexec /usr/bin/rustc \"$@\"\n",
+        "#!/bin/sh\ncase \"$*\" in *'--target {TARGET}'*) set -- --sysroot '{}' \"$@\" ;; esac\nexec /usr/bin/rustc \"$@\"\n",
         sysroot.display()
     );
     if fs::read_to_string(&rustc).ok().as_ref() != Some(&script) {
