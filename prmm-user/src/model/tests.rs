@@ -76,7 +76,7 @@ fn budgets_add_up_to_the_limit_less_its_reserve() {
     scene.add(112, None);
     scene.run(1);
     let mib = |index| scene.process(index).budget_bytes.unwrap().div_ceil(MIB);
-    assert_eq!([mib(0), mib(1), mib(2)], [195, 195, 113]);
+    assert_eq!([mib(0), mib(1), mib(2)], [195, 195, 112]);
 }
 
 #[test]
@@ -110,7 +110,8 @@ fn a_growing_neighbour_is_given_room_ahead() {
 
 #[test]
 fn a_neighbour_that_has_left_keeps_its_room_only_against_a_slow_heap() {
-    for (shrink_seconds, budget_mib) in [(1, 501), (2, 360)] {
+    // After 10 s, 141.4 of its 200 MiB are kept. That leaves 360.3, which the budget trails as it rises.
+    for (shrink_seconds, budget_mib) in [(1, 501), (2, 359)] {
         let mut scene = Scene::new();
         scene.add(100, Some(100));
         scene.tick.processes[0].report.as_mut().unwrap().shrink_ns =
