@@ -155,6 +155,23 @@ fn java_joins_by_hand_and_a_lever_that_the_user_holds_is_reported() -> Result<()
 }
 
 #[test]
+fn the_jvm_does_not_wait_for_the_adapters_thread_to_exit() -> Result<()> {
+    let _host = Host::claim()?;
+    let detachments = |mut command: Command| {
+        command.env("PRMM_DIR", "/nonexistent/prmm");
+        let mut java = Running::ready(command)?;
+        java.work(1, 10)?;
+        java.finish(10.0)?;
+        anyhow::Ok(java.stderr().matches("JavaThread detaching").count())
+    };
+    let options = "-Xlog:os+thread:stderr";
+    let mut stock = Command::new("java");
+    stock.args([options, "-cp"]).arg(prmm_tests::built_dir().join("classes")).arg("Store");
+    assert_eq!(detachments(store_by_script(options))?, detachments(stock)? + 1);
+    Ok(())
+}
+
+#[test]
 fn a_limit_that_the_user_set_stays_the_ceiling() -> Result<()> {
     let _host = Host::claim()?;
     let dir = scratch_dir()?;

@@ -37,6 +37,13 @@ impl Growth {
         }
     }
 
+    /// Processes that hold `bytes` have joined. Their start was no neighbour's growth, and their
+    /// joining is no neighbour's leaving.
+    pub fn discount(&mut self, bytes: u64) {
+        self.bytes = self.bytes.saturating_sub(bytes);
+        self.bytes_per_second = 0.0;
+    }
+
     /// Takes what they hold now.
     pub fn update(&mut self, at: Duration, bytes: u64, limit: &Limit) {
         let span = at.saturating_sub(self.at);

@@ -103,14 +103,18 @@ impl Divider {
         let claims: Vec<Claim> = members.iter().map(Member::claim).collect();
         let mut loads = vec![Load::default(); limits.len()];
         for (member, claim) in members.iter().zip(&claims) {
-            claim.pools.iter().for_each(|&limit| loads[limit].add(member, claim));
+            let is_new = !self.budgets.contains_key(&member.id);
+            claim.pools.iter().for_each(|&limit| loads[limit].add(member, claim, is_new));
         }
         let earlier = std::mem::take(&mut self.growth);
         let (pools, outlooks): (Vec<Pool>, Vec<Outlook>) = (limits.iter().zip(&loads))
             .map(|(limit, load)| {
                 let others = limit.used_bytes.saturating_sub(limit.unused_bytes + load.rss_bytes);
-                let mut growth =
-                    earlier.get(&limit.id).copied().unwrap_or(Growth::new(at, others, limit));
+                let mut known = earlier.get(&limit.id).copied();
+                if let Some(growth) = known.as_mut().filter(|_| load.joined_bytes > 0) {
+                    growth.discount(load.joined_bytes);
+                }
+                let mut growth = known.unwrap_or(Growth::new(at, others, limit));
                 growth.update(at, others, limit);
                 self.growth.insert(limit.id, growth);
                 let (pool, reserve_bytes) = load.pool(limit, &growth);
@@ -145,15 +149,18 @@ impl Divider {
 #[derive(Clone, Copy, Default)]
 struct Load {
     rss_bytes: u64,
+    /// The part of that which is held by those who have just joined.
+    joined_bytes: u64,
     floor_bytes: u64,
     shrink: Duration,
     lacks_swap: bool,
 }
 
 impl Load {
-    fn add(&mut self, member: &Member, claim: &Claim) {
+    fn add(&mut self, member: &Member, claim: &Claim, is_new: bool) {
         let shrink = member.report.shrink_ns.get().map_or(DEFAULT_SHRINK, Duration::from_nanos);
         self.rss_bytes += member.rss_bytes;
+        self.joined_bytes += if is_new { member.rss_bytes } else { 0 };
         self.floor_bytes += claim.floor_bytes;
         self.shrink = self.shrink.max(shrink.min(LONGEST_SHRINK));
         self.lacks_swap |= member.chain.swap_free_bytes < UNSEEN_GROWTH_BYTES_PER_SECOND as u64;

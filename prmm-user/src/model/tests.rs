@@ -109,6 +109,19 @@ fn a_growing_neighbour_is_given_room_ahead() {
 }
 
 #[test]
+fn a_newcomers_start_is_not_taken_for_a_neighbours_growth() {
+    let mut scene = Scene::new();
+    scene.add(100, Some(100));
+    scene.run(1);
+    scene.tick.limits[1].used_bytes += 100 * MIB;
+    scene.run(1);
+    scene.tick.limits[1].used_bytes -= 100 * MIB;
+    scene.add(100, Some(100));
+    scene.run(1);
+    assert_eq!(scene.process(1).budget_bytes.unwrap() / MIB, 501 / 2);
+}
+
+#[test]
 fn a_neighbour_that_has_left_keeps_its_room_only_against_a_slow_heap() {
     // After 10 s, 141.4 of its 200 MiB are kept. That leaves 360.3, which the budget trails as it rises.
     for (shrink_seconds, budget_mib) in [(1, 501), (2, 359)] {

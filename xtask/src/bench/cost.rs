@@ -172,7 +172,7 @@ pub fn paths(runs: usize) -> Result<()> {
     table.publish()
 }
 
-/// Sampled processes among ten times as many.
+/// Sampled processes among ten times as many. Each has 4 MiB hot, besides the code that they share.
 pub fn scale(runs: usize) -> Result<()> {
     let mut table = Table::new(
         "Scale: many processes",
@@ -181,7 +181,7 @@ pub fn scale(runs: usize) -> Result<()> {
             "among",
             "prmm, % of a core",
             "with a WSS",
-            "median WSS of 4 MiB hot",
+            "median WSS, MiB",
             "RSS and maps, MiB",
             "peak RSS, MiB",
         ],

@@ -13,6 +13,8 @@ use super::trial::{self, Outcome, Program, Stage};
 const NEIGHBOUR_MIB: u64 = 400;
 /// Fixed settings to try, in percent of the memory that is always there.
 const SWEEP: [u64; 4] = [50, 62, 74, 86];
+/// Programs that peak at different times may do best with more than their share.
+const SHARED_SWEEP: [u64; 4] = [86, 110, 135, 160];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Scenario {
@@ -45,6 +47,12 @@ pub struct Flags {
     /// The last three are poor-richard's strategies, and `alone` is auto with no agent
     #[arg(long, value_delimiter = ',', default_value = "stock,oversized,fixed,auto")]
     variants: Vec<String>,
+    /// Do this many times the usual work
+    #[arg(long, default_value_t = 1.0)]
+    length: f64,
+    /// The live data in MiB, for the programs that take it as an order
+    #[arg(long, default_value_t = 100)]
+    live: u64,
     /// Stop a run after this many seconds, and count it as that long
     #[arg(long, default_value_t = 40.0)]
     timeout: f64,
@@ -84,8 +92,9 @@ impl Scenario {
 
 /// The fastest fixed setting that finishes, by one run of each; the first if none does.
 fn sweep(stage: &Stage, programs: &[Program], room_mib: u64) -> Result<u64> {
-    let mut best = (f64::MAX, room_mib * SWEEP[0] / 100);
-    for mib in SWEEP.map(|percent| room_mib * percent / 100) {
+    let percents = if programs.len() > 1 { SHARED_SWEEP } else { SWEEP };
+    let mut best = (f64::MAX, room_mib * percents[0] / 100);
+    for mib in percents.map(|percent| room_mib * percent / 100) {
         let outcome = trial::run(
             &Stage { timeout_seconds: stage.timeout_seconds.min(best.0), ..stage.clone() },
             programs,
@@ -211,7 +220,12 @@ fn compare(
 }
 
 pub fn run(scenario: Scenario, flags: &Flags, runs: usize) -> Result<()> {
-    let groups: Vec<Vec<Program>> = match (scenario, &flags.programs[..]) {
+    let mut programs = flags.programs.clone();
+    for program in &mut programs {
+        program.live_mib = program.live_mib * flags.live / 100;
+        program.units = (program.units as f64 * flags.length).ceil() as u64;
+    }
+    let groups: Vec<Vec<Program>> = match (scenario, &programs[..]) {
         (Scenario::Shared, [one]) => vec![vec![one.clone(); 3]],
         (Scenario::Shared, several) => vec![several.to_vec()],
         (_, each) => each.iter().map(|program| vec![program.clone()]).collect(),

@@ -81,6 +81,13 @@ impl Vm {
         };
         attach(self.0, &mut std::ptr::null(), &arguments) == 0
     }
+
+    /// `DetachCurrentThread`.
+    pub fn detach(self) {
+        // SAFETY: as for `jvmti`.
+        let detach = unsafe { entry::<extern "C" fn(Table) -> c_int>(self.0, 5) };
+        detach(self.0);
+    }
 }
 
 /// The specification numbers these functions from 1.

@@ -28,7 +28,7 @@ use structs::Structs;
 use super::{Loaded, POLL, functions, say};
 use crate::{Client, Collection, Decision};
 
-/// An allocating thread is held for at most this long at a time.
+/// One of the JVM's threads is held for at most this long at a time.
 const LONGEST_HOLD: Duration = Duration::from_secs(1);
 /// JVMTI's default interval between sampled allocations.
 const SAMPLING_BYTES: u64 = 512 << 10;
@@ -54,6 +54,7 @@ struct Adapter {
     hold_above_bytes: AtomicU64,
     /// Roughly, since the last forced collection began.
     allocated_bytes: AtomicU64,
+    is_attached: AtomicBool,
     is_dead: AtomicBool,
 }
 
@@ -76,8 +77,20 @@ extern "C" fn on_init() {
     ADAPTER.with(|adapter| super::spawn(|| adapter.watch()));
 }
 
+/// The JVM's exit waits 300 ms for an attached thread that is in native code, so ours leaves first.
 extern "C" fn on_death() {
-    ADAPTER.with(|adapter| adapter.is_dead.store(true, Relaxed));
+    ADAPTER.with(|adapter| {
+        adapter.is_dead.store(true, Relaxed);
+        adapter.thread.get().inspect(|thread| thread.unpark());
+        hold_while(|| adapter.is_attached.load(Relaxed));
+    });
+}
+
+fn hold_while(condition: impl Fn() -> bool) {
+    let began = Instant::now();
+    while condition() && began.elapsed() < LONGEST_HOLD {
+        std::thread::sleep(Duration::from_millis(1));
+    }
 }
 
 extern "C" fn on_pause_start() {
@@ -100,10 +113,7 @@ extern "C" fn on_pause_finish() {
 extern "C" fn on_allocation() {
     ADAPTER.with(|adapter| {
         adapter.allocated_bytes.fetch_add(SAMPLING_BYTES, Relaxed);
-        let began = Instant::now();
-        while adapter.is_overrunning() && began.elapsed() < LONGEST_HOLD {
-            std::thread::sleep(Duration::from_millis(1));
-        }
+        hold_while(|| adapter.is_overrunning());
     });
 }
 
@@ -174,6 +184,7 @@ impl Adapter {
             pauses: AtomicU64::new(0),
             hold_above_bytes: AtomicU64::new(u64::MAX),
             allocated_bytes: AtomicU64::new(0),
+            is_attached: AtomicBool::new(false),
             is_dead: AtomicBool::new(false),
         }))
     }
@@ -197,6 +208,7 @@ impl Adapter {
         if !self.vm.attach_as_daemon() {
             return;
         }
+        self.is_attached.store(true, Relaxed);
         self.thread.get_or_init(std::thread::current);
         let levers = Levers::new(self.collector, &self.structs, &self.client.options().log);
         let mut residence =
@@ -222,6 +234,8 @@ impl Adapter {
                 std::thread::park_timeout(POLL);
             }
         }
+        self.vm.detach();
+        self.is_attached.store(false, Relaxed);
     }
 
     fn set_hold(&self, decision: &Decision, sizes: &Sizes) {

@@ -143,6 +143,11 @@ impl Memory {
         Ok(memory)
     }
 
+    /// The same pages, which a touch only reads.
+    pub fn only_read(self) -> Self {
+        Self { writable: false, ..self }
+    }
+
     #[inline]
     pub fn touch(&self, page: usize) {
         assert!(page < self.pages);
