@@ -64,6 +64,14 @@ impl Forcing {
         self.asked_at = Some(now);
     }
 
+    /// Only pauses that were asked for count against the floor. If the runtime's own did, a steady
+    /// stream of them would put a long collection off for ever.
+    pub fn collected(&mut self, now: Duration, pause: Duration) {
+        if self.is_under_way() {
+            self.pacer.record(now, pause);
+        }
+    }
+
     pub fn end(&mut self, now: Duration) {
         (self.asked_at, self.ended_at) = (None, now);
     }
@@ -100,5 +108,17 @@ mod tests {
         }
         assert_eq!(times, [1000, 1100, 1600, 2600, 4600, 8600]);
         assert!(forcing.allows(ms(10_000), ms(1), ms(0), 1000, 700));
+    }
+
+    #[test]
+    fn the_runtimes_own_pauses_do_not_put_a_collection_off_but_a_forced_one_does() {
+        let (mut forcing, ms) = (Forcing::new(0.5), Duration::from_millis);
+        let allows = |forcing: &Forcing, at| forcing.allows(ms(at), ms(600), ms(0), 200, 100);
+        (1..=50).for_each(|n| forcing.collected(ms(100 * n), ms(30)));
+        assert!(allows(&forcing, 5000));
+        forcing.begin(ms(5000), 400, 100);
+        forcing.collected(ms(5600), ms(600));
+        forcing.end(ms(5600));
+        assert_eq!([allows(&forcing, 6100), allows(&forcing, 6200)], [false, true]);
     }
 }

@@ -73,7 +73,7 @@ impl Pacer {
         Self { floor: floor.clamp(0.0, 0.99), pauses: VecDeque::new() }
     }
 
-    /// Notes a pause of any kind, forced or not, that ended at `end`.
+    /// Notes a pause that ended at `end`.
     pub fn record(&mut self, end: Duration, length: Duration) {
         while self.pauses.len() >= MOST_PAUSES
             || self.pauses.front().is_some_and(|&(_, old)| old + MEMORY < end)

@@ -100,7 +100,7 @@ impl Participant {
     pub fn after_collection(&mut self, now: Duration, collection: &Collection) -> Decision {
         self.resized(now, collection.heap_bytes);
         self.heap.record(now, collection, self.options.gc_share);
-        self.forcing.pacer.record(now, collection.duration);
+        self.forcing.collected(now, collection.duration);
         let is_fresh = now >= self.usage_at + USAGE_SPACING && self.read_usage(now);
         match collection.outside_bytes {
             Some(bytes) => self.heap.outside_bytes = bytes,

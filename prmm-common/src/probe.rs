@@ -163,6 +163,8 @@ pub struct Plan {
 #[repr(C)]
 #[derive(Clone, Copy, Pod, Zeroable)]
 pub struct Scan {
+    /// How many processes have ever been added to `SAMPLED`.
+    pub registrations: u64,
     /// Set once, by the self-check.
     pub geometry: Geometry,
     /// The result of `peek`.

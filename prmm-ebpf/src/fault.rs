@@ -13,8 +13,12 @@ use prmm_common::probe::{MAX_SAMPLES, Stalls, Touch, event};
 use prmm_common::sample::{self, CLUSTER_SHIFT, PAGE_SHIFT};
 
 use crate::kernel::{add, now_ns, offset, repeat};
-use crate::maps::{self, SAMPLED};
+use crate::maps::{self, SAMPLED, Thread};
 use crate::task;
+
+/// Reading the clock is a third of what a fault would cost, so an unsampled thread's faults are timed
+/// only for this many after a major one. The first of a burst is thus counted, and not timed.
+const FAULTS_TO_TIME: u64 = 16_384;
 
 #[raw_tracepoint]
 pub fn fault_start(context: RawTracePointContext) -> u32 {
@@ -32,13 +36,15 @@ pub fn fault_start_perf(context: PerfEventContext) -> u32 {
 pub fn major_fault(context: PerfEventContext) -> u32 {
     let tid = bpf_get_current_pid_tgid() as u32;
     let mut stall = Stalls { major_faults: 1, ..Stalls::default() };
-    if let Some(thread) = maps::thread(tid)
-        && thread.fault_tid == tid
-        && thread.fault_address >> PAGE_SHIFT == fault_address(&context) >> PAGE_SHIFT
-    {
-        stall.timed_faults = 1;
-        stall.fault_ns = now_ns().saturating_sub(thread.fault_at_ns);
-        thread.fault_tid = 0;
+    if let Some(thread) = maps::thread(tid) {
+        thread.faults_to_time = FAULTS_TO_TIME;
+        if thread.fault_tid == tid
+            && thread.fault_address >> PAGE_SHIFT == fault_address(&context) >> PAGE_SHIFT
+        {
+            stall.timed_faults = 1;
+            stall.fault_ns = now_ns().saturating_sub(thread.fault_at_ns);
+            thread.fault_tid = 0;
+        }
     }
     task::charge(&context, &stall);
     0
@@ -60,22 +66,40 @@ fn fault_address(context: &PerfEventContext) -> u64 {
     address
 }
 
-/// Runs on every fault on the machine, so the common path is two look-ups and a clock reading.
+/// Runs on every fault on the machine, so the common path calls one helper and reads two arrays.
 #[inline(always)]
 fn start(address: u64) {
     let ids = bpf_get_current_pid_tgid();
     let (tgid, tid) = ((ids >> 32) as u32, ids as u32);
     let Some(thread) = maps::thread(tid) else { return };
     let moved = (thread.fault_address ^ address) >> PAGE_SHIFT;
-    thread.fault_tid = tid;
+    thread.fault_tid = 0;
     thread.fault_address = address;
-    thread.fault_at_ns = now_ns();
     if moved >> TABLE_BITS != 0 {
         note_growth();
     }
-    if let Some(&mut slot) = maps::value(&SAMPLED, tgid) {
+    if let Some(slot) = slot(thread, ids) {
         note_touch(tgid, slot, address >> PAGE_SHIFT, moved >> CLUSTER_SHIFT != 0);
+    } else if thread.faults_to_time == 0 {
+        return;
     }
+    thread.faults_to_time = thread.faults_to_time.saturating_sub(1);
+    thread.fault_tid = tid;
+    thread.fault_at_ns = now_ns();
+}
+
+/// The process's tracker. A thread that has none looks again only once a process has been added.
+#[inline(always)]
+fn slot(thread: &mut Thread, ids: u64) -> Option<u32> {
+    let registrations = maps::scan()?.registrations;
+    if thread.unsampled[0] == ids && thread.unsampled[1] == registrations {
+        return None;
+    }
+    let slot = maps::value(&SAMPLED, (ids >> 32) as u32).copied();
+    if slot.is_none() {
+        thread.unsampled = [ids, registrations];
+    }
+    slot
 }
 
 /// Counts regions rather than faults, so that huge pages and small ones give the same warning.

@@ -18,7 +18,11 @@ pub struct Thread {
     pub fault_address: u64,
     pub fault_at_ns: u64,
     pub reclaim_at_ns: u64,
-    padding: [u64; 4],
+    /// The process and thread that were found not to be sampled, and `Scan::registrations` then.
+    pub unsampled: [u64; 2],
+    /// Its faults are timed until it has had this many without a major one.
+    pub faults_to_time: u64,
+    padding: u64,
 }
 
 /// Threads whose ids differ by a multiple of this share a record. A clash costs one timing, where

@@ -72,6 +72,7 @@ impl Scanner {
         let tgid = self.scan[0].tgid;
         let inserted = self.sampled.insert(tgid, slot, 0);
         inserted.map_err(|error| ScanError::Failed(format!("cannot add to SAMPLED: {error}")))?;
+        self.scan[0].registrations += 1;
         Ok(tgid)
     }
 

@@ -100,7 +100,7 @@ const OVERALL: [Metric<Snapshot>; 17] = [
     ("probe_lost_stalls_total", "Stalls that found their map full.", |s| {
         number(s.health.lost_stalls)
     }),
-    ("probe_untimed_faults_total", "Major faults whose start was not seen.", |s| {
+    ("probe_untimed_faults_total", "Major faults that were counted but not timed.", |s| {
         number(s.health.untimed_faults)
     }),
     ("probe_cpu_seconds_total", "Time in the hooks, while kernel.bpf_stats_enabled is 1.", |s| {
