@@ -240,7 +240,8 @@ mod tests {
     #[test]
     fn g1_is_left_alone_far_from_the_ceiling_and_stopped_at_it() {
         assert_eq!(values(Collector::G1, 500, 30_000), [None; 4]);
-        assert_eq!(values(Collector::G1, 200, 4000), [None, None, Some(5), Some(2)]);
+        // A fifth of a quarter of 3,763 is 4.9% of the 3,800 that is not committed.
+        assert_eq!(values(Collector::G1, 200, 4000), [None, None, Some(4), Some(2)]);
         assert_eq!(values(Collector::G1, 1000, 500), [Some(40), Some(60), Some(0), Some(0)]);
     }
 
