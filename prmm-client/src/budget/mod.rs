@@ -170,9 +170,7 @@ impl Load {
     fn pool(&self, limit: &Limit, growth: &Growth) -> (Pool, u64) {
         let available = limit.available_bytes(self.rss_bytes);
         let spare = available.saturating_sub(self.floor_bytes) as f64;
-        // With swap a late reaction only pages, which costs less than squeezing every heap early.
-        let notice = if self.lacks_swap { self.shrink } else { self.shrink.min(DEFAULT_SHRINK) };
-        let seconds = notice.as_secs_f64();
+        let seconds = self.shrink.as_secs_f64();
         let unseen = (UNSEEN_GROWTH_BYTES_PER_SECOND * seconds).min(spare * UNSEEN_GROWTH_SHARE);
         let expected = if self.shrink >= SLOW_SHRINK { growth.absent_bytes } else { 0.0 };
         let seen = (growth.bytes_per_second * seconds).max(expected);
