@@ -216,13 +216,12 @@ pub fn run(runs: usize) -> Result<()> {
             .chain(LIMITS.map(|percent| Some(wss_bytes / 100 * percent)))
             .collect();
         let seconds = super::interleaved(runs, &limits, |limit| {
-            Ok(subject
-                .run(
-                    &inputs,
-                    &limit.map_or_else(Cgroup::new, |bytes| Cgroup::limited(bytes, true))?,
-                    false,
-                )?
-                .0)
+            let cgroup = limit.map_or_else(Cgroup::new, |bytes| Cgroup::limited(bytes, true))?;
+            match subject.run(&inputs, &cgroup, false) {
+                // The kernel may kill rather than wait for swap. Such a run never ends.
+                Err(_) if cgroup.oom_kills()? > 0 => Ok(f64::INFINITY),
+                outcome => Ok(outcome?.0),
+            }
         })?;
         let mut least = None;
         for (percent, times) in LIMITS.into_iter().zip(&seconds[1..]).rev() {
