@@ -51,6 +51,11 @@ impl Limit {
         gross.saturating_sub(self.reserve_bytes())
     }
 
+    /// The least part of `rss_bytes` that must be charged elsewhere.
+    pub fn uncharged_bytes(&self, rss_bytes: u64) -> u64 {
+        rss_bytes.saturating_sub(self.used_bytes.saturating_sub(self.unused_bytes))
+    }
+
     /// The kernel ages mapped pages only under pressure, so a hot mapped file can sit on the
     /// inactive list for ever. All mapped pages are therefore taken to be in use.
     fn with_cache(mut self, active: u64, inactive: u64, mapped: u64, slab: u64) -> Self {

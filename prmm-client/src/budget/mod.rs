@@ -28,8 +28,13 @@ const SLOW_SHRINK: Duration = Duration::from_secs(2);
 const LONGEST_SHRINK: Duration = Duration::from_secs(3);
 /// Without swap a late reaction is a kill, so a neighbour this fast is always allowed for...
 const UNSEEN_GROWTH_BYTES_PER_SECOND: f64 = (200 * MIB) as f64;
-/// ...with at most this share of the memory above the floors.
-const UNSEEN_GROWTH_SHARE: f64 = 0.25;
+/// ...with no more of the memory above the floors than a share between these two.
+const UNSEEN_GROWTH_SHARE: (f64, f64) = (0.125, 0.25);
+/// Collection time goes as floor ÷ spare, so a reserve of this × spare² ÷ floor costs the same
+/// however tight the limit is.
+const UNSEEN_GROWTH_PRICE: f64 = 0.08;
+/// With swap a late reaction costs only some paging, so growth is given at most this share.
+const SWAPPABLE_GROWTH_SHARE: f64 = 0.5;
 
 /// One participant, as the division sees it.
 #[derive(Clone, Copy, Debug)]
@@ -171,11 +176,20 @@ impl Load {
         let available = limit.available_bytes(self.rss_bytes);
         let spare = available.saturating_sub(self.floor_bytes) as f64;
         let seconds = self.shrink.as_secs_f64();
-        let unseen = (UNSEEN_GROWTH_BYTES_PER_SECOND * seconds).min(spare * UNSEEN_GROWTH_SHARE);
-        let expected = if self.shrink >= SLOW_SHRINK { growth.absent_bytes } else { 0.0 };
+        let share = (UNSEEN_GROWTH_PRICE * spare / self.floor_bytes.max(1) as f64)
+            .clamp(UNSEEN_GROWTH_SHARE.0, UNSEEN_GROWTH_SHARE.1);
+        let unseen = (UNSEEN_GROWTH_BYTES_PER_SECOND * seconds).min(spare * share);
+        let is_slow = self.shrink >= SLOW_SHRINK;
+        let expected = if is_slow { growth.absent_bytes } else { 0.0 };
         let seen = (growth.bytes_per_second * seconds).max(expected);
-        let for_growth = if self.lacks_swap { seen.max(unseen) } else { seen };
-        let reserve = (for_growth + growth.missed_cache_bytes).min(spare) as u64;
+        let for_growth = match (self.lacks_swap, is_slow) {
+            (true, _) => seen.max(unseen),
+            (false, true) => seen,
+            (false, false) => seen.min(spare * SWAPPABLE_GROWTH_SHARE),
+        };
+        // Pages that are charged elsewhere leave as much free here that no budget includes.
+        let already_free = limit.uncharged_bytes(self.rss_bytes) as f64;
+        let reserve = (for_growth + growth.missed_cache_bytes - already_free).min(spare) as u64;
         let stretched_bytes = limit.available_bytes(self.rss_bytes + limit.reused_cache_bytes);
         (Pool { bytes: available - reserve, stretched_bytes }, reserve)
     }

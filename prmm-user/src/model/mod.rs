@@ -1,6 +1,7 @@
 //! From ticks to working sets, budgets and events. It reads no file and no clock, so the
 //! whiteboard, the views and the metrics share one arithmetic.
 
+mod activity;
 pub mod event;
 mod shares;
 pub mod snapshot;
@@ -24,6 +25,7 @@ use stalls::StallRates;
 use subject::{Subject, rounded};
 
 use crate::monitor::{Bounds, Id, Kill, Reading, Tick};
+use crate::sampler::Finding;
 
 /// How far back a working set looks, unless the user says otherwise.
 pub const DEFAULT_WINDOW: Duration = Duration::from_secs(3);
@@ -100,6 +102,9 @@ impl Model {
         for (id, finding) in tick.findings {
             if let Some(subject) = self.subjects.get_mut(&id) {
                 let cost = subject.fault_cost(&self.rates).0.unwrap_or(DEFAULT_FAULT_COST);
+                if let Finding::Swept(sweep) = &finding {
+                    subject.activity.ran(sweep.cpu, sweep.span);
+                }
                 subject.working_set.take(self.at, finding, cost, &self.settings);
             }
         }

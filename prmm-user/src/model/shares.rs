@@ -108,7 +108,7 @@ fn budget_participants(
             process.chain.clone(),
             reading.rss_bytes,
             reading.swap_bytes,
-            reading.report?,
+            process.subject.activity.discount(reading.report?),
         ))
     };
     let owned: Vec<_> = placed.iter().filter_map(member).collect();

@@ -6,6 +6,7 @@ use prmm_client::policy::{PolicyKind, Reason};
 use prmm_client::strategy::Strategy;
 use prmm_common::whiteboard::{Advice, Report};
 
+use super::activity::Activity;
 use super::event::{About, Kind, Storm};
 use super::snapshot::{self, CostSource, Heap, Pressure, Role};
 use super::stalls::StallRates;
@@ -42,6 +43,7 @@ pub struct Subject {
     pub reading: Reading,
     pub rates: StallRates,
     pub working_set: WorkingSet,
+    pub activity: Activity,
     pub share: Share,
     faults: Storm,
     reclaims: Storm,
@@ -61,6 +63,7 @@ impl Subject {
             let rss = reading.rss_bytes as i64;
             reading.rss_bytes = (rss + report.rss_correction_bytes.clamp(-rss / 3 * 2, rss)) as u64;
             self.working_set.follow_heap(at, report);
+            self.activity.reported(report);
             let before = self.reading.report.unwrap_or(*report).forced_collections;
             self.forced.add(report.forced_collections.saturating_sub(before), 0);
         }

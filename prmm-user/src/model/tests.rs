@@ -109,6 +109,38 @@ fn a_growing_neighbour_is_given_room_ahead() {
 }
 
 #[test]
+fn a_participant_that_goes_idle_loses_its_share() {
+    let mut scene = Scene::new();
+    for index in 0..2 {
+        scene.add(100, Some(100));
+        let report = scene.tick.processes[index].report.as_mut().unwrap();
+        (report.allocated_bytes_per_second, report.collected_bytes_per_second) =
+            (MIB.into(), MIB.into());
+    }
+    scene.sweep(0, Sweep::default());
+    scene.run(1);
+    assert_eq!(scene.process(0).budget_bytes.unwrap() / MIB, 501 / 2);
+    let idle = Sweep { span: Duration::from_secs(1), ..Sweep::default() };
+    scene.tick.findings = vec![(0, Finding::Swept(idle))];
+    scene.run(3);
+    // Its floor, and a quarter of the half of it that is taken to be live.
+    assert_eq!(scene.process(0).budget_bytes.unwrap() / MIB, 112);
+}
+
+#[test]
+fn library_pages_that_are_charged_elsewhere_count_towards_the_reserve() {
+    for (uncharged_mib, budget_mib) in [(0, 426), (30, 456), (90, 501)] {
+        let mut scene = Scene::new();
+        scene.add(200, Some(100));
+        scene.tick.processes[0].bounds = Bounds::Known { limits: vec![7, 0], swap_free_bytes: 0 };
+        scene.tick.processes[0].report.as_mut().unwrap().shrink_ns = 375_000_000.into();
+        scene.tick.limits[1].used_bytes -= uncharged_mib * MIB;
+        scene.run(1);
+        assert_eq!(scene.process(0).budget_bytes.unwrap() / MIB, budget_mib);
+    }
+}
+
+#[test]
 fn a_newcomers_start_is_not_taken_for_a_neighbours_growth() {
     let mut scene = Scene::new();
     scene.add(100, Some(100));

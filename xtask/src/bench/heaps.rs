@@ -56,6 +56,9 @@ pub struct Flags {
     /// Stop a run after this many seconds, and count it as that long
     #[arg(long, default_value_t = 40.0)]
     timeout: f64,
+    /// Keep a recording of each run that has an agent, for `prmm report`
+    #[arg(long)]
+    record: bool,
 }
 
 impl Scenario {
@@ -180,7 +183,7 @@ fn compare(
     runs: usize,
 ) -> Result<()> {
     let (stage, room_mib) = scenario.stage(programs);
-    let stage = Stage { swap, timeout_seconds: flags.timeout, ..stage };
+    let stage = Stage { swap, timeout_seconds: flags.timeout, record: flags.record, ..stage };
     let variants = flags.variants.iter().map(|name| variant(name, &stage, programs, room_mib));
     let variants: Vec<_> = variants.filter_map(Result::transpose).collect::<Result<_>>()?;
     let outcomes =

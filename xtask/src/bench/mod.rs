@@ -60,7 +60,7 @@ enum Benchmark {
     /// Accuracy against DAMON, on the 6.12 kernel under QEMU
     Damon,
     /// Whether the curve predicts the slowdown of real programs
-    Prediction,
+    Prediction(prediction::Flags),
     /// What the probes add to a page fault, and what the client's check takes
     Paths,
     /// The cost of many processes
@@ -76,7 +76,7 @@ impl Flags {
         match self.benchmark {
             Some(Damon | Overhead | Paths | Scale | Wss) => Ok(()),
             Some(Views) => shell::install(&["tmux"]),
-            Some(Prediction) => workloads::prepare().and_then(|()| prediction::prepare()),
+            Some(Prediction(_)) => workloads::prepare().and_then(|()| prediction::prepare()),
             _ => workloads::prepare().and_then(|()| workloads::prepare_javac()),
         }
     }
@@ -126,7 +126,7 @@ pub fn run(flags: &Flags) -> Result<()> {
             accuracy::run(true, runs)
         }
         Benchmark::Damon => vm::run_self(&format!("bench damon --runs {runs}")),
-        Benchmark::Prediction => prediction::run(runs),
+        Benchmark::Prediction(flags) => prediction::run(flags, runs),
         Benchmark::Paths => cost::paths(runs),
         Benchmark::Scale => cost::scale(runs),
         Benchmark::Views => views::run(runs),

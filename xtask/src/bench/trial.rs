@@ -4,8 +4,10 @@ use std::time::Instant;
 
 use anyhow::Result;
 use prmm_client::units::MIB;
-use prmm_tests::{Agent, Cgroup, Heap, Running, Runtime, scratch_dir, workload};
+use prmm_tests::{Agent, Cgroup, Heap, Running, Runtime, prmm, scratch_dir, workload};
 use procfs::process::Process;
+
+use super::table::output_dir;
 
 /// A program, the live data that it holds, the work that makes a run, and a limit that is tight for it.
 #[derive(Clone, Debug)]
@@ -52,6 +54,8 @@ pub struct Stage {
     pub head_start_seconds: u64,
     /// A run is stopped after this long, and counts as having taken that.
     pub timeout_seconds: f64,
+    /// Whether to keep what the agent saw.
+    pub record: bool,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -82,6 +86,14 @@ fn phases(programs: &[Program]) -> impl Iterator<Item = Vec<(u64, u64)>> {
     })
 }
 
+/// Records into a file that is named after the cgroup.
+fn record(agent: &Agent, cgroup: &Cgroup) -> Result<Running> {
+    let file = output_dir()?.join(cgroup.dir().file_name().unwrap_or_default());
+    let mut trace = agent.reach(prmm("trace --record"));
+    trace.arg(file.with_extension("prmm"));
+    Running::start(trace)
+}
+
 /// Runs `programs`, each with its heap sized by `heap`.
 pub fn run(stage: &Stage, programs: &[Program], heap: &Heap) -> Result<Outcome> {
     let cgroup =
@@ -100,6 +112,9 @@ pub fn run(stage: &Stage, programs: &[Program], heap: &Heap) -> Result<Outcome> 
     if has_agent {
         std::thread::sleep(std::time::Duration::from_secs(stage.head_start_seconds));
     }
+
+    let recorded = agent.as_ref().filter(|_| stage.record);
+    let _trace = recorded.map(|agent| record(agent, &cgroup)).transpose()?;
 
     let began = Instant::now();
     let start = |program: &Program| {

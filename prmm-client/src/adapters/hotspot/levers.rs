@@ -179,6 +179,10 @@ impl Levers {
         if collector == Collector::Serial {
             claim(structs, "ShrinkHeapInSteps", log).inspect(|flag| flag.write(false));
         }
+        if collector == Collector::Parallel {
+            claim(structs, "UseAdaptiveSizePolicyWithSystemGC", log)
+                .inspect(|flag| flag.write(true));
+        }
     }
 
     /// Call this after, when the JVM has chosen its own values.

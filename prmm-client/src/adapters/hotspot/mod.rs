@@ -23,7 +23,7 @@ use std::time::{Duration, Instant};
 use jvmti::{Capability, Event, Jvmti, Vm};
 use levers::{Collector, Levers, Sizes};
 use residence::Residence;
-use structs::Structs;
+use structs::{Flag, Structs};
 
 use super::{Loaded, POLL, functions, say};
 use crate::{Client, Collection, Decision};
@@ -36,6 +36,7 @@ const SAMPLING_BYTES: u64 = 512 << 10;
 functions!(Libjvm {
     total_memory = c"JVM_TotalMemory": extern "C" fn() -> i64,
     free_memory = c"JVM_FreeMemory": extern "C" fn() -> i64,
+    system_gc = c"JVM_GC": extern "C" fn(),
 });
 
 struct Adapter {
@@ -229,13 +230,23 @@ impl Adapter {
             if decision.collect.is_some() || is_due || self.is_overrunning() {
                 self.allocated_bytes.store(0, Relaxed);
                 forced_since = Some(Instant::now());
-                self.jvmti.collect();
+                self.collect();
             } else {
                 std::thread::park_timeout(POLL);
             }
         }
         self.vm.detach();
         self.is_attached.store(false, Relaxed);
+    }
+
+    /// Parallel resizes nothing after JVMTI's collection, and does after `System.gc`.
+    fn collect(&self) {
+        let is_disabled = self.structs.flag("DisableExplicitGC").is_some_and(Flag::is_on);
+        if self.collector == Collector::Parallel && !is_disabled {
+            (self.libjvm.system_gc)();
+        } else {
+            self.jvmti.collect();
+        }
     }
 
     fn set_hold(&self, decision: &Decision, sizes: &Sizes) {
