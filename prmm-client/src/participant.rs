@@ -267,6 +267,7 @@ impl Participant {
             self.advice.budget_bytes.get()?.min(self.max_bytes().unwrap_or(u64::MAX));
         Some(Situation {
             budget_bytes,
+            slack_bytes: self.slack_bytes(budget_bytes),
             useful_bytes: budget_bytes.min(self.want_bytes()),
             size_bytes: self.size_bytes(),
             outside_bytes: self.heap.outside_bytes,
@@ -276,6 +277,15 @@ impl Participant {
             wss_and_heap_bytes: self.advice.wss_bytes.get().zip(self.advice.wss_heap_bytes.get()),
             called: self.self_called || self.attention() != self.report.attended,
         })
+    }
+
+    /// A whole collection for the sake of a few MiB is waste while much more than that is free. The
+    /// slack is an eighth of what is, and never takes the process past its own maximum.
+    fn slack_bytes(&self, budget_bytes: u64) -> u64 {
+        let available = self.advice.available_bytes.get().unwrap_or(0);
+        (available.saturating_sub(self.size_bytes()) / 8)
+            .min(self.heap.surely_live_bytes.unwrap_or(0) / 3)
+            .min(self.max_bytes().map_or(u64::MAX, |most| most.saturating_sub(budget_bytes)))
     }
 
     /// Old garbage must not claim a floor, or the budget would follow it up and never call for the

@@ -14,7 +14,9 @@ type heap struct {
 	// recentTotal is the most that total has been lately, since RSS is read less often.
 	recentTotal uint64
 	// overhead is the part of total that is not for objects: stacks and the runtime's tables.
-	overhead  uint64
+	overhead uint64
+	// gaps is the free room between objects. It cannot be given back, and the limit counts it as taken.
+	gaps      uint64
 	live      uint64
 	goal      uint64
 	allocated uint64
@@ -47,7 +49,8 @@ func (h *heap) update(now time.Time) bool {
 	at := func(index int) uint64 { return h.samples[index].Value.Uint64() }
 	objects := at(2)
 	h.total = at(0) - at(1)
-	h.overhead = less(h.total, objects+at(3)+at(4))
+	h.gaps = at(4)
+	h.overhead = less(h.total, objects+at(3)+h.gaps)
 	if h.total >= h.recentTotal || now.Sub(h.recentAt) > 3*survey {
 		h.recentTotal, h.recentAt = h.total, now
 	}
@@ -63,4 +66,14 @@ func (h *heap) update(now time.Time) bool {
 		h.live = min(h.live, h.least)
 	}
 	return ended
+}
+
+// leastLimit is the lowest memory limit that leaves room to allocate in. Under a lower one the
+// runtime collects back to back, even while the program is idle.
+func (h *heap) leastLimit(fits bool) uint64 {
+	room := h.live / 16
+	if !fits {
+		room = h.live / 4
+	}
+	return h.overhead + h.live + h.gaps + max(max(room, h.gaps/4), 2<<20)
 }

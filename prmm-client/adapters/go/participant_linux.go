@@ -127,12 +127,7 @@ func (p *participant) obey(now time.Time, budget uint64) {
 			p.floor()>>20, budget>>20)
 	}
 	p.saidNoFit = !fits || (p.saidNoFit && p.floor()+p.floor()/4 > budget)
-	// Where the live data does not fit, a heap held to the budget would collect back to back.
-	least := p.heap.overhead + p.heap.live + p.heap.live/16
-	if !fits {
-		least = p.heap.overhead + p.heap.live + p.heap.live/4
-	}
-	allowed := max(less(budget, p.outside()), least)
+	allowed := max(less(budget, p.outside()), p.heap.leastLimit(fits))
 	p.limitTo(allowed)
 
 	// The limit acts only as the program allocates, and its scavenger is slow.

@@ -28,3 +28,16 @@ func TestOptionsAreReadAndABadOneIsNamed(t *testing.T) {
 		t.Error(err)
 	}
 }
+
+func TestTheLeastLimitLeavesRoomBeyondTheGaps(t *testing.T) {
+	for _, c := range []struct {
+		live, gaps uint64
+		fits       bool
+		expected   uint64
+	}{{64, 0, true, 73}, {64, 0, false, 85}, {64, 40, true, 119}, {1, 0, true, 8}} {
+		h := heap{overhead: 5 << 20, live: c.live << 20, gaps: c.gaps << 20}
+		if got := h.leastLimit(c.fits) >> 20; got != c.expected {
+			t.Errorf("%+v gave %d", c, got)
+		}
+	}
+}

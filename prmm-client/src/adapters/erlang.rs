@@ -57,7 +57,10 @@ extern "C" fn driver_init() -> *mut Entry {
 }
 
 extern "C" fn start(_port: *mut c_void, _command: *mut c_char) -> isize {
-    CLIENT.load(|| super::join("erlang", |_| {}));
+    // The program allocates on while its processes are collected, one at a time.
+    CLIENT.load(|| {
+        super::join("erlang", |options| options.least_notice = Duration::from_millis(1500))
+    });
     CLIENT.get().map_or(-1, |_| 0)
 }
 

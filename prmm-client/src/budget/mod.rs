@@ -28,11 +28,10 @@ const SLOW_SHRINK: Duration = Duration::from_secs(2);
 const LONGEST_SHRINK: Duration = Duration::from_secs(3);
 /// Without swap a late reaction is a kill, so a neighbour this fast is always allowed for...
 const UNSEEN_GROWTH_BYTES_PER_SECOND: f64 = (200 * MIB) as f64;
-/// ...with no more of the memory above the floors than a share between these two.
-const UNSEEN_GROWTH_SHARE: (f64, f64) = (0.125, 0.25);
-/// Collection time goes as floor ÷ spare, so a reserve of this × spare² ÷ floor costs the same
-/// however tight the limit is.
-const UNSEEN_GROWTH_PRICE: f64 = 0.08;
+/// ...from what the heaps have free beyond this many times their floors, where it costs them little...
+const ROOMY: f64 = 1.25;
+/// ...or else from this share of it.
+const UNSEEN_GROWTH_SHARE: f64 = 0.125;
 /// With swap a late reaction costs only some paging, so growth is given at most this share.
 const SWAPPABLE_GROWTH_SHARE: f64 = 0.5;
 
@@ -176,9 +175,8 @@ impl Load {
         let available = limit.available_bytes(self.rss_bytes);
         let spare = available.saturating_sub(self.floor_bytes) as f64;
         let seconds = self.shrink.as_secs_f64();
-        let share = (UNSEEN_GROWTH_PRICE * spare / self.floor_bytes.max(1) as f64)
-            .clamp(UNSEEN_GROWTH_SHARE.0, UNSEEN_GROWTH_SHARE.1);
-        let unseen = (UNSEEN_GROWTH_BYTES_PER_SECOND * seconds).min(spare * share);
+        let affordable = (spare - ROOMY * self.floor_bytes as f64).max(spare * UNSEEN_GROWTH_SHARE);
+        let unseen = (UNSEEN_GROWTH_BYTES_PER_SECOND * seconds).min(affordable);
         let is_slow = self.shrink >= SLOW_SHRINK;
         let expected = if is_slow { growth.absent_bytes } else { 0.0 };
         let seen = (growth.bytes_per_second * seconds).max(expected);

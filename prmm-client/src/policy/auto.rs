@@ -39,6 +39,18 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_heap_within_its_slack_is_left_alone() {
+        let over = Situation {
+            budget_bytes: 500,
+            size_bytes: 520,
+            heap_bytes: 520,
+            ..Situation::default()
+        };
+        let with = |slack_bytes| Auto.collect(&Situation { slack_bytes, ..over });
+        assert_eq!([with(19), with(20)], [Some(Reason::OverBudget), None]);
+    }
+
+    #[test]
     fn it_collects_only_when_that_gives_memory_back() {
         // (budget, heap, live, surely live, called), with 50 outside the heap and 350 useful.
         let cases = [
@@ -54,6 +66,7 @@ mod tests {
         for ((budget_bytes, heap_bytes, live_bytes, surely_live_bytes, called), expected) in cases {
             let situation = Situation {
                 budget_bytes,
+                slack_bytes: 0,
                 useful_bytes: budget_bytes.min(350),
                 size_bytes: heap_bytes + 50,
                 outside_bytes: 50,

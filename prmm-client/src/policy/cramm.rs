@@ -84,6 +84,7 @@ mod tests {
     /// A heap of 1,000 whose working set is 700, with 1,000 to use.
     const SITUATION: Situation = Situation {
         budget_bytes: 1000,
+        slack_bytes: 0,
         useful_bytes: 1000,
         size_bytes: 700,
         outside_bytes: 0,

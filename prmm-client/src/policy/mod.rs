@@ -61,6 +61,8 @@ impl PolicyKind {
 pub struct Situation {
     /// What the whole process may have.
     pub budget_bytes: u64,
+    /// How far it may pass that before anyone is short.
+    pub slack_bytes: u64,
     /// The part of the budget that it pays to use.
     pub useful_bytes: u64,
     /// What the process holds, resident or swapped.
@@ -91,9 +93,9 @@ impl Situation {
     }
 
     /// Whether the process holds more than its budget by enough to be worth a collection. The
-    /// margin is less than the reserve that budgets leave.
+    /// least margin is less than the reserve that budgets leave.
     pub fn is_over_budget(&self) -> bool {
-        let margin = self.budget_bytes / 64;
+        let margin = self.slack_bytes.max(self.budget_bytes / 64);
         self.size_bytes > self.budget_bytes.saturating_add(margin)
             || self.heap_bytes > self.ceiling_bytes().saturating_add(margin)
     }

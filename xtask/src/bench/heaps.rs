@@ -12,9 +12,9 @@ use super::trial::{self, Outcome, Program, Stage};
 /// The neighbour that comes and goes, and the one that has gone cold, take this much.
 const NEIGHBOUR_MIB: u64 = 400;
 /// Fixed settings to try, in percent of the memory that is always there.
-const SWEEP: [u64; 4] = [50, 62, 74, 86];
+const SWEEP: [u64; 4] = [86, 74, 62, 50];
 /// Programs that peak at different times may do best with more than their share.
-const SHARED_SWEEP: [u64; 4] = [86, 110, 135, 160];
+const SHARED_SWEEP: [u64; 4] = [160, 135, 110, 86];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Scenario {
@@ -93,17 +93,20 @@ impl Scenario {
     }
 }
 
-/// The fastest fixed setting that finishes, by one run of each; the first if none does.
+/// The fastest fixed setting that finishes, by one run of each; the smallest if none does.
 fn sweep(stage: &Stage, programs: &[Program], room_mib: u64) -> Result<u64> {
     let percents = if programs.len() > 1 { SHARED_SWEEP } else { SWEEP };
-    let mut best = (f64::MAX, room_mib * percents[0] / 100);
+    let mut best = (f64::MAX, room_mib * percents[3] / 100);
     for mib in percents.map(|percent| room_mib * percent / 100) {
         let outcome = trial::run(
             &Stage { timeout_seconds: stage.timeout_seconds.min(best.0), ..stage.clone() },
             programs,
             &Heap::Fixed(mib),
         )?;
-        if outcome.is_timed() && !outcome.timed_out && outcome.seconds < best.0 {
+        let finished = outcome.is_timed() && !outcome.timed_out;
+        let how = if finished { "finished in" } else { "had not finished at" };
+        eprintln!("a fixed {mib} MiB {how} {:.1} s", outcome.seconds);
+        if finished && outcome.seconds < best.0 {
             best = (outcome.seconds, mib);
         }
     }

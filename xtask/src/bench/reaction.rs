@@ -10,7 +10,9 @@ use super::table::{Cell, Table};
 use super::trial::Program;
 
 const NEIGHBOUR_MIB: u64 = 400;
-const RATES_MIB: [u64; 4] = [200, 400, 800, 1600];
+const USUAL_RATE_MIB: u64 = 200;
+const FASTER_MIB: [u64; 3] = [400, 800, 1600];
+const SLOWER_MIB: [u64; 3] = [140, 100, 50];
 /// More work than any of these runs has time for.
 const ENDLESS: u64 = 1_000_000;
 
@@ -38,7 +40,12 @@ fn survives(program: &Program, agent: &Agent, rate_mib: u64) -> Result<Option<f6
         .map(|rate| rate / MIB as f64))
 }
 
-/// Without swap: `runs` at the first rate, and then two at each faster one until there is a kill.
+fn slowest_if_all_survived(runs: Vec<Option<f64>>) -> Option<f64> {
+    runs.into_iter().collect::<Option<Vec<f64>>>()?.into_iter().reduce(f64::min)
+}
+
+/// Without swap: `runs` at the usual rate. Then two at each faster one until there is a kill, or at
+/// each slower one until there is none.
 pub fn growth(programs: &[Program], runs: usize) -> Result<()> {
     let agent = Agent::start("")?;
     let mut table = Table::new(
@@ -49,13 +56,15 @@ pub fn growth(programs: &[Program], runs: usize) -> Result<()> {
         let at = |rate, runs| {
             (0..runs).map(|_| survives(program, &agent, rate)).collect::<Result<Vec<_>>>()
         };
-        let mut last = at(RATES_MIB[0], runs)?;
-        let killed = last.iter().filter(|reached| reached.is_none()).count();
-        let (mut fastest, mut faster) = (None, RATES_MIB[1..].iter());
-        while let Some(reached) = last.into_iter().collect::<Option<Vec<f64>>>() {
-            fastest = reached.into_iter().reduce(f64::min);
-            let Some(&rate) = faster.next() else { break };
-            last = at(rate, 2)?;
+        let first = at(USUAL_RATE_MIB, runs)?;
+        let killed = first.iter().filter(|reached| reached.is_none()).count();
+        let mut fastest = slowest_if_all_survived(first);
+        for &rate in if killed == 0 { &FASTER_MIB } else { &SLOWER_MIB } {
+            let reached = slowest_if_all_survived(at(rate, 2)?);
+            fastest = reached.or(fastest);
+            if reached.is_some() != (killed == 0) {
+                break;
+            }
         }
         table.row([
             program.name.as_str().into(),

@@ -66,7 +66,9 @@ impl Collector {
         // The collector's own tables grow with the heap.
         let ceiling =
             decision.ceiling_bytes.map(|bytes| bytes - bytes.saturating_sub(committed_bytes) / 16);
-        let near = ceiling.filter(|&bytes| bytes < max_bytes && bytes < committed_bytes * 3);
+        // Parallel never gives back a young generation that has grown, so it is held early and low.
+        let (nearness, least_new_ratio) = if self == Self::Parallel { (6, 4) } else { (3, 2) };
+        let near = ceiling.filter(|&bytes| bytes < max_bytes && bytes < committed_bytes * nearness);
         let free_ratio =
             |capacity: u64| 100 - (100 * live_bytes).div_ceil(capacity.max(1)).clamp(1, 100);
         match self {
@@ -108,7 +110,7 @@ impl Collector {
                     (2 * bytes)
                         .div_ceil(bytes.saturating_sub(live_bytes).max(1))
                         .saturating_sub(1)
-                        .clamp(2, 30)
+                        .clamp(least_new_ratio, 30)
                 });
                 let old_ratio =
                     |bytes: u64| free_ratio(bytes - bytes / (new_ratio.unwrap_or(2) + 1));

@@ -127,6 +127,18 @@ struct Seen {
     peak_bytes: u64,
     pauses: u64,
     paused_ns: u64,
+    /// When the last collection was reported, and how long the program had run before it.
+    collected_at: Option<Instant>,
+    ran: Duration,
+}
+
+impl Seen {
+    /// What was allocated shows only between collections, so a heap that collects often is looked
+    /// at often. It would otherwise seem idle, and lose its share just when it needs more.
+    fn wait(&self) -> Duration {
+        let since = self.collected_at.map_or(Duration::MAX, |at| at.elapsed());
+        (self.ran.max(since) / 4).clamp(Duration::from_millis(1), POLL)
+    }
 }
 
 impl Adapter {
@@ -141,9 +153,10 @@ impl Adapter {
         let libjvm = Libjvm::find(library)?;
         let Some(client) = super::join(collector.name(), |options| {
             options.max_heap_bytes = structs.flag("MaxHeapSize").map(|flag| flag.size());
-            // Parallel keeps a young generation that has grown, since its survivors lie at the far end.
-            options.least_notice =
-                Duration::from_secs(if collector == Collector::Parallel { 2 } else { 0 });
+            // Parallel keeps a young generation that has grown. ZGC uncommits only pages that have
+            // gone unused for a second, and looks for them once a second.
+            let is_slow = matches!(collector, Collector::Parallel | Collector::Z);
+            options.least_notice = Duration::from_secs(if is_slow { 2 } else { 0 });
             options.heap_is_shared_memory = collector == Collector::Z;
             options.shrink_lag =
                 Duration::from_millis(if collector.is_concurrent() { 1500 } else { 150 });
@@ -232,7 +245,7 @@ impl Adapter {
                 forced_since = Some(Instant::now());
                 self.collect();
             } else {
-                std::thread::park_timeout(POLL);
+                std::thread::park_timeout(seen.wait());
             }
         }
         self.vm.detach();
@@ -285,6 +298,8 @@ impl Adapter {
         let paused =
             Duration::from_nanos(paused_ns - std::mem::replace(&mut seen.paused_ns, paused_ns));
         let before_bytes = std::mem::replace(&mut seen.peak_bytes, used_bytes);
+        let last = seen.collected_at.replace(Instant::now());
+        seen.ran = last.map_or(Duration::MAX, |at| at.elapsed().saturating_sub(paused));
         self.client.after_collection(&Collection {
             heap_bytes: committed_bytes,
             before_bytes,
