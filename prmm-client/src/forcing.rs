@@ -72,6 +72,14 @@ impl Forcing {
         }
     }
 
+    /// A heap that loses a quarter has been relieved, even if its allocator keeps the pages for
+    /// reuse and the process stays the same size. A rest would let it grow past them.
+    pub fn shrank(&mut self, from_bytes: u64, to_bytes: u64) {
+        if self.is_under_way() && to_bytes < from_bytes - from_bytes / 4 {
+            self.last = None;
+        }
+    }
+
     pub fn end(&mut self, now: Duration) {
         (self.asked_at, self.ended_at) = (None, now);
     }
@@ -108,6 +116,17 @@ mod tests {
         }
         assert_eq!(times, [1000, 1100, 1600, 2600, 4600, 8600]);
         assert!(forcing.allows(ms(10_000), ms(1), ms(0), 1000, 700));
+    }
+
+    #[test]
+    fn collections_that_shrink_the_heap_but_not_the_process_get_no_rest() {
+        let (mut forcing, ms) = (Forcing::new(0.5), Duration::from_millis);
+        for now in (1000..2000).step_by(100).map(ms) {
+            assert!(forcing.allows(now, ms(1), ms(0), 1000, 800));
+            forcing.begin(now, 1000, 800);
+            forcing.shrank(900, 600);
+            forcing.end(now);
+        }
     }
 
     #[test]

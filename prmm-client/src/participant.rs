@@ -98,6 +98,7 @@ impl Participant {
     }
 
     pub fn after_collection(&mut self, now: Duration, collection: &Collection) -> Decision {
+        self.forcing.shrank(self.heap.bytes, collection.heap_bytes);
         self.resized(now, collection.heap_bytes);
         self.heap.record(now, collection, self.options.gc_share);
         self.forcing.collected(now, collection.duration);
@@ -383,7 +384,9 @@ impl Participant {
             situation.surely_live_bytes.saturating_add(situation.outside_bytes),
             situation.budget_bytes,
         );
-        if floor > budget && !std::mem::replace(&mut self.said_no_fit, true) {
+        // A budget lags a floor that has just grown, so the division must have said so too.
+        let is_final = self.advice.does_not_fit != 0;
+        if floor > budget && is_final && !std::mem::replace(&mut self.said_no_fit, true) {
             log.warn(&format!("does not fit: live data and memory outside the heap take {}, and the budget is {}; raise the limit", show_size(floor), show_size(budget)));
         } else if floor + floor / 4 < budget {
             self.said_no_fit = false;

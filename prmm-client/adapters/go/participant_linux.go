@@ -91,7 +91,8 @@ func (p *participant) step(now time.Time) {
 		p.own = budget
 	}
 	if p.own != 0 {
-		p.obey(now, min(p.own, p.options.max))
+		// The agent's budget lags a floor that has just grown, until it says that this does not fit.
+		p.obey(now, min(p.own, p.options.max), !advised || !known || advice.DoesNotFit != 0)
 	}
 	p.pacer.apply(p.own != 0)
 	p.publish()
@@ -120,13 +121,13 @@ func (p *participant) followLimits() {
 	p.own = max(available-less(available, p.floor())/8, 1)
 }
 
-func (p *participant) obey(now time.Time, budget uint64) {
+func (p *participant) obey(now time.Time, budget uint64, final bool) {
 	fits := p.floor() <= budget
-	if !fits && !p.saidNoFit {
+	if !fits && final && !p.saidNoFit {
 		say("does not fit: live data and memory outside the heap take %d MiB, and the budget is %d MiB; raise the limit",
 			p.floor()>>20, budget>>20)
 	}
-	p.saidNoFit = !fits || (p.saidNoFit && p.floor()+p.floor()/4 > budget)
+	p.saidNoFit = (!fits && final) || (p.saidNoFit && p.floor()+p.floor()/4 > budget)
 	allowed := max(less(budget, p.outside()), p.heap.leastLimit(fits))
 	p.limitTo(allowed)
 

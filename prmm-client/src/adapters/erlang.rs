@@ -20,7 +20,8 @@ const STEP: c_uint = 2;
 /// `[Before, After, IsWhole]`.
 const REPORT: c_uint = 3;
 
-/// The script checks every 25 ms.
+/// How often the script checks.
+const POLL: Duration = Duration::from_millis(25);
 const CHECKS_AHEAD: u64 = 8;
 
 static LAST_HEAP_BYTES: AtomicU64 = AtomicU64::new(0);
@@ -57,9 +58,12 @@ extern "C" fn driver_init() -> *mut Entry {
 }
 
 extern "C" fn start(_port: *mut c_void, _command: *mut c_char) -> isize {
-    // The program allocates on while its processes are collected, one at a time.
     CLIENT.load(|| {
-        super::join("erlang", |options| options.least_notice = Duration::from_millis(1500))
+        super::join("erlang", |options| {
+            options.shrink_lag = POLL;
+            // The program allocates on while its processes are collected, one at a time.
+            options.least_notice = Duration::from_millis(1500);
+        })
     });
     CLIENT.get().map_or(-1, |_| 0)
 }

@@ -29,7 +29,10 @@ impl Policy for Auto {
             Some(Reason::Crowded)
         } else {
             let room = situation.room_bytes().max(live_bytes);
-            (situation.called && heap_bytes > room + room / 4).then_some(Reason::Pressure)
+            // A first read of a file and a trim by malloc look like pressure too. They are not, to a
+            // process that is far under its budget.
+            let is_real = situation.called && situation.size_bytes > situation.budget_bytes / 2;
+            (is_real && heap_bytes > room + room / 4).then_some(Reason::Pressure)
         }
     }
 }
@@ -57,6 +60,7 @@ mod tests {
             ((1000, 600, 100, 100, false), None),
             ((1000, 600, 100, 100, true), Some(Reason::Pressure)),
             ((1000, 300, 100, 100, true), None),
+            ((2000, 600, 100, 100, true), None),
             ((500, 600, 100, 100, false), Some(Reason::OverBudget)),
             ((500, 450, 440, 200, false), Some(Reason::Crowded)),
             ((500, 450, 440, 440, false), None),

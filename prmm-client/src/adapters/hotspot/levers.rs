@@ -3,6 +3,7 @@
 use super::structs::{Flag, Structs};
 use crate::Decision;
 use crate::options::Log;
+use crate::units::MIB;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Collector {
@@ -133,6 +134,13 @@ impl Collector {
     }
 }
 
+/// G1 makes 2,048 regions of its maximum. One that is out of reach would make them too coarse for
+/// the real heap, so they are then sized as for the default maximum, a quarter of the limit.
+fn g1_region_bytes(decision: &Decision, max_bytes: u64) -> Option<u64> {
+    let ceiling = decision.ceiling_bytes.filter(|&bytes| bytes < max_bytes)?;
+    Some((ceiling / 4 / 2048).next_power_of_two().clamp(MIB, 32 * MIB))
+}
+
 struct Lever {
     name: &'static str,
     flag: Flag,
@@ -174,7 +182,14 @@ fn claim(structs: &Structs, name: &'static str, log: &Log) -> Option<Flag> {
 
 impl Levers {
     /// Call this before the heap is made.
-    pub fn prepare(collector: Collector, structs: &Structs, log: &Log) {
+    pub fn prepare(collector: Collector, decision: &Decision, structs: &Structs, log: &Log) {
+        let max_bytes = structs.flag("MaxHeapSize").map_or(0, Flag::size);
+        if let Some(bytes) =
+            g1_region_bytes(decision, max_bytes).filter(|_| collector == Collector::G1)
+            && let Some(flag) = structs.flag("G1HeapRegionSize").filter(|flag| !flag.is_from_user)
+        {
+            flag.write(bytes);
+        }
         for &(name, value) in collector.at_start() {
             claim(structs, name, log).inspect(|flag| flag.write(value as u32));
         }
@@ -249,6 +264,29 @@ mod tests {
         // A fifth of a quarter of 3,763 is 4.9% of the 3,800 that is not committed.
         assert_eq!(values(Collector::G1, 200, 4000), [None, None, Some(4), Some(2)]);
         assert_eq!(values(Collector::G1, 1000, 500), [Some(40), Some(60), Some(0), Some(0)]);
+    }
+
+    #[test]
+    fn g1_regions_are_sized_for_the_limit_only_if_the_maximum_is_out_of_reach() {
+        let region_mib = |ceiling_gib: u64, max_gib: u64| {
+            let decision =
+                Decision { ceiling_bytes: Some(ceiling_gib << 30), ..Decision::default() };
+            g1_region_bytes(&decision, max_gib << 30).map(|bytes| bytes / MIB)
+        };
+        assert_eq!(
+            [region_mib(23, 24), region_mib(2, 8), region_mib(8, 8)],
+            [Some(4), Some(1), None]
+        );
+    }
+
+    #[test]
+    fn parallel_is_held_sooner_and_to_a_smaller_young_generation_than_serial() {
+        let new_ratio = |collector, committed_bytes| values(collector, committed_bytes, 1200)[2];
+        assert_eq!(
+            [new_ratio(Collector::Serial, 250), new_ratio(Collector::Serial, 500)],
+            [None, Some(2)]
+        );
+        assert_eq!(new_ratio(Collector::Parallel, 250), Some(4));
     }
 
     #[test]

@@ -183,7 +183,7 @@ impl Adapter {
         {
             log.warn("the lever SampledObjectAlloc does not take, as another agent has it; the heap may pass its budget");
         }
-        Levers::prepare(collector, &structs, log);
+        Levers::prepare(collector, &client.check(), &structs, log);
         Ok(Some(Self {
             vm,
             jvmti,
