@@ -28,6 +28,8 @@ pub struct Collection {
 
 /// The weight of the newest collection in the running means. Heavy, as programs change phase.
 const SMOOTHING: f64 = 0.5;
+/// Promotion comes in bursts, so its mean is a longer one.
+const PROMOTION_SMOOTHING: f64 = 0.125;
 /// How fast the estimate of memory outside the heap is let fall. A heap that has grown but is
 /// untouched looks like a fall, so it is slow.
 const OUTSIDE_HALF_LIFE: Duration = Duration::from_secs(30);
@@ -53,6 +55,8 @@ pub struct Heap {
     /// The length of the last forced collection.
     pub forced_pause: Option<Duration>,
     mean_allocated: f64,
+    /// What nursery collections add to the old generation. It falls below 0 as survivors die.
+    mean_promoted: f64,
     mean_running: f64,
     mean_pause: f64,
     collected_at: Duration,
@@ -95,6 +99,10 @@ impl Heap {
             between.saturating_sub(collection.duration).as_secs_f64().max(1e-3),
         );
         smooth(&mut self.mean_pause, collection.duration.as_secs_f64());
+        if let (Some(_), Some(last)) = (collection.nursery_bytes, self.live_bytes) {
+            let promoted = collection.live_bytes as f64 - last as f64;
+            self.mean_promoted += PROMOTION_SMOOTHING * (promoted - self.mean_promoted);
+        }
         self.live_bytes = Some(collection.live_bytes);
         self.collecting = self.collecting.saturating_add(collection.duration);
         if collection.nursery_bytes.is_none() {
@@ -103,13 +111,24 @@ impl Heap {
         }
         // A collection costs about the same however much is free, so the free space that makes it
         // `gc_share` of run time is what the program allocates while it runs for the rest.
-        let pays =
-            self.mean_allocated / self.mean_running * self.mean_pause * (1.0 - gc_share) / gc_share;
+        let pays = self.mean_allocated / self.mean_running * self.cost_seconds() * (1.0 - gc_share)
+            / gc_share;
         // Fresh memory costs page faults that a short run never repays, so the heap spends no more
         // on them than it has so far spent on collecting.
         let repaid = self.collecting.as_secs_f64() * FRESH_BYTES_PER_SECOND;
         self.paying_bytes =
             (pays.min(repaid) as u64).max(LEAST_PAYING_BYTES).max(collection.live_bytes / 2);
+    }
+
+    /// What a collection costs. A nursery's pause is short, but what it promotes brings on the
+    /// marking of the whole heap, most of which is done outside any pause.
+    fn cost_seconds(&self) -> f64 {
+        let promoted_share = (self.mean_promoted / self.mean_allocated.max(1.0)).clamp(0.0, 1.0);
+        self.mean_pause + promoted_share * self.marking_seconds()
+    }
+
+    fn marking_seconds(&self) -> f64 {
+        self.live_bytes.unwrap_or(0) as f64 / FORCED_BYTES_PER_SECOND
     }
 
     /// Estimates the memory outside the heap from the process's size. RSS may lag a shrinking heap
@@ -126,9 +145,8 @@ impl Heap {
     /// How long a forced collection would take. It does more than the collector's own, which may not
     /// even pause, so until there has been one the live data is the guide.
     pub fn expected_pause(&self) -> Duration {
-        let guess = self.live_bytes.unwrap_or(0) as f64 / FORCED_BYTES_PER_SECOND;
-        let seconds =
-            self.forced_pause.map_or(guess, |pause| pause.as_secs_f64()).max(self.mean_pause);
+        let forced = self.forced_pause.map_or(self.marking_seconds(), |pause| pause.as_secs_f64());
+        let seconds = forced.max(self.mean_pause);
         Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX).min(Duration::from_secs(3600))
     }
 
@@ -139,7 +157,7 @@ impl Heap {
     pub fn collected_bytes_per_second(&self) -> Option<u64> {
         self.live_bytes
             .filter(|_| self.mean_pause > 0.0)
-            .map(|live| (live as f64 / self.mean_pause) as u64)
+            .map(|live| (live as f64 / self.cost_seconds()) as u64)
     }
 }
 
@@ -169,6 +187,27 @@ mod tests {
             sizes.push((heap.paying_bytes + MIB / 2) / MIB);
         }
         assert_eq!((&sizes[..5], sizes[39]), (&[50, 50, 61, 82, 102][..], 480));
+    }
+
+    #[test]
+    fn a_nursery_that_promotes_is_charged_for_the_marking_that_follows() {
+        // It ends with 400 MiB in use, which takes 1 s to mark. A pause is 10 ms.
+        let mib_a_second = |promoted_mib: u64| {
+            let mut heap = Heap::new(ms(0), 0);
+            for left in (0..100).rev() {
+                let live_bytes = (400 - left * promoted_mib) * MIB;
+                let collection = Collection {
+                    before_bytes: live_bytes + (50 - promoted_mib) * MIB,
+                    live_bytes,
+                    duration: ms(10),
+                    nursery_bytes: Some(50 * MIB),
+                    ..Collection::default()
+                };
+                heap.record(ms(100 * (100 - left)), &collection, 0.04);
+            }
+            (heap.collected_bytes_per_second().unwrap() + MIB / 2) / MIB
+        };
+        assert_eq!([mib_a_second(0), mib_a_second(2)], [40_000, 8000]);
     }
 
     #[test]

@@ -33,11 +33,20 @@ impl Activity {
         }
     }
 
-    /// `report`, with the rate that it can be allocating at now.
+    /// `report`, with the rate that it can be allocating at now, and the free space that pays at that.
     pub fn discount(&self, report: Report) -> Report {
         let share = if self.most_cores > 0.0 { self.cores / self.most_cores } else { 1.0 };
-        let rate = self.rate.map(|rate| (rate as f64 * share) as u64);
-        Report { allocated_bytes_per_second: rate.into(), ..report }
+        let part = |whole: u64| (whole as f64 * share) as u64;
+        let floor = report.floor_bytes.get().unwrap_or(0);
+        let want = report
+            .want_bytes
+            .get()
+            .map(|want| floor.saturating_add(part(want.saturating_sub(floor))));
+        Report {
+            allocated_bytes_per_second: self.rate.map(part).into(),
+            want_bytes: want.into(),
+            ..report
+        }
     }
 }
 
@@ -47,12 +56,20 @@ mod tests {
 
     #[test]
     fn a_rate_fades_while_the_process_rests_and_is_back_when_it_runs() {
-        let report = Report { allocated_bytes_per_second: 1600.into(), ..Report::default() };
+        let report = Report {
+            allocated_bytes_per_second: 1600.into(),
+            floor_bytes: 50.into(),
+            want_bytes: 1650.into(),
+            ..Report::default()
+        };
         let mut activity = Activity::default();
         let mut after = |cpu_ms| {
             activity.ran(Duration::from_millis(cpu_ms), Duration::from_millis(500));
             activity.reported(&report);
-            activity.discount(report).allocated_bytes_per_second.get().unwrap()
+            let now = activity.discount(report);
+            let rate = now.allocated_bytes_per_second.get().unwrap();
+            assert_eq!(now.want_bytes.get(), Some(50 + rate));
+            rate
         };
         assert_eq!([250, 250, 0, 0, 125, 500].map(&mut after), [1600, 1600, 400, 100, 800, 1600]);
     }

@@ -18,13 +18,15 @@ use crate::shell;
 
 /// The slowdown that a working set allows by default, in percent.
 const TOLERANCE: f64 = 5.0;
+/// What `prmm wss` takes a major fault to cost until it has timed one.
+const DEFAULT_FAULT_NS: f64 = 100_000.0;
 
 #[derive(Args, Debug)]
 pub struct Flags {
     #[arg(long, value_delimiter = ',', default_value = "h2,redis,sort,go-compile")]
     programs: Vec<Subject>,
     /// In percent of the WSS, from the highest down
-    #[arg(long, value_delimiter = ',', default_value = "130,115,100,85,70")]
+    #[arg(long, value_delimiter = ',', default_value = "115,100,92,85,70")]
     limits: Vec<u64>,
 }
 
@@ -51,12 +53,14 @@ fn more(limited: &[Run], free: &[Run], cost: fn(&Run) -> f64) -> Option<Spread> 
 
 pub fn run(flags: &Flags, runs: usize) -> Result<()> {
     let (inputs, _swap) = (Inputs::new()?, Swap::on(2048 * MIB)?);
-    let columns = ["program", "peak MiB", "WSS, MiB", "least limit under 5%, % of WSS"];
+    let columns =
+        ["program", "peak MiB", "WSS, MiB", "µs a fault", "least limit under 5%, % of WSS"];
     let (mut summary, mut points) = (Table::new("Prediction: least limits", &columns), Vec::new());
     for &subject in &flags.programs {
         let (first, figures) = run::measured(subject, &inputs)?;
         let wss_bytes =
             figures["wss_bytes"].as_u64().with_context(|| format!("{subject:?} has no WSS"))?;
+        let fault_ns = figures["major_fault_cost_ns"].as_f64().unwrap_or(DEFAULT_FAULT_NS);
         let sizes = flags.limits.iter().map(|percent| wss_bytes * percent / 100);
         let limits: Vec<Option<u64>> = [None].into_iter().chain(sizes.map(Some)).collect();
         let results = super::interleaved(runs, &limits, |&limit| {
@@ -85,7 +89,10 @@ pub fn run(flags: &Flags, runs: usize) -> Result<()> {
                 Cell::Number(predicted, 0),
                 Cell::Runs(Some(measured), 0),
                 Cell::Runs(more(limited, &results[0], Run::clock), 0),
-                Cell::Number(predicted.map(|percent| first.misses_at(percent / 100.0)), 0),
+                Cell::Number(
+                    predicted.map(|percent| first.misses_at(percent / 100.0, fault_ns)),
+                    0,
+                ),
                 Cell::median(limited.iter().map(|run| run.refaults), 0),
                 limited
                     .iter()
@@ -101,6 +108,7 @@ pub fn run(flags: &Flags, runs: usize) -> Result<()> {
             format!("{subject:?}").into(),
             mib(first.peak_bytes),
             mib(Some(wss_bytes)),
+            Cell::Number(Some(fault_ns / 1e3), 0),
             Cell::Number(least, 0),
         ]);
     }

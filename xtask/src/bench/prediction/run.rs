@@ -14,8 +14,6 @@ use super::subjects::{Inputs, Subject};
 
 /// A run is stopped once it has taken this many times as long as one with no limit.
 const PATIENCE: f64 = 2.5;
-/// What `prmm wss` takes a major fault to cost, when the program has had none.
-const ASSUMED_FAULT_SECONDS: f64 = 100e-6;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Run {
@@ -42,8 +40,8 @@ impl Run {
     }
 
     /// The misses that a point of this run's curve stands for.
-    pub fn misses_at(&self, slowdown: f64) -> f64 {
-        slowdown * self.cpu_seconds / ASSUMED_FAULT_SECONDS
+    pub fn misses_at(&self, slowdown: f64, fault_ns: f64) -> f64 {
+        slowdown * self.cpu_seconds * 1e9 / fault_ns
     }
 }
 
