@@ -14,6 +14,8 @@ pub const CHUNK_SAMPLES: u32 = 32;
 pub const MAX_CHUNKS: u32 = 512;
 /// The most samples that one process has.
 pub const MAX_SAMPLES: u32 = CHUNK_SAMPLES * MAX_CHUNKS;
+/// Enough samples to put a working set that is scattered at random within 1% of RSS.
+pub const USUAL_SAMPLES: u32 = 4096;
 /// The most steps in one call of a scan program, which runs with preemption off.
 pub const BATCH: u32 = 1024;
 

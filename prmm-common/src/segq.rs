@@ -5,6 +5,9 @@
 //! the active segment plus every page with a later stamp. Pages with the same stamp are tied: of
 //! those, only the ones reused in the same sweep count as ahead of it.
 //!
+//! The active segment holds all that was used since the clock hand last passed, which can be
+//! seconds. So a page that is reused at once is put behind only the *hot* pages, which were too.
+//!
 //! A sweep is [`Queue::begin`], [`Queue::observe`] on every sample, then [`Queue::fold`] until it
 //! returns false.
 
@@ -15,6 +18,8 @@ use crate::sample::{CLUSTER_PAGES, PageSet, Sample};
 
 /// Sweeps that the order tells apart. Older pages are tied, and read as the deepest of all.
 pub const AGES: u32 = 512;
+/// A sample that has gone unused for this many sweeps need be read only once in as many.
+const REST: u32 = 4;
 
 /// What the page table says about a cluster.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -37,11 +42,15 @@ pub struct Queue {
     lap: u32,
     /// Pages ahead of the age that is folded next. Observing sets it to the active segment's size.
     depth: u32,
+    /// The hot part of the active segment.
+    hot: u32,
     /// Reuses seen in this sweep and not yet in the histogram.
     unfolded: u32,
     next_age: u32,
     /// Ranked pages that are older than the ring.
     ancient: u32,
+    /// The kernel pads a map's values to 8 bytes.
+    padding: u32,
     /// Ranked pages by stamp, as a ring.
     stamped: [u32; AGES as usize],
     /// This sweep's reuses by age.
@@ -56,6 +65,7 @@ impl Queue {
         self.ancient += core::mem::take(&mut self.stamped[(self.now % AGES) as usize]);
         self.lap = lap;
         self.depth = 0;
+        self.hot = 0;
         self.next_age = 0;
     }
 
@@ -85,6 +95,17 @@ impl Queue {
         self.deactivate(sample, sample.active & !reading.accessed, self.now);
         sample.blind &= sample.active;
         self.depth += (sample.active & !sample.unranked).count_ones();
+        self.hot += (sample.hot & !sample.unranked).count_ones();
+    }
+
+    /// Whether `sample` has long been unused, and this sweep is not its turn. An accessed bit stays
+    /// set, so leaving such a sample out only delays the news of a reuse. `index` staggers the turns.
+    #[inline(always)]
+    pub fn is_resting(&self, sample: &Sample, index: u32) -> bool {
+        let least_age =
+            (0..CLUSTER_PAGES).map(|page| self.age(sample, page)).fold(u32::MAX, u32::min);
+        let is_its_turn = self.now.wrapping_add(index).is_multiple_of(REST);
+        !is_its_turn && sample.known != 0 && sample.active == 0 && least_age > REST
     }
 
     /// Counts the reuses of one more age into `histogram`. Returns whether any are left.
@@ -98,7 +119,8 @@ impl Queue {
             // A page that was reused after `age` sweeps now goes unwatched for the rest of the
             // lap, so this reuse stands for those that it would have in that time.
             let age = age.max(1);
-            histogram.add(self.depth + oldest, reuses.saturating_mul(self.lap.max(age)) / age);
+            let depth = if age == 1 { self.hot } else { self.depth + oldest };
+            histogram.add(depth, reuses.saturating_mul(self.lap.max(age)) / age);
             self.unfolded = self.unfolded.saturating_sub(reuses);
         }
         self.depth += tied;

@@ -126,6 +126,31 @@ fn a_lap_of_the_clock_hand_does_not_move_the_knee_of_a_hot_loop() {
 }
 
 #[test]
+fn a_hot_loop_is_not_put_behind_warm_pages_that_the_hand_has_yet_to_reach() {
+    // Each sweep has two passes over 4,000 hot pages, and a sixth of a loop over 12,000 more.
+    let page =
+        |i: usize| if i.is_multiple_of(5) { 4_000 + i / 5 % 12_000 } else { (i - i / 5) % 4_000 };
+    let trace: Vec<_> = (0..REFERENCES).map(page).collect();
+    let ratio = sampled(&trace, 0, 8, 10_000).misses(12_000) / exact(&trace).misses(12_000);
+    assert!((0.5..2.0).contains(&ratio), "{ratio}");
+}
+
+#[test]
+fn only_a_sample_that_has_long_been_unused_rests_and_it_has_every_fourth_turn() {
+    let (mut queue, mut sample) = (Queue::zeroed(), Sample::touched(0));
+    (0..99).for_each(|_| queue.begin(1));
+    let read = (0..16).filter(|_| {
+        queue.begin(1);
+        let is_read = !queue.is_resting(&sample, 1);
+        if is_read {
+            queue.observe(&mut sample, Reading { present: !0, ..Reading::default() });
+        }
+        is_read
+    });
+    assert_eq!(read.collect::<Vec<_>>(), [0, 1, 2, 3, 4, 7, 11, 15]);
+}
+
+#[test]
 fn a_page_older_than_the_ring_reads_as_the_deepest() {
     let mut trace: Vec<_> = (0..64).collect();
     trace.extend(std::iter::repeat_n(63, AGES as usize * 2));

@@ -6,7 +6,7 @@
 //! - Oldest kernel: 5.17, for `bpf_loop`.
 
 use prmm_common::page_table::TABLE_BITS;
-use prmm_common::probe::{BATCH, Scan, outcome};
+use prmm_common::probe::{BATCH, Scan, USUAL_SAMPLES, outcome};
 use prmm_common::sample::{self, CLUSTER_SHIFT, MAX_LEVEL};
 use prmm_common::segq::AGES;
 
@@ -60,6 +60,10 @@ fn observe_next() -> Option<()> {
     }
     let sample = maps::sample(tracker, scan.cursor as u32)?;
     scan.cursor += 1;
+    // Each read misses the cache, and most of a sweep's time goes on that.
+    if tracker.len > USUAL_SAMPLES && tracker.queue.is_resting(sample, scan.cursor as u32) {
+        return Some(());
+    }
     let reading = page_table::read_cluster(scan, sample.cluster);
     tracker.queue.observe(sample, reading);
     Some(())

@@ -6,7 +6,8 @@ use anyhow::{Result, ensure};
 use prmm_client::units::MIB;
 use prmm_tests::check::{mib, within};
 use prmm_tests::{
-    Agent, Cgroup, Heap, Host, Running, Runtime, Swap, eventually, prmm, scratch_dir,
+    Agent, Cgroup, Heap, Host, Running, Runtime, Swap, eventually, holds, prmm, scratch_dir,
+    workload,
 };
 
 /// Live MiB and units: it grows, and then most of its data becomes garbage.
@@ -110,6 +111,29 @@ lowered! {
     node_in_a_worker: "node-worker" "" 1.05,
     erlang: "erlang" "" 1.05,
     mono: "mono" "" 1.05,
+}
+
+#[test]
+fn go_stops_collecting_when_idle_though_scattered_survivors_keep_it_over_its_budget() -> Result<()>
+{
+    let _host = Host::claim()?;
+    let (_swap, agent) = (Swap::on(1024 * MIB)?, Agent::start("")?);
+    let cgroup = Cgroup::limited(400 * MIB, true)?;
+    let command = Runtime::Go { current: true }.command(&Heap::Prmm(String::new()));
+    let mut go = Running::ready(cgroup.enclose(agent.reach(command))?)?;
+    go.work(100, 100)?;
+    go.work(30, 1)?;
+    // A claimant cuts the budget, where a lower limit would only make it page.
+    let mut claimant = agent.reach(workload("participant"));
+    claimant.env("PRMM_MIN", "340M").env("PRMM_WEIGHT", "100");
+    let _claimant = Running::ready(cgroup.enclose(claimant)?)?;
+    eventually(10.0, || {
+        let before = agent.process(go.pid())?;
+        ensure!(mib(&before, "budget_bytes")? < mib(&before, "rss_bytes")?, "{before}");
+        std::thread::sleep(std::time::Duration::from_secs(1));
+        let after = agent.process(go.pid())?;
+        holds!(after["heap"]["collections"] == before["heap"]["collections"], "{after}")
+    })
 }
 
 fn store_by_script(options: &str) -> Command {

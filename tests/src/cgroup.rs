@@ -143,6 +143,14 @@ impl Cgroup {
         field(&text, "oom_kill").context("the cgroup has no count of OOM kills")
     }
 
+    /// The pages that were evicted from it and then needed again.
+    pub fn refaults(&self) -> Result<u64> {
+        let text = fs::read(self.dir.join("memory.stat"))?;
+        let kinds =
+            ["workingset_refault_anon", "workingset_refault_file"].map(|key| field(&text, key));
+        kinds.into_iter().sum::<Option<u64>>().context("the cgroup has no count of refaults")
+    }
+
     /// Moves a process in.
     pub fn adopt(&self, pid: u32) -> Result<()> {
         self.write("cgroup.procs", pid)

@@ -1,9 +1,8 @@
 //! Chooses the sampling level: as fine as the answer needs and the cost allows.
 
+use prmm_common::probe::USUAL_SAMPLES;
 use prmm_common::sample::{CLUSTER_SHIFT, MAX_LEVEL, PAGE_SHIFT};
 
-/// Enough to put a working set that is scattered at random within 1% of RSS.
-const USUAL_SAMPLES: usize = 4096;
 /// With fewer samples than this in use, one stride is over 0.5% of the working set...
 const FEW_IN_USE: usize = 200;
 /// ...so more than the usual number are kept, down to a stride of 1 MiB.
@@ -30,7 +29,8 @@ impl Counts {
         let suits = |level: u32| {
             let (total, in_use) =
                 (self.total << self.level >> level, self.in_use << self.level >> level);
-            let worth_it = total <= USUAL_SAMPLES || (level >= FINE_LEVEL && in_use < FEW_IN_USE);
+            let worth_it =
+                total <= USUAL_SAMPLES as usize || (level >= FINE_LEVEL && in_use < FEW_IN_USE);
             worth_it && total <= capacity && in_use <= lap
         };
         (0..MAX_LEVEL).find(|&level| suits(level)).unwrap_or(MAX_LEVEL)

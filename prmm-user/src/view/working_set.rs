@@ -101,5 +101,5 @@ fn chart(curve: &[CurvePoint], wss_bytes: u64) -> String {
         format!("  {:>9} {:>9}  │{bar}{mark}\n", size(point.bytes), text::slowdown(point.slowdown))
     };
     let rows: String = chosen(curve, wss_bytes, MOST_ROWS).into_iter().map(row).collect();
-    format!("       with  slowdown  (below the WSS: at least this)\n{rows}")
+    format!("       with  slowdown  (below the WSS: rough)\n{rows}")
 }

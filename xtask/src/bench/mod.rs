@@ -5,6 +5,7 @@ mod cost;
 mod heaps;
 mod prediction;
 mod reaction;
+mod reclaim;
 mod stats;
 mod table;
 mod trial;
@@ -61,6 +62,8 @@ enum Benchmark {
     Damon,
     /// Whether the curve predicts the slowdown of real programs
     Prediction(prediction::Flags),
+    /// How far the kernel's reclaim is from LRU
+    Reclaim,
     /// What the probes add to a page fault, and what the client's check takes
     Paths,
     /// The cost of many processes
@@ -72,9 +75,9 @@ enum Benchmark {
 impl Flags {
     /// Installs and builds what the benchmark runs, apart from prmm's own programs.
     pub fn prepare(&self) -> Result<()> {
-        use Benchmark::{Damon, Overhead, Paths, Prediction, Scale, Views, Wss};
+        use Benchmark::{Damon, Overhead, Paths, Prediction, Reclaim, Scale, Views, Wss};
         match self.benchmark {
-            Some(Damon | Overhead | Paths | Scale | Wss) => Ok(()),
+            Some(Damon | Overhead | Paths | Reclaim | Scale | Wss) => Ok(()),
             Some(Views) => shell::install(&["tmux"]),
             Some(Prediction(_)) => workloads::prepare().and_then(|()| prediction::prepare()),
             _ => workloads::prepare().and_then(|()| workloads::prepare_javac()),
@@ -127,6 +130,7 @@ pub fn run(flags: &Flags) -> Result<()> {
         }
         Benchmark::Damon => vm::run_self(&format!("bench damon --runs {runs}")),
         Benchmark::Prediction(flags) => prediction::run(flags, runs),
+        Benchmark::Reclaim => reclaim::run(runs),
         Benchmark::Paths => cost::paths(runs),
         Benchmark::Scale => cost::scale(runs),
         Benchmark::Views => views::run(runs),

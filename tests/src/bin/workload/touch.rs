@@ -138,6 +138,7 @@ fn obey(memory: &Memory, word: &str, rest: &str) -> Result<String> {
             return Ok(((TOUCHES.load(Relaxed) - before) as f64 / began.elapsed().as_secs_f64())
                 .to_string());
         }
+        "touches" => return Ok(TOUCHES.load(Relaxed).to_string()),
         "exec" => bail!(Command::new(std::env::current_exe()?).args(rest.split(' ')).exec()),
         "fork" => return Ok(crate::idle::fork_sleeper().to_string()),
         "touch" => memory.touch_all(0..memory.pages),

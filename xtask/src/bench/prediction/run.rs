@@ -4,7 +4,6 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use prmm_client::kernel_file::field;
 use prmm_tests::{Cgroup, Running, prmm};
 use procfs::process::Process;
 use rustix::process::{Pid, Signal, kill_process};
@@ -49,12 +48,7 @@ impl Run {
 fn counters(process: &Running, cgroup: &Cgroup) -> Result<[f64; 3]> {
     let stat = Process::new(process.pid() as i32)?.stat()?;
     let seconds = |ticks: u64| ticks as f64 / procfs::ticks_per_second() as f64;
-    let memory = std::fs::read(cgroup.dir().join("memory.stat"))?;
-    let refaults = |kind| {
-        field(&memory, &format!("workingset_refault_{kind}")).context("refaults are not counted")
-    };
-    let refaults = refaults("anon")? + refaults("file")?;
-    Ok([seconds(stat.utime), seconds(stat.utime + stat.stime), refaults as f64])
+    Ok([seconds(stat.utime), seconds(stat.utime + stat.stime), cgroup.refaults()? as f64])
 }
 
 /// Does `action`, killing the process if it takes over `seconds`. Gives whether it had to.

@@ -2,11 +2,11 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::Command;
 
 use anyhow::Result;
 use clap::ValueEnum;
-use prmm_tests::{Cgroup, Heap, Running, Runtime, eventually, scratch_dir};
+use prmm_tests::{Cgroup, Heap, Running, Runtime, eventually, holds, scratch_dir};
 use rustix::process::{Pid, WaitId, WaitIdOptions, waitid};
 
 use crate::shell::Run;
@@ -15,7 +15,7 @@ use crate::workloads;
 const REDIS_KEYS: u32 = 250_000;
 /// A round of requests: the keys that they fall on, and how many. Two in three go to 4% of the keys.
 const REDIS_SKEW: [(u32, u32); 3] =
-    [(REDIS_KEYS / 25, 200_000), (REDIS_KEYS / 5, 100_000), (REDIS_KEYS, 100)];
+    [(REDIS_KEYS / 25, 200_000), (REDIS_KEYS / 5, 100_000), (REDIS_KEYS, 128)];
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 pub enum Subject {
@@ -73,13 +73,12 @@ impl Inputs {
 }
 
 fn redis_benchmark(socket: &Path, keys: u32, requests: u32, test: &str) -> Result<()> {
-    Command::new("redis-benchmark")
+    let output = Command::new("redis-benchmark")
         .arg("-s")
         .arg(socket)
         .args(format!("-q -c 2 -P 32 -d 1000 -r {keys} -n {requests} -t {test}").split(' '))
-        .stdout(Stdio::null())
-        .stderr(Stdio::null())
-        .run()
+        .output()?;
+    holds!(output.status.success(), "redis-benchmark: {}", String::from_utf8_lossy(&output.stderr))
 }
 
 fn skewed_reads(inputs: &Inputs, rounds: usize) -> Result<()> {
@@ -137,7 +136,7 @@ impl Subject {
                 let pid = Pid::from_raw(process.pid() as i32).expect("a child's PID is not 0");
                 let ended =
                     waitid(WaitId::Pid(pid), WaitIdOptions::EXITED | WaitIdOptions::NOWAIT)?;
-                prmm_tests::holds!(ended.and_then(|end| end.exit_status()) == Some(0), "it failed")
+                holds!(ended.and_then(|end| end.exit_status()) == Some(0), "it failed")
             }
         }
     }
