@@ -7,6 +7,7 @@ mod containers;
 mod faults;
 mod lifecycle;
 mod limits;
+mod metrics;
 mod paging;
 mod privileges;
 mod run;

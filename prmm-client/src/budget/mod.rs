@@ -2,6 +2,7 @@
 
 mod division;
 mod growth;
+mod load;
 mod peers;
 
 use std::collections::HashMap;
@@ -9,6 +10,7 @@ use std::time::Duration;
 
 pub use division::{Claim, Pool, divide};
 use growth::Growth;
+use load::Load;
 pub(crate) use peers::Peers;
 use prmm_common::whiteboard::Report;
 
@@ -20,20 +22,6 @@ use crate::units::MIB;
 pub const WEIGHTS: std::ops::RangeInclusive<f64> = 0.01..=100.0;
 /// A budget closes all but 1/e of the way up to its due in this time.
 const RISE_TIME: Duration = Duration::from_millis(400);
-/// For a runtime that has not said how long it takes to shrink.
-const DEFAULT_SHRINK: Duration = Duration::from_millis(500);
-/// For a runtime that takes this long, a neighbour that has left keeps its room for a while.
-const SLOW_SHRINK: Duration = Duration::from_secs(2);
-/// No runtime that we measured takes longer, so a longer claim is cut to this.
-const LONGEST_SHRINK: Duration = Duration::from_secs(3);
-/// Without swap a late reaction is a kill, so a neighbour this fast is always allowed for...
-const UNSEEN_GROWTH_BYTES_PER_SECOND: f64 = (200 * MIB) as f64;
-/// ...from what the heaps have free beyond this many times their floors, where it costs them little...
-const ROOMY: f64 = 1.25;
-/// ...or else from this share of it.
-const UNSEEN_GROWTH_SHARE: f64 = 0.125;
-/// With swap a late reaction costs only some paging, so growth is given at most this share.
-const SWAPPABLE_GROWTH_SHARE: f64 = 0.5;
 
 /// One participant, as the division sees it.
 #[derive(Clone, Copy, Debug)]
@@ -146,50 +134,6 @@ impl Divider {
             })
             .collect();
         Division { budgets, outlooks }
-    }
-}
-
-/// The participants under one limit, added up.
-#[derive(Clone, Copy, Default)]
-struct Load {
-    rss_bytes: u64,
-    /// The part of that which is held by those who have just joined.
-    joined_bytes: u64,
-    floor_bytes: u64,
-    shrink: Duration,
-    lacks_swap: bool,
-}
-
-impl Load {
-    fn add(&mut self, member: &Member, claim: &Claim, is_new: bool) {
-        let shrink = member.report.shrink_ns.get().map_or(DEFAULT_SHRINK, Duration::from_nanos);
-        self.rss_bytes += member.rss_bytes;
-        self.joined_bytes += if is_new { member.rss_bytes } else { 0 };
-        self.floor_bytes += claim.floor_bytes;
-        self.shrink = self.shrink.max(shrink.min(LONGEST_SHRINK));
-        self.lacks_swap |= member.chain.swap_free_bytes < UNSEEN_GROWTH_BYTES_PER_SECOND as u64;
-    }
-
-    /// The pool, and the growth reserve that was kept out of it.
-    fn pool(&self, limit: &Limit, growth: &Growth) -> (Pool, u64) {
-        let available = limit.available_bytes(self.rss_bytes);
-        let spare = available.saturating_sub(self.floor_bytes) as f64;
-        let seconds = self.shrink.as_secs_f64();
-        let affordable = (spare - ROOMY * self.floor_bytes as f64).max(spare * UNSEEN_GROWTH_SHARE);
-        let unseen = (UNSEEN_GROWTH_BYTES_PER_SECOND * seconds).min(affordable);
-        let is_slow = self.shrink >= SLOW_SHRINK;
-        let expected = if is_slow { growth.absent_bytes } else { 0.0 };
-        let seen = (growth.bytes_per_second * seconds).max(expected);
-        let for_growth = match (self.lacks_swap, is_slow) {
-            (true, _) => seen.max(unseen),
-            (false, true) => seen,
-            (false, false) => seen.min(spare * SWAPPABLE_GROWTH_SHARE),
-        };
-        // Pages that are charged elsewhere leave as much free here that no budget includes.
-        let already_free = limit.uncharged_bytes(self.rss_bytes) as f64;
-        let reserve = (for_growth + growth.missed_cache_bytes - already_free).min(spare) as u64;
-        let stretched_bytes = limit.available_bytes(self.rss_bytes + limit.reused_cache_bytes);
-        (Pool { bytes: available - reserve, stretched_bytes }, reserve)
     }
 }
 

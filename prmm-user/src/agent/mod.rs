@@ -181,6 +181,7 @@ impl Agent {
             || !self.followers.is_empty()
             || !self.listeners.is_empty()
     }
+
     fn tick(&mut self) -> Result<()> {
         let now = Instant::now();
         let is_new_second = now + TICK / 2 >= self.next_second;

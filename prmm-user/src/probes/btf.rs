@@ -77,6 +77,7 @@ impl Types {
         }
         Self { btf, structures }
     }
+
     fn task_offsets(&self) -> Result<Offsets> {
         let task = |member| self.offset("task_struct", member);
         Ok(Offsets {

@@ -2,16 +2,13 @@
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
+use super::kill::{KillDigest, LeadUp};
 use super::series::{Distribution, Series};
 use crate::model::event::{Event, Kind};
-use crate::model::snapshot::{CurvePoint, Pressure, Process, Role, Snapshot, is_within};
+use crate::model::snapshot::{CurvePoint, Pressure, Process, Role, Snapshot};
 
 /// The processes, cgroups and kills that a page can usefully hold. The least important go first.
 const MOST_SHOWN: usize = 100;
-/// What is kept from before a kill.
-const LEAD_UP_FRAMES: usize = 60;
-const LEAD_UP_EVENTS: usize = 2000;
-const EVENTS_SHOWN: usize = 20;
 
 /// Sizes over time, of a process or of a cgroup's processes added up.
 #[derive(Clone, Debug, Default)]
@@ -51,15 +48,6 @@ pub struct CgroupDigest {
     pub memory: Series<3>,
 }
 
-pub struct KillDigest {
-    pub event: Event,
-    /// The limit that it was under, and that limit's name.
-    pub limit: Option<(String, u64)>,
-    /// The RSS of the largest processes under that limit, the one that grew most first.
-    pub neighbours: Vec<(String, Series<1>)>,
-    pub events: Vec<Event>,
-}
-
 #[derive(Default)]
 pub struct Digest {
     pub span_ms: Option<(u64, u64)>,
@@ -72,8 +60,7 @@ pub struct Digest {
     pub omitted_processes: u64,
     pub lost: u64,
     frames: u64,
-    recent_rss: VecDeque<(u64, Vec<(u32, u64)>)>,
-    recent_events: VecDeque<Event>,
+    lead_up: LeadUp,
 }
 
 /// A participant's working set follows its heap, which follows its budget, so it says nothing of
@@ -159,11 +146,7 @@ impl Digest {
         let frames = self.frames;
         self.retire(|seen| seen + 3 < frames);
         self.add_cgroups(snapshot);
-        self.recent_rss.truncate(LEAD_UP_FRAMES - 1);
-        self.recent_rss.push_front((
-            time_ms,
-            snapshot.processes.iter().map(|process| (process.pid, process.rss_bytes)).collect(),
-        ));
+        self.lead_up.add_frame(snapshot);
     }
 
     /// A cgroup is shown if it has a limit or a process, and takes in all that is below it.
@@ -241,70 +224,23 @@ impl Digest {
             Kind::OomKill { .. } => self.add_kill(&event),
             _ => {}
         }
-        self.recent_events.truncate(LEAD_UP_EVENTS - 1);
-        self.recent_events.push_front(event);
+        self.lead_up.add_event(event);
     }
 
     fn add_kill(&mut self, event: &Event) {
-        let cgroup = event.about.cgroup.as_deref();
-        let is_over =
-            |name: &str| name.is_empty() || cgroup.is_some_and(|cgroup| is_within(cgroup, name));
-        // The limit that it met is the one over it that came nearest to full.
-        let spare = |digest: &CgroupDigest| {
-            digest
-                .memory
-                .points
-                .iter()
-                .rev()
-                .take(3)
-                .filter_map(|(_, [used, _, limit])| Some(limit.as_ref()?.saturating_sub((*used)?)))
-                .min()
-        };
-        let limits =
-            self.cgroups.iter().filter(|(name, _)| is_over(name)).filter_map(|(name, digest)| {
-                Some((spare(digest)?, name.clone(), digest.limit_bytes?))
-            });
-        let limit = limits.min().map(|(_, name, bytes)| (name, bytes));
-        let is_near = |other: Option<&str>| {
-            limit.as_ref().is_none_or(|(name, _)| {
-                name.is_empty() || other.is_some_and(|other| is_within(other, name))
-            })
-        };
-
-        let mut neighbours = Vec::new();
-        for (pid, (_, digest)) in
-            self.living.iter_mut().filter(|(_, (_, digest))| is_near(digest.last.cgroup.as_deref()))
-        {
-            let mut series = Series::default();
-            for (time_ms, sizes) in self.recent_rss.iter().rev() {
-                series.push(
-                    *time_ms,
-                    [sizes.iter().find(|(other, _)| other == pid).map(|&(_, bytes)| bytes)],
-                );
-            }
-            if Some(*pid) == event.about.pid {
-                digest.sizes.killed_at_bytes = Some(digest.sizes.held.peak);
-            }
-            neighbours.push((format!("{} ({pid})", digest.last.comm), series));
+        let living = self.living.values().map(|(_, digest)| &digest.last);
+        let kill = self.lead_up.explain(event, &self.cgroups, living);
+        if let Some((_, victim)) = event.about.pid.and_then(|pid| self.living.get_mut(&pid)) {
+            victim.sizes.killed_at_bytes = Some(victim.sizes.held.peak);
         }
-        neighbours
-            .sort_by_key(|(name, series)| (std::cmp::Reverse(growth_bytes(series)), name.clone()));
-        neighbours.truncate(5);
-        if let Some((digest, bytes)) =
-            limit.as_ref().and_then(|(name, bytes)| Some((self.cgroups.get_mut(name)?, *bytes)))
+        if let Some((name, bytes)) = &kill.limit
+            && let Some(cgroup) = self.cgroups.get_mut(name)
         {
-            digest.sizes.killed_at_bytes = Some(bytes);
+            cgroup.sizes.killed_at_bytes = Some(*bytes);
         }
-        let is_relevant = |earlier: &&Event| {
-            earlier.time_ms.saturating_add(1000 * LEAD_UP_FRAMES as u64) >= event.time_ms
-                && (earlier.about.cgroup.is_none() || is_near(earlier.about.cgroup.as_deref()))
-        };
-        let mut events: Vec<Event> =
-            self.recent_events.iter().filter(is_relevant).take(EVENTS_SHOWN).cloned().collect();
-        events.reverse();
         self.kill_count += 1;
         self.kills.drain(..self.kills.len().saturating_sub(MOST_SHOWN - 1));
-        self.kills.push_back(KillDigest { event: event.clone(), limit, neighbours, events });
+        self.kills.push_back(kill);
     }
 
     /// Call this after the last line.
@@ -313,10 +249,4 @@ impl Digest {
         self.keep_important_processes();
         self.keep_important_cgroups(MOST_SHOWN);
     }
-}
-
-/// From its size at the start, or nothing if it had not started, to its greatest.
-pub fn growth_bytes(series: &Series<1>) -> u64 {
-    let most = series.points.iter().filter_map(|(_, [bytes])| *bytes).max().unwrap_or(0);
-    most - series.points.first().and_then(|(_, [bytes])| *bytes).unwrap_or(0)
 }

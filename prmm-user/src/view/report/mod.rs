@@ -4,6 +4,7 @@
 mod advice;
 mod chart;
 mod digest;
+mod kill;
 mod series;
 
 use std::io::BufRead;
@@ -12,7 +13,8 @@ use std::time::Duration;
 use advice::{Advice, Basis, advise};
 use anyhow::{Context, Result};
 use chart::{lines_of, timeline};
-use digest::{CgroupDigest, Digest, KillDigest, ProcessDigest, growth_bytes};
+use digest::{CgroupDigest, Digest, ProcessDigest};
+use kill::{KillDigest, growth_bytes};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 use prmm_client::units::show_duration;
 

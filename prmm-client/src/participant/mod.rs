@@ -1,0 +1,219 @@
+//! One process's part: reads the whiteboard, asks the policy, and writes its report.
+
+mod exchange;
+mod explainer;
+mod sizing;
+
+use std::time::Duration;
+
+use explainer::Explainer;
+use prmm_common::whiteboard::{Advice, Report};
+
+use crate::budget::Peers;
+use crate::forcing::Forcing;
+use crate::heap::{Collection, Heap};
+use crate::options::Options;
+use crate::pacing::Step;
+use crate::policy::{Policy, Reason, Situation};
+use crate::pressure::{Detector, Usage};
+use crate::units::show_size;
+use crate::whiteboard::{Place, Seat};
+
+/// Collections can come thousands to the second; `/proc` is read after them at most this often.
+const USAGE_SPACING: Duration = Duration::from_millis(4);
+
+/// What the runtime should do.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Decision {
+    /// The size that the heap should fill before its next collection; `None` leaves it to the runtime.
+    pub heap_bytes: Option<u64>,
+    /// The size that it should not pass, for runtimes that size their heaps well by themselves.
+    pub ceiling_bytes: Option<u64>,
+    /// Collect the whole heap now, give back what is over the size, and report the collection.
+    /// Each request is given once.
+    pub collect: Option<Reason>,
+}
+
+pub struct Participant {
+    options: Options,
+    policy: Box<dyn Policy + Send>,
+    seat: Seat,
+    peers: Peers,
+    detector: Detector,
+    forcing: Forcing,
+    heap: Heap,
+    usage: Usage,
+    usage_at: Duration,
+    next_check: Duration,
+    pub advice: Advice,
+    report: Report,
+    published: Report,
+    /// Pressure that this process has noticed, and that nobody has yet collected for.
+    alarmed: bool,
+    /// Whether it is to answer that alarm itself, without waiting for a turn.
+    self_called: bool,
+    said_no_limit: bool,
+    explainer: Explainer,
+}
+
+impl Participant {
+    pub fn new(options: Options, now: Duration) -> Self {
+        let usage = Usage::read().unwrap_or_default();
+        let mut report = Report {
+            policy: options.policy as u64,
+            weight: ((options.weight * 1000.0) as u64).into(),
+            priority: options.priority,
+            min_bytes: options.min_bytes.into(),
+            ..Report::default()
+        };
+        report.runtime.iter_mut().zip(options.runtime.bytes()).for_each(|(to, from)| *to = from);
+        Self {
+            policy: options.policy.create(),
+            seat: Seat::new(options.dir.clone(), options.use_agent),
+            peers: Peers::default(),
+            detector: Detector::new(usage),
+            forcing: Forcing::new(options.min_utilisation),
+            heap: Heap::new(now, usage.rss_bytes),
+            usage,
+            usage_at: now,
+            next_check: now,
+            advice: Advice::default(),
+            report,
+            published: Report::default(),
+            alarmed: false,
+            self_called: false,
+            said_no_limit: false,
+            explainer: Explainer::default(),
+            options,
+        }
+    }
+
+    pub fn has_agent(&self) -> bool {
+        matches!(self.seat.place, Place::Agent(_))
+    }
+
+    pub fn resized(&mut self, now: Duration, heap_bytes: u64) {
+        let released = self.heap.resize(now, heap_bytes);
+        self.detector.released(released);
+    }
+
+    pub fn after_collection(&mut self, now: Duration, collection: &Collection) -> Decision {
+        self.forcing.shrank(self.heap.bytes, collection.heap_bytes);
+        self.resized(now, collection.heap_bytes);
+        self.heap.record(now, collection, self.options.gc_share);
+        self.forcing.collected(now, collection.duration);
+        let is_fresh = now >= self.usage_at + USAGE_SPACING && self.read_usage(now);
+        match collection.outside_bytes {
+            Some(bytes) => self.heap.outside_bytes = bytes,
+            None if is_fresh => {
+                self.heap.estimate_outside(now, self.size_bytes(), self.options.shrink_lag * 2)
+            }
+            None => {}
+        }
+        if collection.nursery_bytes.is_none() {
+            if self.forcing.is_under_way() {
+                self.heap.forced_pause = Some(collection.duration);
+            }
+            self.detector.after_collection(self.usage);
+            self.answer(now);
+        }
+        self.refresh(now);
+        if let Some(situation) = self.situation() {
+            self.policy.after_collection(collection, &situation);
+        }
+        self.decide(now, false)
+    }
+
+    /// How long the next step must wait, if it is as long as this one.
+    pub fn after_step(&mut self, now: Duration, step: &Step) -> Duration {
+        self.forcing.pacer.record(now, step.duration);
+        self.forcing.pacer.wait(now, step.duration)
+    }
+
+    pub fn start(&mut self, now: Duration) -> Decision {
+        self.refresh(now);
+        self.decide(now, false)
+    }
+
+    pub fn check(&mut self, now: Duration) -> Decision {
+        if self.forcing.is_overdue(now) {
+            self.answer(now);
+        }
+        self.refresh(now);
+        self.decide(now, true)
+    }
+
+    fn size_bytes(&self) -> u64 {
+        self.usage.rss_bytes + self.usage.swap_bytes
+    }
+
+    fn read_usage(&mut self, now: Duration) -> bool {
+        self.usage_at = now;
+        let Some(mut usage) = Usage::read() else { return false };
+        if self.options.heap_is_shared_memory {
+            self.report.rss_correction_bytes =
+                self.heap.bytes.wrapping_sub(usage.shared_bytes) as i64;
+            usage.rss_bytes =
+                usage.rss_bytes.saturating_add_signed(self.report.rss_correction_bytes);
+        }
+        self.usage = usage;
+        true
+    }
+
+    fn decide(&mut self, now: Duration, may_collect: bool) -> Decision {
+        let mut decision = Decision::default();
+        if let Some(situation) = self.situation() {
+            decision = self.size_heap(&situation);
+            let log = &self.options.log;
+            self.explainer.warn_if_no_fit(log, &situation, self.advice.does_not_fit != 0);
+            self.explainer.explain_size(log, &situation, &decision);
+            if may_collect {
+                decision.collect = self.force(now, &situation);
+            }
+        }
+        self.report.target_bytes = decision.heap_bytes.into();
+        self.publish();
+        decision
+    }
+
+    fn force(&mut self, now: Duration, situation: &Situation) -> Option<Reason> {
+        if self.forcing.is_under_way() {
+            return None;
+        }
+        let Some(reason) = self.policy.collect(situation) else {
+            if situation.called {
+                self.detector.after_collection(self.usage);
+                self.answer(now);
+            }
+            return None;
+        };
+        let (size, budget) = (situation.size_bytes, situation.budget_bytes);
+        if !self.forcing.allows(
+            now,
+            self.heap.expected_pause(),
+            self.options.shrink_lag,
+            size,
+            budget,
+        ) {
+            return None;
+        }
+        if let (Reason::Pressure, false, Place::Private(private)) =
+            (reason, self.self_called, &mut self.seat.place)
+            && !private.try_begin_turn(now)
+        {
+            return None;
+        }
+        self.forcing.begin(now, size, budget);
+        self.report.forced_collections += 1;
+        self.report.forced_reason = reason as u64;
+        self.options.log.detail(|| {
+            format!(
+                "collecting ({reason}): it holds {} and may have {}",
+                show_size(size),
+                show_size(budget)
+            )
+        });
+        Some(reason)
+    }
+}
