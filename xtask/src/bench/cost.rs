@@ -7,7 +7,9 @@ use anyhow::{Context, Result};
 use prmm_client::kernel_file::field;
 use prmm_client::units::MIB;
 use prmm_tests::{Agent, Cgroup, Running, eventually, scratch_dir, workload};
-use rustix::process::Signal;
+use procfs::process::Process;
+use rustix::process::{Pid, Signal};
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use super::interleaved;
 use super::table::{Cell, Table};
@@ -17,6 +19,8 @@ const WARM_UP: Duration = Duration::from_secs(6);
 const SPAN: Duration = Duration::from_secs(2);
 /// The slowdown is small and the machine is noisy, so each run takes this many short pairs.
 const PAIRS_A_RUN: usize = 5;
+/// This much already misses every cache.
+const MOST_TWIN_MIB: u64 = 2048;
 
 /// The CPU time of all of a process's threads, in the kernel too.
 fn cpu_seconds(pid: u32) -> Result<f64> {
@@ -83,17 +87,43 @@ fn rate(process: &mut Running) -> Result<f64> {
     Ok(process.ask("rate 500ms")?.parse()?)
 }
 
+fn pin_to_first_core(process: &Running) -> Result<()> {
+    let (allowed, mut first) = (sched_getaffinity(None)?, CpuSet::new());
+    first.set((0..CpuSet::MAX_CPU).find(|&core| allowed.is_set(core)).context("there is no core")?);
+    for thread in Process::new(process.pid() as i32)?.tasks()? {
+        sched_setaffinity(Pid::from_raw(thread?.tid), &first)?;
+    }
+    Ok(())
+}
+
+/// Pages touched and CPU seconds so far.
+fn progress(process: &mut Running) -> Result<[f64; 2]> {
+    Ok([process.ask("touches")?.parse()?, cpu_seconds(process.pid())?])
+}
+
 /// How much slower `process` is in each pair of spans, in percent. A stopped agent arms nothing.
-fn slowdowns(process: &mut Running, agent: &Agent, pairs: usize) -> Result<Vec<f64>> {
-    let rates = interleaved(pairs, &[Signal::STOP, Signal::CONT], |&signal| {
-        agent.process.signal(signal).and_then(|()| rate(process))
+///
+/// The machine's speed drifts by far more than the target. So the process shares a core with a `twin`
+/// that is not watched, and its speed is taken as a share of the twin's.
+fn slowdowns(
+    process: &mut Running,
+    twin: &mut Running,
+    agent: &Agent,
+    pairs: usize,
+) -> Result<Vec<f64>> {
+    pin_to_first_core(process).and(pin_to_first_core(twin))?;
+    let speeds = interleaved(pairs, &[Signal::STOP, Signal::CONT], |&signal| {
+        agent.process.signal(signal)?;
+        let before = [progress(process)?, progress(twin)?];
+        std::thread::sleep(SPAN / 2);
+        let after = [progress(process)?, progress(twin)?];
+        let [own, other] =
+            [0, 1].map(|at| (after[at][0] - before[at][0]) / (after[at][1] - before[at][1]));
+        Ok(own / other)
     })?;
     agent.process.signal(Signal::CONT)?;
-    Ok(rates[0]
-        .iter()
-        .zip(&rates[1])
-        .map(|(alone, watched)| 100.0 * (alone / watched - 1.0))
-        .collect())
+    let pairs = speeds[0].iter().zip(&speeds[1]);
+    Ok(pairs.map(|(alone, watched)| 100.0 * (alone / watched - 1.0)).collect())
 }
 
 /// One busy process of each `(size, hot)`, in MiB.
@@ -113,7 +143,6 @@ pub fn one_process(title: &str, shapes: &[(u64, u64)], runs: usize) -> Result<()
         let mut process = Running::ready(workload(&format!("touch --size {size}M --hot {hot}M")))?;
         let (pid, agent) = (process.pid(), Agent::start(&format!("--watch {}", process.pid()))?);
         std::thread::sleep(WARM_UP);
-        let slower = slowdowns(&mut process, &agent, runs * PAIRS_A_RUN)?;
         let mut baseline_slower = Vec::new();
         let costs = interleaved(runs, &[true, false], |&is_prmm| {
             if is_prmm {
@@ -126,6 +155,10 @@ pub fn one_process(title: &str, shapes: &[(u64, u64)], runs: usize) -> Result<()
             baseline_slower.push(100.0 * (alone / process.expect("rate")?.parse::<f64>()? - 1.0));
             agent.process.signal(Signal::CONT).map(|()| percent)
         })?;
+        let twin_mib = hot.min(MOST_TWIN_MIB);
+        let mut twin =
+            Running::ready(workload(&format!("touch --size {twin_mib}M --hot {twin_mib}M")))?;
+        let slower = slowdowns(&mut process, &mut twin, &agent, runs * PAIRS_A_RUN)?;
         let [memory, peak] = memory_mib(agent.process.pid())?;
         let ratios = costs[1].iter().zip(&costs[0]).map(|(baseline, own)| baseline / own);
         let name = format!("{hot} of {size} MiB hot").into();
