@@ -8,7 +8,7 @@
 use std::ffi::{c_char, c_int, c_void};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::{Loaded, POLL, functions, say};
 use crate::{Client, Collection};
@@ -54,7 +54,9 @@ impl Adapter {
         let mono = Mono::find(libc::RTLD_DEFAULT)
             .inspect_err(|missing| say(&format!("this Mono cannot take part: {missing}")))
             .ok()?;
-        let client = super::join("mono", |_| {})?;
+        // Its size cannot be set, so it must be collected well before memory runs out.
+        let client =
+            super::join("mono", |options| options.least_notice = Duration::from_millis(1500))?;
         let profiler = (mono.create)(std::ptr::null_mut());
         (mono.on_initialized)(profiler, on_initialized);
         (mono.on_shutdown)(profiler, on_shutdown);

@@ -27,7 +27,7 @@ impl Participant {
     fn slack_bytes(&self, budget_bytes: u64) -> u64 {
         let available = self.advice.available_bytes.get().unwrap_or(0);
         (available.saturating_sub(self.size_bytes()) / 8)
-            .min(self.heap.surely_live_bytes.unwrap_or(0) / 3)
+            .min(self.heap.surely_live_bytes.or(self.heap.live_bytes).unwrap_or(0) / 3)
             .min(self.max_bytes().map_or(u64::MAX, |most| most.saturating_sub(budget_bytes)))
     }
 
