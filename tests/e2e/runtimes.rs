@@ -136,6 +136,21 @@ fn go_stops_collecting_when_idle_though_scattered_survivors_keep_it_over_its_bud
     })
 }
 
+/// With a tiny nursery, the program is nearly always about to collect by itself.
+#[test]
+fn monos_own_collections_and_forced_ones_do_not_wait_for_each_other() -> Result<()> {
+    let (_host, dir) = (Host::claim()?, scratch_dir()?);
+    for _ in 0..6 {
+        let mut command = Runtime::Mono.command(&Heap::Prmm("--max 30M --verbose".into()));
+        command.env("MONO_GC_PARAMS", "nursery-size=64k").env("PRMM_DIR", dir.path());
+        let mut mono = Running::ready(command)?;
+        mono.order(10, 40)?;
+        mono.answer(20.0)?;
+        assert!(mono.finish(10.0)?.success() && mono.stderr().contains("collecting"));
+    }
+    Ok(())
+}
+
 fn store_by_script(options: &str) -> Command {
     let mut command = prmm("run --verbose -- sh -c");
     command.arg(format!(
