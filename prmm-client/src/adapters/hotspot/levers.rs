@@ -27,6 +27,10 @@ type Setting = (&'static str, Option<u64>);
 
 /// A free ratio multiplies whatever turns out to be live, so a higher one than this is a gamble.
 const HIGHEST_FREE_RATIO: u64 = 80;
+/// A concurrent collector fills this much in about a second, so less would only add cycles.
+const LEAST_ROOMY_BYTES: u64 = 1024 * MIB;
+/// Shenandoah's default. Far from the ceiling, giving memory back only makes page faults.
+const STOCK_UNCOMMIT_DELAY_MS: u64 = 300_000;
 
 impl Collector {
     pub fn in_use(structs: &Structs) -> Option<Self> {
@@ -123,12 +127,20 @@ impl Collector {
                     ("NewRatio", new_ratio),
                 ]
             }
-            // They pass the soft limit while a cycle runs, so it is set well short.
             Self::Z | Self::Shenandoah => {
                 let soft = ceiling.filter(|&bytes| bytes < max_bytes).map(|bytes| {
-                    (bytes - bytes.saturating_sub(live_bytes) / 4).next_multiple_of(2 << 20)
+                    // They pass the soft limit while a cycle runs, so it is set well short.
+                    let fitted = bytes - bytes.saturating_sub(live_bytes) / 4;
+                    // They fill a share of it with garbage before their first cycles, so a large one
+                    // starts as the default maximum does.
+                    let roomy = (bytes / 4).max(4 * live_bytes).max(LEAST_ROOMY_BYTES);
+                    fitted.min(roomy).next_multiple_of(2 * MIB)
                 });
-                vec![("SoftMaxHeapSize", soft)]
+                // ZGC sleeps for as long as its delay, so that one must stay short.
+                let delay = near.is_none().then_some(STOCK_UNCOMMIT_DELAY_MS);
+                let delay =
+                    (self == Self::Shenandoah).then_some(("ShenandoahUncommitDelay", delay));
+                [("SoftMaxHeapSize", soft)].into_iter().chain(delay).collect()
             }
         }
     }
@@ -222,10 +234,8 @@ impl Levers {
     /// For a concurrent collector whose soft limit is not ours to set, the use at which the adapter
     /// must start a cycle itself.
     pub fn collect_above_bytes(&self, decision: &Decision, sizes: &Sizes) -> Option<u64> {
-        self.levers
-            .is_empty()
-            .then(|| self.collector.settings(decision, sizes)[0].1)?
-            .filter(|_| self.collector.is_concurrent())
+        let is_left = self.collector.is_concurrent() && !self.levers.iter().any(Lever::is_size);
+        is_left.then(|| self.collector.settings(decision, sizes)[0].1)?
     }
 
     pub fn apply(&self, decision: &Decision, sizes: &Sizes, structs: &Structs) {
@@ -287,6 +297,19 @@ mod tests {
             [None, Some(2)]
         );
         assert_eq!(new_ratio(Collector::Parallel, 250), Some(4));
+    }
+
+    #[test]
+    fn shenandoah_starts_as_by_default_and_uncommits_at_once_only_near_the_ceiling() {
+        let mib = |committed: u64, live: u64| {
+            let decision = Decision { ceiling_bytes: Some(16_000 * MIB), ..Decision::default() };
+            let [committed_bytes, live_bytes, max_bytes] =
+                [committed, live, 30_000].map(|mib| mib * MIB);
+            let settings = Collector::Shenandoah
+                .settings(&decision, &Sizes { committed_bytes, live_bytes, max_bytes });
+            (settings[0].1.unwrap() / MIB, settings[1].1)
+        };
+        assert_eq!([mib(0, 0), mib(16_000, 8000)], [(3750, Some(300_000)), (14_000, None)]);
     }
 
     #[test]
