@@ -11,7 +11,7 @@ use crate::bench::table::svg_start;
 pub fn draw(points: &[(Subject, f64, f64)]) -> Result<String> {
     let place = |percent: f64| 90.0 * (1.0 + percent.clamp(0.0, 1e4)).log10();
     let mut svg =
-        svg_start(560, 470, "Slowdown under real limits, %: predicted (across) and measured (up)");
+        svg_start(620, 470, "Slowdown under real limits, %: predicted (across) and measured (up)");
     write!(svg, r##"<path d="M60 420l360 -360" stroke="#999"/>"##)?;
     for mark in [0.0, 10.0, 100.0, 1000.0, 1e4] {
         write!(
