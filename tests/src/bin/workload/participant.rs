@@ -17,12 +17,12 @@ static HEAP_BYTES: AtomicU64 = AtomicU64::new(MIB);
 /// Whether a collection that was asked for goes unreported until the test says so.
 static STALL: AtomicBool = AtomicBool::new(false);
 
+/// It reports no allocation, since a rate would make its share depend on how fast it started.
 fn report(client: &Client) {
     let heap_bytes = HEAP_BYTES.load(Relaxed);
     let duration = Duration::from_millis(1);
     client.after_collection(&Collection {
         heap_bytes,
-        before_bytes: heap_bytes,
         live_bytes: heap_bytes / 2,
         duration,
         ..Collection::default()
