@@ -7,6 +7,7 @@ mod ebpf;
 mod lint;
 mod package;
 mod privileged;
+mod releases;
 mod run;
 mod shell;
 mod test;
