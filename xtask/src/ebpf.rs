@@ -58,7 +58,7 @@ impl Compiler {
 
     fn cargo(&self, subcommand: &str) -> Result<Command> {
         let arguments =
-            format!("{subcommand} --quiet --package prmm-ebpf --target {TARGET} --profile ebpf");
+            format!("{subcommand} --package prmm-ebpf --target {TARGET} --profile ebpf");
         let mut cargo = match self {
             Self::Nightly => {
                 command(&format!("rustup run nightly cargo {arguments} -Zbuild-std=core"))

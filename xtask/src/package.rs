@@ -52,7 +52,7 @@ fn stage(prefix: &Path) -> Result<()> {
 
 pub fn build() -> Result<()> {
     shell::install(&["binutils", "dpkg-dev"])?;
-    command("cargo build --quiet --release --package prmm-user --package prmm-client").run()?;
+    command("cargo build --release --package prmm-user --package prmm-client").run()?;
     let _ = fs::remove_dir_all(dir());
     let (tree, name) = (dir().join("deb"), format!("prmm-{VERSION}"));
     stage(&tree.join("usr"))?;
@@ -112,7 +112,7 @@ pub fn check(from_source: bool) -> Result<()> {
         .run()?;
     if from_source {
         let installed = outside.path().join("cargo");
-        let mut install = command("cargo install --quiet --locked prmm-user --git");
+        let mut install = command("cargo install --locked prmm-user --git");
         install
             .arg(format!("file://{}", root().display()))
             .arg("--root")
@@ -121,7 +121,7 @@ pub fn check(from_source: bool) -> Result<()> {
             .env_remove("CARGO_TARGET_DIR")
             .run()?;
         try_program(&installed.join("bin/prmm"))?;
-        command("cargo package --quiet --allow-dirty --package prmm-common --package prmm-client --package prmm-user").run()?;
+        command("cargo package --allow-dirty --package prmm-common --package prmm-client --package prmm-user").run()?;
     }
     Ok(())
 }

@@ -38,7 +38,7 @@ pub fn with_release_build(
     if std::env::var_os(INNER).is_some() {
         return work();
     }
-    command("cargo build --quiet --release --package prmm-user --package prmm-tests").run()?;
+    command("cargo build --release --package prmm-user --package prmm-tests").run()?;
     prepare()?;
     let mut inner = command_for("env");
     inner

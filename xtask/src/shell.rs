@@ -82,6 +82,11 @@ impl Run for Command {
     }
 }
 
+/// Names a step that takes a while and prints nothing, in line with Cargo's own.
+pub fn announce(verb: &str, what: &str) {
+    eprintln!("{verb:>12} {what}");
+}
+
 /// Installs those of these Debian packages that are missing.
 pub fn install(packages: &[&str]) -> Result<()> {
     if std::env::var_os("PRMM_NO_INSTALL").is_some() {
@@ -101,6 +106,7 @@ pub fn install(packages: &[&str]) -> Result<()> {
     let missing: Vec<&str> =
         packages.iter().copied().filter(|package| !is_installed(package)).collect();
     if !missing.is_empty() {
+        announce("Installing", &missing.join(" "));
         as_root("apt-get").args(["update", "-qq"]).run()?;
         let install = [
             "DEBIAN_FRONTEND=noninteractive",
@@ -123,6 +129,7 @@ pub fn unpack(package: &str) -> Result<PathBuf> {
 pub fn unpack_with(package: &str, parent: &Path, options: &[String]) -> Result<PathBuf> {
     let dir = parent.join(package);
     if !dir.exists() {
+        announce("Unpacking", package);
         std::fs::create_dir_all(parent)?;
         let scratch = tempfile::tempdir_in(parent)?;
         let download = || {

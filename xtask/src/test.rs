@@ -25,7 +25,7 @@ pub fn run(filters: &[String]) -> Result<()> {
     shell::install(&["chromium", "runc", "tmux"])?;
     // Installing this one would start a server.
     let prometheus = shell::unpack("prometheus")?.join("usr/bin");
-    command("cargo build --quiet --workspace").run()?;
+    command("cargo build --workspace").run()?;
     if filters.is_empty() {
         command("cargo test --workspace --lib --bins --test layout --test limits --test segq_against_lru --test whiteboard_loom").run()?;
         command("cargo test --package prmm-client --features adapters --lib adapters::").run()?;
@@ -37,9 +37,9 @@ pub fn run(filters: &[String]) -> Result<()> {
                 .current_dir(root().join("prmm-client/adapters/go"))
                 .run()?;
         }
-        command("cargo build --quiet --workspace").run()?;
+        command("cargo build --workspace").run()?;
     }
-    let tests = built_test(&mut command("cargo test --quiet --workspace --test e2e"), "e2e")?;
+    let tests = built_test(&mut command("cargo test --workspace --test e2e"), "e2e")?;
     let path = std::env::join_paths(
         std::env::split_paths(&std::env::var_os("PATH").unwrap_or_default()).chain([prometheus]),
     )?;

@@ -189,8 +189,8 @@ fn test_image(is_arm64: bool) -> Result<PathBuf> {
             Ok(command(&format!("cargo {line} --workspace")))
         }
     };
-    cargo("build --quiet")?.run()?;
-    let tests = built_test(&mut cargo("test --quiet --test guest")?, "guest")?;
+    cargo("build")?.run()?;
+    let tests = built_test(&mut cargo("test --test guest")?, "guest")?;
     let beside = |name: &str| tests.ancestors().nth(2).unwrap_or(&tests).join(name);
     let programs = [beside("prmm"), beside("workload"), tests.clone()];
     initramfs(
