@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use prmm_tests::check::{mib, within, wss_is};
-use prmm_tests::{Agent, Host, Running, eventually, patience, workload};
+use prmm_tests::{Agent, Host, IN_TIME, Running, eventually, patience, workload};
 use serde_json::Value;
 
 /// Holds `check` to be true at some time, and the WSS to be at least `hot_mib` from then on.
@@ -16,7 +16,7 @@ pub fn settles(
     let mut process = Running::ready(workload(&format!("touch --hot {hot_mib}M {arguments}")))?;
     order.map(|order| process.ask(order)).transpose()?;
     let agent = Agent::start(&format!("--watch {}", process.pid()))?;
-    eventually(8.0, || check(&agent.process(process.pid())?))?;
+    eventually(IN_TIME, || check(&agent.process(process.pid())?))?;
     for _ in 0..3 {
         std::thread::sleep(patience(0.5));
         within("WSS", mib(&agent.process(process.pid())?, "wss_bytes")?, hot_mib * 0.95, f64::MAX)?;

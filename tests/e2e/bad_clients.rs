@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use prmm_client::units::MIB;
 use prmm_tests::check::{NOBODY, as_user, fails_saying, has_all, mib, within};
 use prmm_tests::{
-    Agent, Cgroup, Host, Running, eventually, holds, patience, prmm, scratch_dir, workload,
+    Agent, Cgroup, Host, IN_TIME, Running, eventually, holds, patience, prmm, scratch_dir, workload,
 };
 use serde_json::Value;
 
@@ -25,13 +25,16 @@ fn garbage_and_absurd_claims_take_no_floor_and_cause_no_collection() -> Result<(
     command.env("PRMM_POLICY", "poor-richard");
     let mut honest = Running::ready(cgroup.enclose(command)?)?;
     honest.ask("heap 100M")?;
+    eventually(IN_TIME, || {
+        within("the floor", mib(&agent.process(honest.pid())?["heap"], "floor_bytes")?, 50.0, 200.0)
+    })?;
     let mut rogue = rogue(&agent)?;
     cgroup.adopt(rogue.pid())?;
     assert_eq!(rogue.ask("resize")?, "refused refused");
     for order in ["absurd", "garbage"] {
         rogue.ask(order)?;
         for _ in 0..10 {
-            std::thread::sleep(patience(0.15));
+            agent.tick()?;
             let seen = agent.process(honest.pid())?;
             within(
                 "the honest budget",
@@ -59,7 +62,7 @@ fn floods_silence_and_nonsense_are_refused_clearly_and_hold_nobody_up() -> Resul
     rogue.tell("flood 4000")?;
     assert!(longest_silence(&agent, 1.5)? < patience(1.0));
     has_all(&rogue.expect("flood")?, &["ok", "may connect 100 times a second"])?;
-    eventually(5.0, || {
+    eventually(IN_TIME, || {
         let health = &agent.status()?["health"];
         holds!(
             health["connections"] == 1 && health["refused_connections"].as_u64() > Some(1000),
@@ -98,7 +101,7 @@ fn a_user_can_neither_see_nor_sample_anothers_process_and_nobody_sees_a_kernel_a
         "{theirs}"
     );
 
-    eventually(5.0, || agent.figure(roots.pid(), "wss_bytes"))?;
+    eventually(IN_TIME, || agent.figure(roots.pid(), "wss_bytes"))?;
     let all = agent.reach(prmm("status --all --json")).output()?.stdout;
     assert!(numbers(&serde_json::from_slice(&all)?).iter().all(|&number| number < 1 << 56));
     assert!(!agent.process.stderr().contains("ffff"));

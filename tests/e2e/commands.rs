@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
 use anyhow::Result;
-use prmm_tests::{Agent, Host, Running, eventually, prmm, program, scratch_dir, workload};
+use prmm_tests::{Agent, Host, IN_TIME, Running, eventually, prmm, program, scratch_dir, workload};
 
 use prmm_tests::check::{NOBODY, as_user, fails_saying, figure_is};
 
@@ -36,7 +36,7 @@ fn names_stay_text_and_the_figures_stay_right() -> Result<()> {
     for (process, (_, name)) in processes.iter().zip(NAMES) {
         assert_eq!(agent.process(process.pid())?["comm"], name);
         figure_is(&agent, process.pid(), "rss_bytes", 32.0, 40.0)?;
-        eventually(5.0, || figure_is(&agent, process.pid(), "wss_bytes", 0.0, 5.0))?;
+        eventually(IN_TIME, || figure_is(&agent, process.pid(), "wss_bytes", 0.0, 5.0))?;
     }
     let table = String::from_utf8(agent.reach(prmm("status")).output()?.stdout)?;
     assert!(table.contains("x\\n\"\\\\u{1b}[2J") && !table.contains('\x1b'), "{table}");
@@ -82,7 +82,7 @@ fn each_failure_is_one_line_with_its_remedy() -> Result<()> {
     fails_saying(agent.reach(prmm("agent")), &["another agent", "PRMM_DIR"])?;
     agent.status()?;
     agent.process.signal(rustix::process::Signal::TERM)?;
-    assert!(agent.process.finish(5.0)?.success() && !agent.dir().join("agent.sock").exists());
+    assert!(agent.process.finish(IN_TIME)?.success() && !agent.dir().join("agent.sock").exists());
     fails_saying(agent.reach(prmm("agent --watch 4194305")), &["no process 4194305"])?;
     fails_saying(agent.reach(prmm("agent --watch /no/such")), &["no cgroup /no/such"])?;
     Ok(())

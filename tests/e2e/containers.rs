@@ -5,7 +5,7 @@ use std::process::Command;
 use anyhow::{Result, ensure};
 use prmm_client::units::MIB;
 use prmm_tests::check::{NOBODY, has_agent, mib, state, within, wss_is};
-use prmm_tests::{Agent, Host, Running, eventually, holds, program, rootfs, scratch_dir};
+use prmm_tests::{Agent, Host, IN_TIME, Running, eventually, program, rootfs, scratch_dir};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -86,12 +86,17 @@ fn an_unprivileged_participant_in_a_read_only_container_joins_the_hosts_agent_or
     let container = Container::new("workload participant", NOBODY, &[], agent.dir())?;
     let mut inside = container.run()?;
     inside.expect("ready")?;
-    eventually(5.0, || mib(&state(&mut inside)?, "wss_bytes"))?;
-    within("the budget", mib(&state(&mut inside)?, "budget_bytes")?, 180.0, 256.0)?;
+    eventually(IN_TIME, || mib(&state(&mut inside)?, "wss_bytes"))?;
+    let has_budget = |inside: &mut Running| {
+        eventually(IN_TIME, || {
+            within("the budget", mib(&state(inside)?, "budget_bytes")?, 180.0, 256.0)
+        })
+    };
+    has_budget(&mut inside)?;
     assert_eq!(agent.status()?["processes"][0]["uid"], NOBODY);
     agent.process.signal(rustix::process::Signal::KILL)?;
-    eventually(3.0, || has_agent(&mut inside, false))?;
-    within("the budget", mib(&state(&mut inside)?, "budget_bytes")?, 180.0, 256.0)
+    eventually(IN_TIME, || has_agent(&mut inside, false))?;
+    has_budget(&mut inside)
 }
 
 #[test]
@@ -105,9 +110,9 @@ fn an_agent_in_a_container_measures_by_local_pids_and_refuses_outsiders_clearly(
         dir.path(),
     )?;
     let agent = container.run()?;
-    eventually(10.0, || holds!(agent.stderr().contains("serving"), "{}", agent.stderr()))?;
+    agent.expect_on_stderr(&["serving"])?;
     let _inside = Running::ready(container.runc("exec", "workload touch --size 120M --hot 50M"))?;
-    eventually(8.0, || {
+    eventually(IN_TIME, || {
         let status: Value =
             serde_json::from_slice(&container.runc("exec", "prmm status --json").output()?.stdout)?;
         let found = status["processes"]

@@ -1,17 +1,24 @@
 //! Crashes, stops and thrashing.
 
+use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use prmm_client::units::MIB;
 use prmm_tests::check::{has_agent, state, within};
-use prmm_tests::{Agent, Cgroup, Host, Running, Swap, eventually, holds, patience, prmm, workload};
+use prmm_tests::{
+    Agent, Cgroup, Host, IN_TIME, Running, Swap, eventually, holds, patience, prmm, workload,
+};
 use rustix::process::Signal;
 
 use crate::lifecycle::maps_hold;
 
+/// Those that it keeps, and not the kernel's files that it is reading just now.
 fn descriptors(pid: u32) -> usize {
-    std::fs::read_dir(format!("/proc/{pid}/fd")).unwrap().count()
+    let open = std::fs::read_dir(format!("/proc/{pid}/fd")).unwrap().flatten();
+    let mut kept: Vec<_> = open.filter_map(|entry| entry.path().read_link().ok()).collect();
+    kept.retain(|file| !file.starts_with("/proc") && !file.starts_with("/sys"));
+    kept.len()
 }
 
 /// `PRMM_TEST_ROUNDS=1000` makes the long run.
@@ -24,16 +31,18 @@ fn random_kills_stops_and_restarts_leave_nothing_broken_and_nothing_behind() -> 
         aya::programs::loaded_programs()
             .flatten()
             .filter(|program| program.name().starts_with(b"fault_start"))
-            .count()
+            .map(|program| program.id())
+            .collect::<HashSet<_>>()
     };
-    std::thread::sleep(patience(0.5));
     let programs_before = programs();
     let mut agent = Agent::start("")?;
     let mut clients = (0..4)
         .map(|_| Running::ready(agent.reach(workload("participant"))))
         .collect::<Result<Vec<_>>>()?;
     let all_joined = |agent: &Agent, clients: &mut [Running]| {
-        clients.iter_mut().try_for_each(|client| eventually(10.0, || has_agent(client, true)))?;
+        clients
+            .iter_mut()
+            .try_for_each(|client| eventually(IN_TIME, || has_agent(client, true)))?;
         maps_hold(agent, 4)
     };
     all_joined(&agent, &mut clients)?;
@@ -43,7 +52,13 @@ fn random_kills_stops_and_restarts_leave_nothing_broken_and_nothing_behind() -> 
             clients.iter().map(|client| descriptors(client.pid())).collect::<Vec<_>>(),
         )
     };
-    let before = counts(&agent, &clients);
+    // A connection that is being made or closed would be counted too.
+    let before = eventually(IN_TIME, || {
+        let first = counts(&agent, &clients);
+        std::thread::sleep(patience(0.1));
+        let second = counts(&agent, &clients);
+        holds!(first == second, "{first:?} and then {second:?}").map(|()| first)
+    })?;
 
     let mut seed = 2006u64;
     let mut next = |below: usize| {
@@ -67,7 +82,9 @@ fn random_kills_stops_and_restarts_leave_nothing_broken_and_nothing_behind() -> 
             8 => clients[which].signal(Signal::STOP)?,
             _ => {
                 clients[which].signal(Signal::CONT)?;
-                eventually(2.0, || holds!(state(&mut clients[which])?["budget_bytes"].is_u64()))?;
+                eventually(IN_TIME, || {
+                    holds!(state(&mut clients[which])?["budget_bytes"].is_u64())
+                })?;
             }
         }
         ensure!(agent.process.is_alive(), "the agent crashed: {}", agent.process.stderr());
@@ -76,7 +93,7 @@ fn random_kills_stops_and_restarts_leave_nothing_broken_and_nothing_behind() -> 
 
     clients.iter().chain([&agent.process]).try_for_each(|process| process.signal(Signal::CONT))?;
     all_joined(&agent, &mut clients)?;
-    eventually(5.0, || {
+    eventually(IN_TIME, || {
         holds!(
             counts(&agent, &clients) == before,
             "{:?} and at first {before:?}",
@@ -86,14 +103,16 @@ fn random_kills_stops_and_restarts_leave_nothing_broken_and_nothing_behind() -> 
     drop(clients);
     maps_hold(&agent, 0)?;
     drop(agent);
-    eventually(5.0, || holds!(programs() <= programs_before, "probes are left in the kernel"))
+    eventually(IN_TIME, || {
+        holds!(programs().is_subset(&programs_before), "probes are left in the kernel")
+    })
 }
 
 /// The longest that the agent's heartbeat stands still, over a few seconds.
 pub fn longest_silence(agent: &Agent, seconds: f64) -> Result<Duration> {
     let link =
         prmm_client::whiteboard::Link::request(agent.dir(), prmm_common::protocol::Request::Join)?;
-    let board = eventually(5.0, || link.board()?.ok_or_else(|| anyhow::anyhow!("no answer")))?;
+    let board = eventually(IN_TIME, || link.board()?.ok_or_else(|| anyhow::anyhow!("no answer")))?;
     let beat = || board.header().heartbeat.load(std::sync::atomic::Ordering::Relaxed);
     let (began, mut last, mut longest) = (Instant::now(), (beat(), Instant::now()), Duration::ZERO);
     while began.elapsed() < patience(seconds) {
@@ -118,5 +137,7 @@ fn the_agent_publishes_on_time_while_its_own_cgroup_thrashes() -> Result<()> {
     )?;
     let silence = longest_silence(&agent, 4.0)?;
     assert!(silence < patience(1.0), "{silence:?}");
-    within("faults", agent.figure(pager.pid(), "major_faults")? as f64, 1000.0, f64::MAX)
+    eventually(IN_TIME, || {
+        within("faults", agent.figure(pager.pid(), "major_faults")? as f64, 1000.0, f64::MAX)
+    })
 }

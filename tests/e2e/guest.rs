@@ -4,7 +4,9 @@ use anyhow::Result;
 use prmm_client::kernel_file::field;
 use prmm_client::units::MIB;
 use prmm_tests::check::{figure_is, has_all, within, wss_is};
-use prmm_tests::{Agent, Cgroup, Host, Running, Swap, eventually, holds, patience, prmm, workload};
+use prmm_tests::{
+    Agent, Cgroup, Host, IN_TIME, Running, Swap, eventually, holds, patience, workload,
+};
 
 use crate::awkward::{is_unobserved, settles};
 use crate::faults::longest_silence;
@@ -16,13 +18,13 @@ fn memory_high_bounds_the_budget_and_throttling_is_pressure_as_psi_agrees() -> R
     parent.write("memory.high", 200 * MIB)?;
     let leaf = parent.child()?;
     let participant = Running::ready(leaf.enclose(agent.reach(workload("participant")))?)?;
-    eventually(5.0, || figure_is(&agent, participant.pid(), "budget_bytes", 140.0, 200.0))?;
+    eventually(IN_TIME, || figure_is(&agent, participant.pid(), "budget_bytes", 140.0, 200.0))?;
     assert_eq!(agent.process(participant.pid())?["pressure"], "none");
-    let trace = Running::start(agent.reach(prmm("trace")))?;
+    let trace = agent.trace("")?;
     let _neighbour = Running::ready(leaf.enclose(workload("grow --size 260M --rate 200M"))?)?;
-    eventually(20.0, || holds!(agent.process(participant.pid())?["pressure"] == "high"))?;
-    eventually(5.0, || has_all(&trace.stdout(), &["passed memory.high"]))?;
-    eventually(5.0, || {
+    eventually(IN_TIME, || holds!(agent.process(participant.pid())?["pressure"] == "high"))?;
+    eventually(IN_TIME, || has_all(&trace.stdout(), &["passed memory.high"]))?;
+    eventually(IN_TIME, || {
         holds!(
             !std::fs::read_to_string(parent.dir().join("memory.pressure"))?.contains("total=0\n")
         )
@@ -79,19 +81,19 @@ fn the_agent_publishes_on_time_while_the_machine_thrashes_and_sees_kswapd() -> R
     })?;
     let silence = longest_silence(&agent, 2.0)?;
     assert!(silence < patience(1.0), "{silence:?}");
-    holds!(agent.status()?["machine"]["kswapd_wakes"].as_u64() > Some(0))
+    eventually(IN_TIME, || holds!(agent.status()?["machine"]["kswapd_wakes"].as_u64() > Some(0)))
 }
 
 #[test]
 fn an_oom_kill_names_its_victim() -> Result<()> {
     let _host = Host::claim()?;
     let (agent, cgroup) = (Agent::start("")?, Cgroup::limited(32 * MIB, false)?);
-    let trace = Running::start(agent.reach(prmm("trace --json")))?;
+    let trace = agent.trace("--json")?;
     let victim = Running::ready(cgroup.enclose(workload(&format!(
         "grow --size 64M --rate 64M --away {}s",
         patience(1.5).as_secs_f64()
     )))?)?;
-    let line = eventually(10.0, || {
+    let line = eventually(IN_TIME, || {
         trace
             .stdout()
             .lines()

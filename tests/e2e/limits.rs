@@ -5,7 +5,7 @@ use std::process::Command;
 
 use anyhow::Result;
 use prmm_client::units::MIB;
-use prmm_tests::{Agent, Cgroup, Host, Running, eventually, holds, scratch_dir, workload};
+use prmm_tests::{Agent, Cgroup, Host, IN_TIME, Running, eventually, holds, scratch_dir, workload};
 
 use prmm_tests::check::{figure_is, within};
 
@@ -37,16 +37,15 @@ fn a_budget_follows_a_changed_limit_and_a_move() -> Result<()> {
     let (first, second) = (Cgroup::limited(512 * MIB, false)?, Cgroup::limited(128 * MIB, false)?);
     let agent = Agent::start("")?;
     let process = Running::ready(first.enclose(agent.reach(workload("participant")))?)?;
-    let budget_is = |seconds, limit: f64| {
-        eventually(seconds, || figure_is(&agent, process.pid(), "budget_bytes", limit * 0.7, limit))
-    };
-    budget_is(3.0, 512.0)?;
+    let budget_is =
+        |limit: f64| figure_is(&agent, process.pid(), "budget_bytes", limit * 0.7, limit);
+    eventually(IN_TIME, || budget_is(512.0))?;
     first.set_limit(256 * MIB)?;
-    budget_is(0.6, 256.0)?;
+    agent.within_ticks(2, || budget_is(256.0))?;
     first.set_limit(512 * MIB)?;
-    budget_is(2.0, 512.0)?;
+    agent.within_ticks(8, || budget_is(512.0))?;
     second.adopt(process.pid())?;
-    budget_is(0.6, 128.0)
+    agent.within_ticks(2, || budget_is(128.0))
 }
 
 #[test]
@@ -62,11 +61,11 @@ fn cold_cache_and_slab_are_available_and_reused_cache_is_not() -> Result<()> {
     run_inside(files("--write 150M --miss 300000"))?;
     File::open(&file)?.sync_all()?;
     within("use", (cgroup.used_bytes().unwrap() / MIB) as f64, 190.0, 400.0)?;
-    eventually(4.0, || figure_is(&agent, process.pid(), "available_bytes", 375.0, 400.0))?;
+    eventually(IN_TIME, || figure_is(&agent, process.pid(), "available_bytes", 375.0, 400.0))?;
     run_inside(files("--read 3"))?;
     // MGLRU does not show that cache is being read, until it has been evicted.
     let has_mglru = std::fs::read_to_string("/sys/kernel/mm/lru_gen/enabled")
         .is_ok_and(|bits| bits.trim() != "0x0000");
     let (low, high) = if has_mglru { (220.0, 400.0) } else { (220.0, 260.0) };
-    eventually(4.0, || figure_is(&agent, process.pid(), "available_bytes", low, high))
+    eventually(IN_TIME, || figure_is(&agent, process.pid(), "available_bytes", low, high))
 }

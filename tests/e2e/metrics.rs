@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result};
 use prmm_client::units::MIB;
-use prmm_tests::{Agent, Cgroup, Host, Running, eventually, holds, scratch_dir, workload};
+use prmm_tests::{Agent, Cgroup, Host, IN_TIME, Running, eventually, holds, scratch_dir, workload};
 use serde_json::Value;
 
 use crate::commands::oddly_named;
@@ -56,13 +56,13 @@ fn prometheus_scrapes_the_metrics_and_answers_the_rules_and_the_dashboard() -> R
     let agent = Agent::start(&format!("{flags} --metrics 127.0.0.1:0"))?;
     let cgroup = Cgroup::limited(100 * MIB, false)?;
     let participant = Running::ready(cgroup.enclose(agent.reach(workload("participant")))?)?;
-    let said = agent.process.stderr();
+    let said = agent.process.expect_on_stderr(&["/metrics"])?;
     let address = said
         .split_once("http://")
         .and_then(|(_, rest)| rest.split_once('/'))
         .context("no address")?
         .0;
-    eventually(5.0, || agent.figure(participant.pid(), "wss_bytes"))?;
+    eventually(IN_TIME, || agent.figure(participant.pid(), "wss_bytes"))?;
     let (status, metrics) = get(address, "/metrics")?;
     assert_eq!((status.as_str(), get(address, "/")?.0.as_str()), ("200", "404"));
     promtool("check metrics", &metrics)?;
@@ -77,6 +77,7 @@ fn prometheus_scrapes_the_metrics_and_answers_the_rules_and_the_dashboard() -> R
     prometheus.current_dir(dir.path()).args([
         "--config.file=config.yml",
         "--storage.tsdb.path=data",
+        "--scrape.discovery-reload-interval=100ms",
         &format!("--web.listen-address={web}"),
     ]);
     let _prometheus = Running::start(prometheus)?;
@@ -86,7 +87,7 @@ fn prometheus_scrapes_the_metrics_and_answers_the_rules_and_the_dashboard() -> R
             serde_json::from_str(&get(&web, &format!("/api/v1/query?query={encoded}"))?.1)?;
         answer["data"]["result"].get(0).cloned().with_context(|| format!("{text} gave {answer}"))
     };
-    let series = eventually(30.0, || {
+    let series = eventually(IN_TIME, || {
         query(&format!("prmm_process_resident_bytes{{pid=\"{}\"}}", odd[3].pid()))
     })?;
     assert!(
@@ -99,7 +100,7 @@ fn prometheus_scrapes_the_metrics_and_answers_the_rules_and_the_dashboard() -> R
     ))?)?);
     assert!(panels.len() > 8);
     panels.iter().try_for_each(|text| {
-        eventually(5.0, || {
+        eventually(IN_TIME, || {
             query(&text.replace("$instance", ".*").replace("$__rate_interval", "1m"))
         })
         .map(drop)

@@ -1,8 +1,8 @@
 //! A process that pages.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use prmm_client::units::MIB;
-use prmm_tests::{Agent, Cgroup, Host, Running, Swap, eventually, workload};
+use prmm_tests::{Agent, Cgroup, Host, IN_TIME, Running, Swap, eventually, workload};
 use rustix::process::Signal;
 
 use prmm_tests::check::{mib, within};
@@ -21,24 +21,24 @@ fn a_working_set_larger_than_the_limit_is_seen_and_its_faults_are_counted_and_ti
     let agent = Agent::start(&format!("--watch {}", cgroup.dir().display()))?;
     let mut process = Running::ready(cgroup.enclose(workload("touch --size 160M --hot 0"))?)?;
     let pid = process.pid();
-    let before = eventually(5.0, || agent.figure(pid, "major_faults"))? as f64;
+    let before = eventually(IN_TIME, || agent.figure(pid, "major_faults"))? as f64;
     process.ask("hot 100M")?;
-    let seen = eventually(30.0, || {
+    let seen = eventually(IN_TIME, || {
         let seen = agent.process(pid)?;
         within("new faults", seen["major_faults"].as_f64().unwrap() - before, 5000.0, f64::MAX)?;
         within("WSS", mib(&seen, "wss_bytes")?, 90.0, 112.0)?;
+        ensure!(
+            seen["pressure"] == "high" && seen["major_fault_cost_source"] == "process",
+            "{seen}"
+        );
         Ok(seen)
     })?;
     within("RSS", mib(&seen, "rss_bytes")?, 1.0, 70.0)?;
-    assert_eq!(
-        (&seen["pressure"], &seen["major_fault_cost_source"]),
-        (&"high".into(), &"process".into())
-    );
     within("a fault in us", seen["major_fault_cost_ns"].as_f64().unwrap() / 1e3, 2.0, 50_000.0)?;
     assert!(seen["reclaim_stall_ns"].as_u64() > Some(0));
 
     process.signal(Signal::STOP)?;
-    eventually(3.0, || {
+    eventually(IN_TIME, || {
         let truth = major_faults_in_proc(pid)?;
         within(
             "major faults",

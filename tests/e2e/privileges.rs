@@ -6,7 +6,7 @@ use std::process::Command;
 use anyhow::{Result, ensure};
 use prmm_client::units::MIB;
 use prmm_tests::check::{NOBODY, as_user, figure_is, has_agent, has_all, wss_is};
-use prmm_tests::{Agent, Cgroup, Host, Running, eventually, prmm, program, workload};
+use prmm_tests::{Agent, Cgroup, Host, IN_TIME, Running, eventually, prmm, program, workload};
 use rustix::thread::{CapabilitySet as Set, remove_capability_from_bounding_set};
 
 use crate::lifecycle::maps_hold;
@@ -37,7 +37,7 @@ fn the_least_capabilities_are_enough_and_only_two_are_kept() -> Result<()> {
         for_perf | Set::BPF | Set::PERFMON | Set::SYS_NICE | Set::SYS_PTRACE,
         process.pid(),
     ))?;
-    eventually(5.0, || wss_is(&agent.process(process.pid())?, 64.0))?;
+    eventually(IN_TIME, || wss_is(&agent.process(process.pid())?, 64.0))?;
     let hooks = agent.status()?["health"]["hooks"].clone();
     assert!(hooks.as_array().unwrap().iter().all(|hook| hook["error"].is_null()), "{hooks}");
     for thread in std::fs::read_dir(format!("/proc/{}/task", agent.process.pid()))? {
@@ -71,7 +71,7 @@ fn two_participants_that_are_each_pid_1_get_two_slots() -> Result<()> {
         ))))
     };
     let mut both = [start()?, start()?];
-    both.iter_mut().try_for_each(|client| eventually(3.0, || has_agent(client, true)))?;
+    both.iter_mut().try_for_each(|client| eventually(IN_TIME, || has_agent(client, true)))?;
     maps_hold(&agent, 2)
 }
 
@@ -89,5 +89,5 @@ fn an_agent_in_its_own_cgroup_namespace_sees_a_neighbours_limit() -> Result<()> 
     };
     let agent = Agent::start_as(command)?;
     let participant = Running::ready(other.enclose(agent.reach(workload("participant")))?)?;
-    eventually(3.0, || figure_is(&agent, participant.pid(), "available_bytes", 110.0, 128.0))
+    eventually(IN_TIME, || figure_is(&agent, participant.pid(), "available_bytes", 110.0, 128.0))
 }

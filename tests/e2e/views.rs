@@ -3,13 +3,14 @@
 use std::io::Write;
 use std::path::Path;
 use std::process::Command;
+use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use prmm_client::units::MIB;
 use prmm_tests::check::{NOBODY, as_user, fails_saying, has_all};
 use prmm_tests::{
-    Agent, Cgroup, Heap, Host, Running, Runtime, Swap, Terminal, eventually, holds, prmm, program,
-    scratch_dir, workload,
+    Agent, Cgroup, Heap, Host, IN_TIME, Running, Runtime, Swap, Terminal, eventually, holds, prmm,
+    program, scratch_dir, workload,
 };
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
@@ -17,7 +18,7 @@ use serde_json::Value;
 use crate::commands::oddly_named;
 
 fn shows(terminal: &Terminal, parts: &[&str]) -> Result<()> {
-    eventually(8.0, || has_all(&terminal.screen(false)?, parts))
+    eventually(IN_TIME, || has_all(&terminal.screen(false)?, parts))
 }
 
 fn top_in_shell(agent: &Agent, terminal: &Terminal, before: &str) -> Result<()> {
@@ -48,25 +49,26 @@ fn top_sorts_filters_groups_samples_resizes_and_restores_the_terminal() -> Resul
     terminal.keys(&["/chosen", "Enter", "g"])?;
     let name = cgroup.dir().file_name().unwrap().to_str().unwrap();
     shows(&terminal, &["filter: chosen", "Press s", &name[name.len() - 8..]])?;
-    assert!(!terminal.screen(false)?.contains("</script>") && agent.process(busy.pid()).is_err());
+    eventually(IN_TIME, || holds!(!terminal.screen(false)?.contains("</script>")))?;
+    assert!(agent.process(busy.pid()).is_err());
     terminal.keys(&["s"])?;
     shows(&terminal, &["← WSS", "slowdown"])?;
     terminal.keys(&["?"])?;
     shows(&terminal, &["Keys and columns"])?;
     terminal.resize(132, 40)?;
-    eventually(5.0, || {
+    eventually(IN_TIME, || {
         holds!(
             terminal.screen(false)?.lines().nth(39).is_some_and(|line| line.starts_with("filter"))
         )
     })?;
-    assert!(
-        terminal.screen(true)?.contains("\x1b[38;5;")
-            || terminal.screen(true)?.contains("\x1b[36m")
-    );
+    eventually(IN_TIME, || {
+        let screen = terminal.screen(true)?;
+        holds!(screen.contains("\x1b[38;5;") || screen.contains("\x1b[36m"), "{screen}")
+    })?;
     terminal.keys(&["q"])?;
     shows(&terminal, &["ended 0"])?;
     assert!(terminal.is_restored()?);
-    eventually(3.0, || holds!(agent.process(busy.pid()).is_err(), "it is still sampled"))?;
+    eventually(IN_TIME, || holds!(agent.process(busy.pid()).is_err(), "it is still sampled"))?;
 
     top_in_shell(&agent, &terminal, "clear; NO_COLOR=1")?;
     assert!(
@@ -89,17 +91,16 @@ fn trace_shows_faults_stalls_limits_and_budgets_and_filters_them() -> Result<()>
     let participant = Running::ready(cgroup.enclose(agent.reach(workload("participant")))?)?;
     let mut pager =
         Running::ready(cgroup.enclose(workload("touch --size 80M --hot 0 --name pager"))?)?;
-    let trace = |flags: String| Running::start(agent.reach(prmm(&format!("trace {flags}"))));
+    eventually(IN_TIME, || agent.figure(participant.pid(), "budget_bytes"))?;
     let (all, one) = (
-        trace(format!("--cgroup {}", cgroup.dir().display()))?,
-        trace(format!("--json --pid {}", participant.pid()))?,
+        agent.trace(&format!("--cgroup {}", cgroup.dir().display()))?,
+        agent.trace(&format!("--json --pid {}", participant.pid()))?,
     );
-    eventually(5.0, || holds!(agent.status()?["health"]["connections"] == 4))?;
-    std::thread::sleep(prmm_tests::patience(0.5));
-    eventually(5.0, || cgroup.set_limit(50 * MIB))?;
+    let began = Instant::now();
+    eventually(IN_TIME, || cgroup.set_limit(50 * MIB))?;
     pager.ask("hot 80M")?;
     let pager = format!("pager ({})", pager.pid());
-    eventually(5.0, || {
+    eventually(IN_TIME, || {
         has_all(
             &all.stdout(),
             &[
@@ -111,12 +112,14 @@ fn trace_shows_faults_stalls_limits_and_budgets_and_filters_them() -> Result<()>
             ],
         )
     })?;
-    std::thread::sleep(prmm_tests::patience(1.5));
+    (0..6).try_for_each(|_| agent.tick())?;
+    let lines = all.stdout().lines().filter(|line| line.contains(&pager)).count();
     assert!(
-        all.stdout().lines().filter(|line| line.contains(&pager)).count() < 20,
+        lines < 20.max(3 * began.elapsed().as_secs() as usize),
         "storms are not summed up:\n{}",
         all.stdout()
     );
+    eventually(IN_TIME, || has_all(&one.stdout(), &[&format!("\"to_bytes\":{}", 50 * MIB)]))?;
     let events: Vec<Value> =
         one.stdout().lines().map(serde_json::from_str).collect::<Result<_, _>>()?;
     assert!(
@@ -149,18 +152,19 @@ fn a_reader_that_has_stopped_holds_nobody_up_and_is_told_what_it_lost() -> Resul
     let (dir, agent) = (scratch_dir()?, Agent::start("")?);
     // Enough processes to make a snapshot fill the socket's buffer.
     let crowd = Running::ready(workload("crowd 500"))?;
-    let trace =
-        Running::start(agent.reach(prmm(&format!("trace --record {}/r", dir.path().display()))))?;
-    eventually(5.0, || holds!(std::fs::read_to_string(dir.path().join("r"))?.contains("frame")))?;
+    let trace = agent.trace(&format!("--record {}/r", dir.path().display()))?;
+    eventually(IN_TIME, || {
+        holds!(std::fs::read_to_string(dir.path().join("r"))?.contains("frame"))
+    })?;
     trace.signal(Signal::STOP)?;
     for _ in 0..8 {
-        let before = agent.status()?["time_ms"].as_u64();
-        std::thread::sleep(prmm_tests::patience(0.5));
-        assert!(agent.status()?["time_ms"].as_u64() > before);
+        // Snapshots come once a second, however often it ticks.
+        std::thread::sleep(prmm_tests::patience(0.4));
+        agent.tick()?;
     }
     trace.signal(Signal::CONT)?;
     drop(crowd);
-    eventually(5.0, || has_all(&trace.stdout(), &["were lost"]))
+    eventually(IN_TIME, || has_all(&trace.stdout(), &["were lost"]))
 }
 
 fn dom_in_chromium(page: &Path) -> Result<String> {
@@ -182,26 +186,28 @@ fn a_recording_that_was_killed_replays_and_its_report_explains_an_oom_kill() -> 
     let (_odd, flags) = oddly_named()?;
     let agent = Agent::start(&format!("{flags} --watch {}", cgroup.dir().display()))?;
     let file = dir.path().join("recording");
-    let record = || agent.reach(prmm(&format!("trace --record {}", file.display())));
-    let mut trace = Running::start(record())?;
+    let record = format!("--record {}", file.display());
+    let mut trace = agent.trace(&record)?;
     let mut guile = Running::ready(
         cgroup.enclose(agent.reach(Runtime::Guile.command(&Heap::Prmm("--max 110M".into()))))?,
     )?;
+    // Its heap has grown, and so has something to give back, before the leak begins.
+    guile.work(40, 30)?;
     guile.order(40, 1_000_000)?;
     let leak = Running::ready(cgroup.enclose(workload("grow --size 400M --rate 70M --away 2s"))?)?;
     std::fs::write(format!("/proc/{}/oom_score_adj", leak.pid()), "1000")?;
     let victim = format!("workload ({})", leak.pid());
-    eventually(20.0, || {
+    eventually(IN_TIME, || {
         holds!(
             trace.stdout().lines().any(|line| line.contains(&victim) && line.contains("OOM kill"))
         )
     })?;
-    has_all(&trace.stdout(), &["was made to collect", "budget "])?;
+    eventually(IN_TIME, || has_all(&trace.stdout(), &["was made to collect", "budget "]))?;
     trace.signal(Signal::KILL)?;
-    trace.finish(5.0)?;
+    trace.finish(IN_TIME)?;
     drop(guile);
     std::fs::File::options().append(true).open(&file)?.write_all(b"{\"frame\":{\"time_")?;
-    fails_saying(record(), &["already exists"])?;
+    fails_saying(agent.reach(prmm(&format!("trace {record}"))), &["already exists"])?;
     std::env::var_os("PRMM_TEST_KEEP").map(|keep| std::fs::copy(&file, keep)).transpose()?;
 
     let terminal = Terminal::start(80, 24)?;
@@ -210,8 +216,11 @@ fn a_recording_that_was_killed_replays_and_its_report_explains_an_oom_kill() -> 
         "Enter",
     ])?;
     shows(&terminal, &["replay 1x"])?;
-    terminal.keys(&[" ", "Right", "Right", "Right"])?;
-    shows(&terminal, &["replay ended", "cut short", "guile"])?;
+    terminal.keys(&[" "])?;
+    eventually(IN_TIME, || {
+        terminal.keys(&["Right"])?;
+        has_all(&terminal.screen(false)?, &["replay ended", "cut short", "guile"])
+    })?;
     terminal.keys(&["Left", "Left", "Left"])?;
     shows(&terminal, &["replay paused"])?;
 

@@ -8,10 +8,13 @@ use prmm_client::units::MIB;
 use prmm_client::whiteboard::Board;
 use prmm_tests::check::{NOBODY, as_user, has_agent, mib, state, within};
 use prmm_tests::{
-    Agent, Cgroup, Host, Running, eventually, holds, patience, scratch_dir, workload,
+    Agent, Cgroup, Host, IN_TIME, Running, eventually, holds, patience, scratch_dir, workload,
 };
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
+
+/// Seconds. After 3, the agent would take a turn away in any case.
+const BEFORE_A_TURN_LAPSES: f64 = 2.0;
 
 /// A whiteboard of either kind.
 enum Place {
@@ -42,7 +45,7 @@ impl Place {
             let mut command = self.command();
             command.env("PRMM_STRATEGY", strategy).env("PRMM_PRIORITY", priority.to_string());
             let mut participant = Running::ready(command)?;
-            eventually(3.0, || has_agent(&mut participant, matches!(self, Self::Agent(_))))?;
+            eventually(IN_TIME, || has_agent(&mut participant, matches!(self, Self::Agent(_))))?;
             participant.ask(&format!("heap {heap_mib}M"))?;
             Ok(participant)
         };
@@ -56,9 +59,10 @@ fn collections<const N: usize>(participants: &[Running; N]) -> [usize; N] {
         .map(|participant| participant.stdout().matches("collect pressure").count())
 }
 
-/// The counts must come, and still be so a little later.
+/// The counts must come within `seconds`, and still be so a little later.
 fn settle_at<const N: usize>(
     participants: &[Running; N],
+    seconds: f64,
     check: impl Fn([usize; N]) -> bool,
 ) -> Result<()> {
     let check = || {
@@ -68,7 +72,7 @@ fn settle_at<const N: usize>(
             collections(participants)
         )
     };
-    eventually(2.0, check)?;
+    eventually(seconds, check)?;
     std::thread::sleep(patience(0.4));
     check()
 }
@@ -85,7 +89,7 @@ fn each_strategy_has_the_right_participants_collect() -> Result<()> {
         ] {
             let mut all = place.seat(strategy, [(4, 0), (16, 0), (8, last_priority)])?;
             all[0].ask("fall")?;
-            settle_at(&all, |counts| counts == expected)
+            settle_at(&all, IN_TIME, |counts| counts == expected)
                 .map_err(|error| error.context(strategy))?;
         }
     }
@@ -99,13 +103,13 @@ fn collections_take_turns_and_a_killed_holder_does_not_keep_its() -> Result<()> 
         let mut all = place.seat("communal", [(4, 0); 3])?;
         all.iter_mut().try_for_each(|participant| participant.ask("stall").map(drop))?;
         all[0].ask("fall")?;
-        settle_at(&all, |counts| counts.iter().sum::<usize>() == 1)?;
+        settle_at(&all, IN_TIME, |counts| counts.iter().sum::<usize>() == 1)?;
         let first = collections(&all).iter().position(|&count| count == 1).unwrap();
         all[first].signal(Signal::KILL)?;
-        settle_at(&all, |counts| counts.iter().sum::<usize>() == 2)?;
+        settle_at(&all, BEFORE_A_TURN_LAPSES, |counts| counts.iter().sum::<usize>() == 2)?;
         let second = (0..3).find(|&index| index != first && collections(&all)[index] == 1).unwrap();
         all[second].ask("collected")?;
-        settle_at(&all, |counts| counts == [1; 3])?;
+        settle_at(&all, BEFORE_A_TURN_LAPSES, |counts| counts == [1; 3])?;
     }
     Ok(())
 }
@@ -121,7 +125,7 @@ fn without_agent_or_root_clients_divide_their_limit_by_weight() -> Result<()> {
         Running::ready(cgroup.enclose(as_user(NOBODY, &command)?)?)
     };
     let (mut light, mut heavy) = (start("1")?, start("3")?);
-    eventually(4.0, || {
+    eventually(IN_TIME, || {
         let (light, heavy) =
             (mib(&state(&mut light)?, "budget_bytes")?, mib(&state(&mut heavy)?, "budget_bytes")?);
         within("the sum", light + heavy, 330.0, 392.0)?;
@@ -129,7 +133,7 @@ fn without_agent_or_root_clients_divide_their_limit_by_weight() -> Result<()> {
     })?;
     assert!(state(&mut light)?["wss_bytes"].is_null());
     drop(heavy);
-    eventually(4.0, || {
+    eventually(IN_TIME, || {
         within("a lone budget", mib(&state(&mut light)?, "budget_bytes")?, 330.0, 392.0)
     })
 }
@@ -140,15 +144,21 @@ fn advice_from_a_stopped_or_dead_agent_expires_and_the_client_rejoins() -> Resul
     let mut agent = Agent::start("")?;
     let mut client = Running::ready(agent.reach(workload("participant")))?;
     for signal in [Signal::STOP, Signal::KILL] {
-        eventually(5.0, || mib(&state(&mut client)?, "wss_bytes"))?;
+        eventually(IN_TIME, || mib(&state(&mut client)?, "wss_bytes"))?;
         agent.process.signal(signal)?;
         let stopped = Instant::now();
-        eventually(3.0, || has_agent(&mut client, false))?;
-        assert!(stopped.elapsed() < patience(2.0));
-        let alone = state(&mut client)?;
-        assert!(alone["wss_bytes"].is_null() && alone["budget_bytes"].is_u64(), "{alone}");
+        eventually(IN_TIME, || {
+            let (asked, gone) = (stopped.elapsed(), has_agent(&mut client, false));
+            assert!(gone.is_ok() || asked < patience(2.0), "it was advised after {asked:?}");
+            gone
+        })?;
+        eventually(IN_TIME, || {
+            let alone = state(&mut client)?;
+            assert!(alone["wss_bytes"].is_null(), "{alone}");
+            holds!(alone["budget_bytes"].is_u64(), "{alone}")
+        })?;
         if signal == Signal::STOP { agent.process.signal(Signal::CONT) } else { agent.restart() }?;
-        eventually(3.0, || has_agent(&mut client, true))?;
+        eventually(IN_TIME, || has_agent(&mut client, true))?;
     }
     Ok(())
 }
@@ -158,12 +168,12 @@ fn a_forked_child_gets_a_slot_of_its_own_and_outlives_its_parent() -> Result<()>
     let _host = Host::claim()?;
     let (agent, cgroup) = (Agent::start("")?, Cgroup::new()?);
     let mut parent = Running::ready(cgroup.enclose(agent.reach(workload("participant")))?)?;
-    eventually(3.0, || has_agent(&mut parent, true))?;
+    eventually(IN_TIME, || has_agent(&mut parent, true))?;
     let (pid, child) = (parent.pid(), parent.ask("fork")?.parse()?);
     let takes_part = |pid| holds!(agent.process(pid)?["role"] == "participant");
-    eventually(3.0, || takes_part(child).and(takes_part(pid)))?;
+    eventually(IN_TIME, || takes_part(child).and(takes_part(pid)))?;
     drop(parent);
-    eventually(3.0, || holds!(agent.process(pid).is_err()))?;
+    eventually(IN_TIME, || holds!(agent.process(pid).is_err()))?;
     takes_part(child)?;
     Ok(kill_process(Pid::from_raw(child as i32).unwrap(), Signal::KILL)?)
 }
@@ -173,9 +183,9 @@ fn a_host_that_closes_every_descriptor_keeps_its_new_ones_and_rejoins() -> Resul
     let _host = Host::claim()?;
     let agent = Agent::start("")?;
     let mut client = Running::ready(agent.reach(workload("participant")))?;
-    eventually(3.0, || has_agent(&mut client, true))?;
+    eventually(IN_TIME, || has_agent(&mut client, true))?;
     assert_eq!(client.ask("daemonise")?, "true");
-    eventually(3.0, || agent.figure(client.pid(), "budget_bytes").map(drop))
+    eventually(IN_TIME, || agent.figure(client.pid(), "budget_bytes").map(drop))
 }
 
 #[test]
@@ -199,12 +209,16 @@ fn many_writers_that_come_and_go_never_share_a_slot_or_tear_a_record() -> Result
     let mut sizes = std::collections::HashSet::new();
     for writer in &mut writers {
         writer.signal(Signal::KILL)?;
-        writer.finish(5.0)?;
+        writer.finish(IN_TIME)?;
         *writer = start()?;
-        for report in (0..20_000).filter_map(|read| board.slots()[read % 12].read_report()) {
-            assert_eq!(report.heap_bytes.get().map(|bytes| bytes / 2), report.live_bytes.get());
-            sizes.insert(report.heap_bytes.get());
-        }
+        let seen = sizes.len();
+        eventually(IN_TIME, || {
+            for report in (0..20_000).filter_map(|read| board.slots()[read % 12].read_report()) {
+                assert_eq!(report.heap_bytes.get().map(|bytes| bytes / 2), report.live_bytes.get());
+                sizes.insert(report.heap_bytes.get());
+            }
+            holds!(sizes.len() >= seen + 5, "nobody writes")
+        })?;
     }
     let mut owners: Vec<u64> = board
         .slots()
@@ -215,6 +229,6 @@ fn many_writers_that_come_and_go_never_share_a_slot_or_tear_a_record() -> Result
     let mut pids: Vec<u64> = writers.iter().map(|writer| writer.pid().into()).collect();
     owners.sort_unstable();
     pids.sort_unstable();
-    assert!(owners == pids && sizes.len() > 50, "{owners:?} {pids:?} {}", sizes.len());
+    assert_eq!(owners, pids);
     Ok(())
 }

@@ -4,7 +4,8 @@ use anyhow::{Result, ensure};
 use prmm_client::kernel_file::field;
 use prmm_client::units::MIB;
 use prmm_tests::{
-    Agent, Host, Running, eventually, holds, patience, prmm, program, scratch_dir, workload,
+    Agent, Host, IN_TIME, Running, eventually, holds, patience, prmm, program, scratch_dir,
+    workload,
 };
 use serde_json::Value;
 
@@ -126,11 +127,11 @@ fn another_process_reads_the_working_set_from_the_whiteboard() -> Result<()> {
     let process = Running::ready(workload("touch --size 300M --hot 100M"))?;
     let mut board =
         prmm_client::whiteboard::Attached::observe(agent.dir(), process.pid(), patience(5.0))?;
-    eventually(5.0, || {
+    eventually(IN_TIME, || {
         let advice = board.advice().unwrap_or_default();
         ensure!(advice.available_bytes.get() > Some(300 * MIB), "{advice:?}");
         within("WSS", (advice.wss_bytes.get().unwrap_or(0) / MIB) as f64, 95.0, 108.0)
     })?;
     drop(board);
-    eventually(2.0, || holds!(agent.process(process.pid()).is_err(), "it is still sampled"))
+    eventually(IN_TIME, || holds!(agent.process(process.pid()).is_err(), "it is still sampled"))
 }

@@ -2,12 +2,16 @@
 
 use std::path::Path;
 use std::process::Command;
+use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::{Running, eventually, prmm, scratch_dir};
+use crate::{IN_TIME, Running, eventually, holds, patience, prmm, scratch_dir};
+
+/// The time between ticks, when no event brings one forward.
+const TICK_SECONDS: f64 = 0.25;
 
 /// A running `prmm agent`.
 pub struct Agent {
@@ -42,13 +46,13 @@ impl Agent {
         if self.process.is_alive() {
             self.process.signal(rustix::process::Signal::KILL)?;
         }
-        self.process.finish(10.0)?;
+        self.process.finish(IN_TIME)?;
         self.process = Running::start(self.reach(prmm("agent")))?;
         Ok(())
     }
 
     fn wait_until_it_answers(&mut self) -> Result<()> {
-        let answered = eventually(20.0, || {
+        let answered = eventually(IN_TIME, || {
             if self.process.is_alive() { self.status().map(|_| true) } else { Ok(false) }
         });
         ensure!(answered?, "the agent ended: {}", self.process.stderr());
@@ -71,6 +75,44 @@ impl Agent {
         let output = self.reach(prmm("status --json")).output()?;
         ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
         Ok(serde_json::from_slice(&output.stdout)?)
+    }
+
+    /// Waits for the end of a tick that began after this call.
+    pub fn tick(&self) -> Result<()> {
+        // The agent answers only between ticks.
+        let time = || self.status()?["time_ms"].as_u64().context("the status has no time");
+        let before = time()?;
+        eventually(IN_TIME, || holds!(time()? != before, "the agent does not tick"))
+    }
+
+    /// Fails unless `check` holds within the time of `ticks`. On a busy machine that is however long
+    /// the agent takes over them.
+    pub fn within_ticks(&self, ticks: u32, check: impl Fn() -> Result<()>) -> Result<()> {
+        let (deadline, mut seen) = (Instant::now() + patience(TICK_SECONDS) * ticks, 0);
+        loop {
+            self.tick()?;
+            seen += 1;
+            let is_last = seen >= ticks && Instant::now() > deadline;
+            match check() {
+                Err(_) if !is_last => {}
+                verdict => return verdict.with_context(|| format!("still so after {seen} ticks")),
+            }
+        }
+    }
+
+    /// Starts `prmm trace`, and waits until it would miss no event and can be interrupted.
+    pub fn trace(&self, flags: &str) -> Result<Running> {
+        let trace = Running::start(self.reach(prmm(&format!("trace {flags}"))))?;
+        // It catches SIGINT only once the agent has accepted it.
+        eventually(IN_TIME, || {
+            let status = std::fs::read_to_string(format!("/proc/{}/status", trace.pid()))?;
+            let caught = status.lines().find_map(|line| line.strip_prefix("SigCgt:"));
+            let caught = u64::from_str_radix(caught.unwrap_or_default().trim(), 16)?;
+            holds!(caught & (1 << (libc::SIGINT - 1)) != 0, "no trace: {}", trace.stderr())
+        })?;
+        // Events tell of changes since a tick that listed every process.
+        self.tick()?;
+        Ok(trace)
     }
 
     /// One process of the status.

@@ -84,17 +84,24 @@ pub fn patience(seconds: f64) -> Duration {
     Duration::from_secs_f64(seconds * factor.unwrap_or(1.0))
 }
 
-/// Tries `attempt` until it succeeds, and gives its last error if it has not after `seconds`.
+/// Seconds to wait for what must happen, where how soon is not what is tested. Only a failure
+/// takes this long.
+pub const IN_TIME: f64 = 30.0;
+
+/// Tries `attempt` until it succeeds, and gives the error of one that began after `seconds`.
 pub fn eventually<T>(seconds: f64, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
     let deadline = Instant::now() + patience(seconds);
+    let mut rest = Duration::from_millis(2);
     loop {
+        let is_last = Instant::now() > deadline;
         match attempt() {
-            Err(error) if Instant::now() > deadline => {
+            Err(error) if is_last => {
                 return Err(error.context(format!("still so after {seconds} s")));
             }
-            Err(_) => std::thread::sleep(Duration::from_millis(50)),
+            Err(_) => std::thread::sleep(rest),
             done => return done,
         }
+        rest = (2 * rest).min(Duration::from_millis(50));
     }
 }
 

@@ -13,7 +13,9 @@ mod terminal;
 
 pub use agent::Agent;
 pub use cgroup::Cgroup;
-pub use host::{Host, eventually, patience, prmm, program, scratch_dir, workload, workloads_dir};
+pub use host::{
+    Host, IN_TIME, eventually, patience, prmm, program, scratch_dir, workload, workloads_dir,
+};
 pub use running::Running;
 pub use runtime::{Heap, Runtime, Worked, built_dir};
 pub use swap::Swap;

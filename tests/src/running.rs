@@ -11,7 +11,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::{eventually, patience};
+use crate::check::has_all;
+use crate::{IN_TIME, eventually, patience};
 
 type Lines = Arc<Mutex<Vec<String>>>;
 
@@ -92,6 +93,11 @@ impl Running {
         bail!("it never said {word:?}; it said:\n{}\n{}", self.stdout(), self.stderr())
     }
 
+    /// Waits until its standard error has every part, and gives all of it so far.
+    pub fn expect_on_stderr(&self, parts: &[&str]) -> Result<String> {
+        eventually(IN_TIME, || has_all(&self.stderr(), parts)).map(|()| self.stderr())
+    }
+
     /// Sends a line.
     pub fn tell(&mut self, line: &str) -> Result<()> {
         Ok(writeln!(self.child.stdin.as_mut().context("its input is closed")?, "{line}")?)
@@ -118,18 +124,18 @@ impl Running {
         drop(self.child.stdin.take());
         let status = eventually(seconds, || self.child.try_wait()?.context("it has not ended"))?;
         // A process that it left behind can keep the pipes open, so the wait for them is short.
-        let _ = eventually(1.0, || {
+        let _ = eventually(3.0, || {
             self.readers.iter().all(JoinHandle::is_finished).then_some(()).context("open")
         });
         Ok(status)
     }
 
-    /// All of its standard output so far.
+    /// All of its standard output so far. Until it has finished, what it has written may be missing.
     pub fn stdout(&self) -> String {
         locked(&self.stdout).join("\n")
     }
 
-    /// All of its standard error so far.
+    /// All of its standard error so far, likewise.
     pub fn stderr(&self) -> String {
         locked(&self.stderr).join("\n")
     }

@@ -30,8 +30,7 @@ pub fn run() -> Result<()> {
     // This also compiles the Java, C# and Erlang workloads with warnings as errors.
     workloads::prepare()?;
     command("cargo fmt --all --check").run()?;
-    command("cargo clippy --workspace --all-targets --all-features -- -D warnings")
-        .run()?;
+    command("cargo clippy --workspace --all-targets --all-features -- -D warnings").run()?;
     ebpf::lint()?;
     ensure!(
         header()? == fs::read(root().join(HEADER))?,

@@ -14,6 +14,7 @@ use serde_json::json;
 use crate::memory::{Backing, Memory};
 
 static HEAP_BYTES: AtomicU64 = AtomicU64::new(MIB);
+static POLLS: AtomicU64 = AtomicU64::new(0);
 /// Whether a collection that was asked for goes unreported until the test says so.
 static STALL: AtomicBool = AtomicBool::new(false);
 
@@ -37,6 +38,7 @@ fn poll(client: &Client) {
                 report(client);
             }
         }
+        POLLS.fetch_add(1, Relaxed);
         std::thread::sleep(Duration::from_millis(5));
     }
 }
@@ -68,7 +70,12 @@ pub fn run() -> Result<()> {
             "fall" => {
                 let memory = Memory::new(Backing::Small, 16 * MIB as usize, None)?;
                 memory.touch_all(0..memory.pages);
-                std::thread::sleep(Duration::from_millis(400));
+                // The library reads its RSS at least every 100 ms, if it is called.
+                std::thread::sleep(Duration::from_millis(150));
+                let polls = POLLS.load(Relaxed);
+                while POLLS.load(Relaxed) < polls + 5 {
+                    std::thread::sleep(Duration::from_millis(5));
+                }
                 memory.free()?;
             }
             "stall" => STALL.store(true, Relaxed),
