@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use prmm_client::cgroup::Mounts;
-use prmm_client::limit::Limit;
+use prmm_budget::cgroup::Mounts;
+use prmm_budget::limit::Limit;
 use prmm_client::units::{parse_duration, parse_share, parse_size, show_duration, show_size};
 use prmm_common::protocol::Request;
 use prmm_common::whiteboard::Report;

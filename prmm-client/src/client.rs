@@ -112,7 +112,7 @@ impl Client {
 
     /// Whether [`Client::check`] would do more than repeat its last answer.
     #[inline]
-    pub(crate) fn is_due(&self) -> bool {
+    pub fn is_due(&self) -> bool {
         clock::now_ns() >= self.next_poll_ns.load(Relaxed)
     }
 

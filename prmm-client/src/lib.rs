@@ -3,25 +3,13 @@
 //!
 //! The library starts no thread, and never waits, aborts or prints. It survives `fork`: the child
 //! joins as a participant of its own at its next call.
-//!
-//! The modules that are hidden here are shared with the `prmm` program, and may change.
 
-#[cfg(feature = "adapters")]
-mod adapters;
-#[doc(hidden)]
-pub mod budget;
 pub mod c;
-#[doc(hidden)]
-pub mod cgroup;
 mod client;
 mod clock;
-mod float_traps;
+pub mod float_traps;
 mod forcing;
 mod heap;
-#[doc(hidden)]
-pub mod kernel_file;
-#[doc(hidden)]
-pub mod limit;
 mod named;
 pub mod options;
 pub mod pacing;

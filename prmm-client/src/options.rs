@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::budget::WEIGHTS;
+use prmm_budget::WEIGHTS;
+
 use crate::pacing::Quantum;
 use crate::policy::PolicyKind;
 use crate::strategy::Strategy;

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use crate::kernel_file::{self, field};
+use prmm_budget::kernel_file::{self, field};
+
 use crate::named::named_enum;
 use crate::units::MIB;
 
@@ -17,6 +18,17 @@ named_enum! {
         Warning = 1 "warning",
         /// Time is being lost to paging, reclaim or throttling.
         High = 2 "high",
+    }
+}
+
+impl Pressure {
+    /// The pressure on a process that holds `rss_bytes` and may have `budget_bytes`.
+    pub fn of(is_losing_time: bool, rss_bytes: u64, budget_bytes: u64) -> Self {
+        match (is_losing_time, rss_bytes > budget_bytes + budget_bytes / 64) {
+            (true, _) => Self::High,
+            (false, true) => Self::Warning,
+            (false, false) => Self::None,
+        }
     }
 }
 

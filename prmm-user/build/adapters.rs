@@ -8,29 +8,25 @@ use std::{env, fs};
 use anyhow::{Context, Result, ensure};
 use sha2::{Digest, Sha256};
 
-/// The files that `prmm run` unpacks, and where in `prmm-client` the two scripts are.
 const LIBRARY: &str = "libprmm_adapters.so";
-const SCRIPTS: [(&str, &str); 2] =
-    [("index.cjs", "adapters/node/index.cjs"), ("prmm.script", "adapters/erlang/prmm.script")];
+/// The crates that it is made of, the outermost first.
+const CRATES: [&str; 4] = ["adapters", "client", "budget", "common"];
 
 pub fn build(package: &Path) -> Result<()> {
     let variable = |name: &str| {
         env::var_os(name).map(PathBuf::from).with_context(|| format!("Cargo did not set {name}"))
     };
-    let (out, client, common) = (
-        variable("OUT_DIR")?,
-        variable("DEP_PRMM_CLIENT_ROOT")?,
-        variable("DEP_PRMM_CLIENT_COMMON")?,
-    );
-    let sources = [client.join("src"), client.join("Cargo.toml"), common.join("src")];
-    for source in sources.into_iter().chain(SCRIPTS.map(|(_, path)| client.join(path))) {
+    let out = variable("OUT_DIR")?;
+    let roots = CRATES.map(|name| variable(&format!("DEP_PRMM_{}_ROOT", name.to_uppercase())));
+    let roots = roots.into_iter().collect::<Result<Vec<_>>>()?;
+    for source in roots.iter().flat_map(|root| [root.join("src"), root.join("Cargo.toml")]) {
         println!("cargo::rerun-if-changed={}", source.display());
     }
 
     let project = out.join("adapters");
     fs::create_dir_all(&project)?;
-    fs::write(project.join("Cargo.toml"), manifest(&client, &common))?;
-    fs::write(project.join("lib.rs"), "extern crate prmm_client;\n")?;
+    fs::write(project.join("Cargo.toml"), manifest(&roots))?;
+    fs::write(project.join("lib.rs"), "extern crate adapters;\n")?;
     // The same versions as the outer build, which has already downloaded them.
     if let Some(lock) =
         package.ancestors().take(2).map(|dir| dir.join("Cargo.lock")).find(|lock| lock.is_file())
@@ -58,35 +54,36 @@ pub fn build(package: &Path) -> Result<()> {
     );
 
     let mut hash = Sha256::new();
-    let scripts = SCRIPTS.map(|(name, path)| (name, client.join(path)));
-    for (name, path) in [(LIBRARY, target_dir.join(target).join("release").join(LIBRARY))]
-        .into_iter()
-        .chain(scripts)
-    {
-        let bytes = fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
-        hash.update(&bytes);
-        fs::write(out.join(name), bytes)?;
+    let library = fs::read(target_dir.join(target).join("release").join(LIBRARY))?;
+    hash.update(&library);
+    for script in ["src/node/index.cjs", "src/erlang/prmm.script"] {
+        hash.update(fs::read(roots[0].join(script))?);
     }
+    fs::write(out.join(LIBRARY), library)?;
     println!("cargo::rustc-env=PRMM_ADAPTERS_HASH={:.16x}", hash.finalize());
     Ok(())
 }
 
-fn manifest(client: &Path, common: &Path) -> String {
+fn manifest(roots: &[PathBuf]) -> String {
+    let (adapters, client, budget, common) = (&roots[0], &roots[1], &roots[2], &roots[3]);
     format!(
         r#"[package]
-name = "prmm-adapters"
+name = "prmm-library"
 edition = "2024"
 
 [workspace]
 
 [lib]
+name = "prmm_adapters"
 path = "lib.rs"
 crate-type = ["cdylib"]
 
 [dependencies]
-prmm-client = {{ path = {client:?}, features = ["adapters"] }}
+adapters = {{ package = "prmm-adapters", path = {adapters:?}, features = ["entry-points"] }}
 
 [patch.crates-io]
+prmm-client = {{ path = {client:?} }}
+prmm-budget = {{ path = {budget:?} }}
 prmm-common = {{ path = {common:?} }}
 
 [profile.release]

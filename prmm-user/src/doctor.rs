@@ -3,9 +3,9 @@
 use std::path::Path;
 
 use anyhow::Result;
-use prmm_client::cgroup::{Mounts, Placement};
-use prmm_client::kernel_file::{self, field};
-use prmm_client::limit::Survey;
+use prmm_budget::cgroup::{Mounts, Placement};
+use prmm_budget::kernel_file::{self, field};
+use prmm_budget::limit::Survey;
 use prmm_client::units::show_size;
 use prmm_common::protocol::Request;
 use serde::Serialize;

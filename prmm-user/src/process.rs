@@ -6,7 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail, ensure};
-use prmm_client::kernel_file::{self, field};
+use prmm_budget::kernel_file::{self, field};
 use procfs::FromRead;
 use procfs::process::Stat;
 use rustix::event::{PollFd, PollFlags, Timespec};

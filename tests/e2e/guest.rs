@@ -1,7 +1,7 @@
 //! What needs cgroup v2, or a change to the whole machine. These run only in `cargo xtask vm`.
 
 use anyhow::Result;
-use prmm_client::kernel_file::field;
+use prmm_budget::kernel_file::field;
 use prmm_client::units::MIB;
 use prmm_tests::check::{figure_is, has_all, within, wss_is};
 use prmm_tests::{

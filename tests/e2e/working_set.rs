@@ -1,7 +1,7 @@
 //! Known patterns of use, with no swap and no pressure.
 
 use anyhow::{Result, ensure};
-use prmm_client::kernel_file::field;
+use prmm_budget::kernel_file::field;
 use prmm_client::units::MIB;
 use prmm_tests::{
     Agent, Host, IN_TIME, Running, eventually, holds, patience, prmm, program, scratch_dir,

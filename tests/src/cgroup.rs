@@ -8,8 +8,8 @@ use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use anyhow::{Context, Result, bail, ensure};
-use prmm_client::cgroup::{Mounts, Placement, Version};
-use prmm_client::kernel_file::field;
+use prmm_budget::cgroup::{Mounts, Placement, Version};
+use prmm_budget::kernel_file::field;
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::host::{PREFIX, eventually, leftovers};

@@ -63,12 +63,12 @@ fn javascript() -> Result<()> {
         command("npm ci --no-audit --no-fund --silent").run()?;
     }
     command("node_modules/.bin/eslint --max-warnings 0 .").run()?;
-    command("node_modules/.bin/tsc --noEmit --allowJs --checkJs --strict --skipLibCheck --module node16 --types node prmm-client/adapters/node/index.cjs").run()
+    command("node_modules/.bin/tsc --noEmit --allowJs --checkJs --strict --skipLibCheck --module node16 --types node prmm-adapters/src/node/index.cjs").run()
 }
 
 /// The script is expressions, not a module, so it is linted as one list of them.
 fn erlang() -> Result<()> {
-    let lint = r#"{ok, Text} = file:read_file("prmm-client/adapters/erlang/prmm.script"),
+    let lint = r#"{ok, Text} = file:read_file("prmm-adapters/src/erlang/prmm.script"),
         Read = fun Read(Chars, Line) ->
             case erl_scan:tokens([], Chars, Line) of
                 {done, {ok, Tokens, Next}, Rest} -> {ok, Parsed} = erl_parse:parse_exprs(Tokens), Parsed ++ Read(Rest, Next);

@@ -87,7 +87,7 @@ pub fn build() -> Result<()> {
     [tree, dir().join("debian")].iter().try_for_each(fs::remove_dir_all)?;
     command("npm pack --silent --pack-destination")
         .arg(dir())
-        .current_dir(root().join("prmm-client/adapters/node"))
+        .current_dir(root().join("prmm-adapters/src/node"))
         .run()
 }
 
@@ -121,7 +121,7 @@ pub fn check(from_source: bool) -> Result<()> {
             .env_remove("CARGO_TARGET_DIR")
             .run()?;
         try_program(&installed.join("bin/prmm"))?;
-        command("cargo package --allow-dirty --package prmm-common --package prmm-client --package prmm-user").run()?;
+        command("cargo package --allow-dirty --package prmm-common --package prmm-budget --package prmm-client --package prmm-adapters --package prmm-user").run()?;
     }
     Ok(())
 }

@@ -28,7 +28,6 @@ pub fn run(filters: &[String]) -> Result<()> {
     command("cargo build --workspace").run()?;
     if filters.is_empty() {
         command("cargo test --workspace --lib --bins --test layout --test limits --test segq_against_lru --test whiteboard_loom").run()?;
-        command("cargo test --package prmm-client --features adapters --lib adapters::").run()?;
         command("cargo test --workspace --doc").run()?;
         for go in [PathBuf::from("go"), workloads::current_go()] {
             Command::new(go)

@@ -2,14 +2,15 @@
 
 mod exchange;
 mod explainer;
+mod peers;
 mod sizing;
 
 use std::time::Duration;
 
 use explainer::Explainer;
+use peers::Peers;
 use prmm_common::whiteboard::{Advice, Report};
 
-use crate::budget::Peers;
 use crate::forcing::Forcing;
 use crate::heap::{Collection, Heap};
 use crate::options::Options;

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use anyhow::{Result, bail};
-use prmm_client::cgroup::{Mounts, Placement, Version};
+use prmm_budget::cgroup::{Mounts, Placement, Version};
 use prmm_client::units::MIB;
 
 use crate::monitor::{Id, Monitor};

@@ -1,6 +1,5 @@
 //! `prmm run`: prepares a command so that whichever runtimes it starts take part.
 
-mod additions;
 pub mod program;
 pub mod unpack;
 
@@ -8,10 +7,10 @@ use std::ffi::{OsStr, OsString};
 use std::path::Path;
 use std::process::Command;
 
-use additions::Launch;
 use anyhow::{Result, ensure};
-use prmm_client::cgroup::Mounts;
-use prmm_client::limit::Survey;
+use prmm_adapters::additions::Launch;
+use prmm_budget::cgroup::Mounts;
+use prmm_budget::limit::Survey;
 use prmm_common::protocol::SOCKET_NAME;
 
 /// The command with the adapters added, and a line for each addition. `dir` is the agent's, if one

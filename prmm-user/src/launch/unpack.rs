@@ -6,17 +6,14 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow, ensure};
+use prmm_adapters::{LIBRARY, SCRIPTS};
 use rustix::fs::{StatVfsMountFlags, statvfs};
-
-pub const LIBRARY: &str = "libprmm_adapters.so";
-pub const NODE_PRELOAD: &str = "index.cjs";
-pub const ERLANG_SCRIPT: &str = "prmm.script";
 
 /// Each file's name and contents.
 pub const FILES: [(&str, &[u8]); 3] = [
     (LIBRARY, include_bytes!(concat!(env!("OUT_DIR"), "/libprmm_adapters.so"))),
-    (NODE_PRELOAD, include_bytes!(concat!(env!("OUT_DIR"), "/index.cjs"))),
-    (ERLANG_SCRIPT, include_bytes!(concat!(env!("OUT_DIR"), "/prmm.script"))),
+    SCRIPTS[0],
+    SCRIPTS[1],
 ];
 
 /// A folder that holds the files: a package's, if it has this build's, or else one of the user's.

@@ -16,8 +16,8 @@ use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::time::Duration;
 
 use event::{About, Event, Kind, Storm};
-use prmm_client::budget::Divider;
-use prmm_client::limit::Limit;
+use prmm_budget::Divider;
+use prmm_budget::limit::Limit;
 use prmm_common::whiteboard::Advice;
 use shares::Domain;
 use snapshot::{Machine, Role, Snapshot};

@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
-use prmm_client::budget::{self, Claim, Divider, Member, Outlook, Pool};
-use prmm_client::limit::{Chain, Limit};
+use prmm_budget::limit::{Chain, Limit};
+use prmm_budget::{Claim, Divider, Member, Outlook, Pool};
 
 use super::snapshot::{Pressure, Role};
 use super::subject::{Causes, Share, Subject};
@@ -158,7 +158,7 @@ fn budget_bystanders(limits: &[Limit], placed: &mut [Placed]) {
     let pools: Vec<Pool> =
         (0..limits.len()).map(left).map(|bytes| Pool { bytes, stretched_bytes: bytes }).collect();
     let bystanders = placed.iter_mut().filter(|process| process.subject.role() == Role::Sampled);
-    for (process, bytes) in bystanders.zip(budget::divide(&pools, &claims)) {
+    for (process, bytes) in bystanders.zip(prmm_budget::divide(&pools, &claims)) {
         process.subject.share.budget_bytes = Some(bytes);
     }
 }
@@ -185,7 +185,9 @@ fn judge(at: Duration, limits: &[Limit], domains: &mut [&mut Domain], process: &
     let throttled = process.chain.limits.iter().any(|&place| at < domains[place].throttled_until);
     let allowed =
         share.budget_bytes.filter(|_| reading.report.is_some()).unwrap_or(available_bytes);
-    let pressure = budget::pressure(throttled || lost >= LOSING_TIME, held_bytes, allowed).into();
+    let pressure =
+        prmm_client::pressure::Pressure::of(throttled || lost >= LOSING_TIME, held_bytes, allowed)
+            .into();
     share.pressure = domains[place].pressure.min(Pressure::Warning).max(pressure);
     share.available_bytes = Some(available_bytes);
     share.causes = Causes {

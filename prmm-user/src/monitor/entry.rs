@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use prmm_client::cgroup::{Mounts, Placement};
-use prmm_client::limit::Survey;
+use prmm_budget::cgroup::{Mounts, Placement};
+use prmm_budget::limit::Survey;
 use prmm_common::probe::Stalls;
 
 use super::tick::{self, Bounds, Id, Reading};

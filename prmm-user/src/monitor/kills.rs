@@ -3,7 +3,7 @@
 //! The kernel also marks a task that is already exiting, and each thread of a victim that asks for
 //! memory. Only a real kill raises `oom_kill` in `/proc/vmstat`, which it does before the mark.
 
-use prmm_client::kernel_file::{self, field};
+use prmm_budget::kernel_file::{self, field};
 use prmm_common::probe::Event;
 
 use super::tick::Kill;

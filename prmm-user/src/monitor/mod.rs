@@ -12,8 +12,8 @@ use std::time::{Duration, Instant, SystemTime};
 use anyhow::{Context, Result, ensure};
 use entry::Entry;
 use kills::Kills;
-use prmm_client::cgroup::Mounts;
-use prmm_client::limit::Survey;
+use prmm_budget::cgroup::Mounts;
+use prmm_budget::limit::Survey;
 use prmm_common::probe::{Control, Stalls, event};
 pub use tick::{Bounds, Id, Kill, Reading, Tick};
 

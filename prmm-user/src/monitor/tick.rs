@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use prmm_client::limit::Limit;
+use prmm_budget::limit::Limit;
 use prmm_common::probe::Stalls;
 use prmm_common::whiteboard::Report;
 

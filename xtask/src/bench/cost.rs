@@ -4,7 +4,7 @@ use std::fs;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use prmm_client::kernel_file::field;
+use prmm_budget::kernel_file::field;
 use prmm_client::units::MIB;
 use prmm_tests::{Agent, Cgroup, Running, eventually, scratch_dir, workload};
 use procfs::process::Process;

@@ -13,8 +13,8 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use super::{Loaded, POLL, functions, say};
-use crate::units::MIB;
-use crate::{Client, Collection, Decision};
+use prmm_client::units::MIB;
+use prmm_client::{Client, Collection, Decision};
 
 /// A `v8::Isolate *`.
 type Isolate = usize;

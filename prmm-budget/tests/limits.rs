@@ -3,10 +3,10 @@
 use std::fs;
 use std::path::Path;
 
-use prmm_client::cgroup::{Mounts, Placement};
-use prmm_client::limit::{Limit, LimitError, Survey};
-use prmm_client::units::MIB;
+use prmm_budget::cgroup::{Mounts, Placement};
+use prmm_budget::limit::{Limit, LimitError, Survey};
 
+const MIB: u64 = 1 << 20;
 const MEMINFO: &[u8] = b"MemTotal: 8388608 kB\nMemFree: 4194304 kB\nMemAvailable: 6291456 kB\n\
 Active(file): 1048576 kB\nInactive(file): 1048576 kB\nMapped: 262144 kB\nSReclaimable: 524288 kB\n";
 

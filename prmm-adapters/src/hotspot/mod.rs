@@ -26,7 +26,7 @@ use levers::{Collector, Levers};
 use structs::Structs;
 
 use super::{Loaded, functions, say};
-use crate::Client;
+use prmm_client::Client;
 
 /// One of the JVM's threads is held for at most this long at a time.
 const LONGEST_HOLD: Duration = Duration::from_secs(1);

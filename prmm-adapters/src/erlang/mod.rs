@@ -10,8 +10,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::{Loaded, guarded};
-use crate::pacing::{Quantum, Step};
-use crate::{Client, Collection};
+use prmm_client::pacing::{Quantum, Step};
+use prmm_client::{Client, Collection};
 
 /// `[Heap]` gives `[Collect, Excess, QuantumMicroseconds, QuantumBytes]`; a quantum of 0 is none.
 const CHECK: c_uint = 1;

@@ -2,13 +2,12 @@
 
 use std::time::Duration;
 
+use prmm_budget::cgroup::{Mounts, Placement};
+use prmm_budget::limit::{Chain, Survey};
+use prmm_budget::{Divider, Member, kernel_file};
 use prmm_common::whiteboard::{Advice, Report, Slot};
 
-use super::{Divider, Member, pressure};
-use crate::cgroup::{Mounts, Placement};
-use crate::kernel_file;
-use crate::limit::{Chain, Survey};
-use crate::pressure::Usage;
+use crate::pressure::{Pressure, Usage};
 
 /// The id under which a client is a member of its own division.
 const OWN: u64 = u64::MAX;
@@ -88,7 +87,7 @@ impl Peers {
         Ok(Advice {
             available_bytes: available.into(),
             budget_bytes: budget.bytes.into(),
-            pressure: pressure(throttled, usage.rss_bytes, budget.bytes) as u64,
+            pressure: Pressure::of(throttled, usage.rss_bytes, budget.bytes) as u64,
             does_not_fit: (!budget.fits()).into(),
             swap_free_bytes: chain.swap_free_bytes.into(),
             ..Advice::default()

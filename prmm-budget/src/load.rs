@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use super::growth::Growth;
-use super::{Claim, Member, Pool};
+use crate::MIB;
+use crate::growth::Growth;
 use crate::limit::Limit;
-use crate::units::MIB;
+use crate::{Claim, Member, Pool};
 
 /// For a runtime that has not said how long it takes to shrink.
 const DEFAULT_SHRINK: Duration = Duration::from_millis(500);

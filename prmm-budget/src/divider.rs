@@ -1,22 +1,15 @@
-//! Budgets: what each participant may have. The agent and clients without one share this code.
-
-mod division;
-mod growth;
-mod load;
-mod peers;
+//! Budgets: what each participant may have.
 
 use std::collections::HashMap;
 use std::time::Duration;
 
-pub use division::{Claim, Pool, divide};
-use growth::Growth;
-use load::Load;
-pub(crate) use peers::Peers;
 use prmm_common::whiteboard::Report;
 
+use crate::MIB;
+use crate::division::{Claim, Pool, divide};
+use crate::growth::Growth;
 use crate::limit::{Chain, Limit};
-use crate::pressure::Pressure;
-use crate::units::MIB;
+use crate::load::Load;
 
 /// The weights that a participant may claim.
 pub const WEIGHTS: std::ops::RangeInclusive<f64> = 0.01..=100.0;
@@ -51,15 +44,6 @@ impl Budget {
     /// Whether the budget covers the floor.
     pub fn fits(&self) -> bool {
         self.bytes >= self.floor_bytes
-    }
-}
-
-/// The pressure on a process that holds `rss_bytes` and may have `budget_bytes`.
-pub fn pressure(is_losing_time: bool, rss_bytes: u64, budget_bytes: u64) -> Pressure {
-    match (is_losing_time, rss_bytes > budget_bytes + budget_bytes / 64) {
-        (true, _) => Pressure::High,
-        (false, true) => Pressure::Warning,
-        (false, false) => Pressure::None,
     }
 }
 

@@ -7,8 +7,8 @@ use super::Adapter;
 use super::levers::{Collector, Levers, Sizes};
 use super::residence::Residence;
 use super::structs::Flag;
-use crate::adapters::POLL;
-use crate::{Collection, Decision};
+use crate::POLL;
+use prmm_client::{Collection, Decision};
 
 /// What the adapter's thread remembers from one look at the heap to the next.
 #[derive(Default)]

@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::pressure::Usage;
+use prmm_client::pressure::Usage;
 
 /// Each measurement waits this many times as long as the last took, and at least this long.
 const SPACING: (u32, Duration) = (400, Duration::from_millis(200));

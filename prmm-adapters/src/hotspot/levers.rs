@@ -1,9 +1,9 @@
 //! The flags that move each collector's heap, and the values that aim it at a size.
 
 use super::structs::{Flag, Structs};
-use crate::Decision;
-use crate::options::Log;
-use crate::units::MIB;
+use prmm_client::Decision;
+use prmm_client::options::Log;
+use prmm_client::units::MIB;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Collector {
@@ -257,12 +257,15 @@ impl Levers {
 mod tests {
     use super::*;
 
+    fn under(ceiling_bytes: u64) -> Decision {
+        let mut decision = Decision::default();
+        decision.ceiling_bytes = Some(ceiling_bytes);
+        decision
+    }
+
     fn values(collector: Collector, committed_bytes: u64, ceiling: u64) -> Vec<Option<u64>> {
-        let decision = Decision {
-            heap_bytes: Some(ceiling.min(600)),
-            ceiling_bytes: Some(ceiling),
-            collect: None,
-        };
+        let mut decision = under(ceiling);
+        decision.heap_bytes = Some(ceiling.min(600));
         let settings = collector
             .settings(&decision, &Sizes { committed_bytes, live_bytes: 200, max_bytes: 4000 });
         settings.into_iter().map(|(_, value)| value).collect()
@@ -279,8 +282,7 @@ mod tests {
     #[test]
     fn g1_regions_are_sized_for_the_limit_only_if_the_maximum_is_out_of_reach() {
         let region_mib = |ceiling_gib: u64, max_gib: u64| {
-            let decision =
-                Decision { ceiling_bytes: Some(ceiling_gib << 30), ..Decision::default() };
+            let decision = under(ceiling_gib << 30);
             g1_region_bytes(&decision, max_gib << 30).map(|bytes| bytes / MIB)
         };
         assert_eq!(
@@ -302,7 +304,7 @@ mod tests {
     #[test]
     fn shenandoah_starts_as_by_default_and_uncommits_at_once_only_near_the_ceiling() {
         let mib = |committed: u64, live: u64| {
-            let decision = Decision { ceiling_bytes: Some(16_000 * MIB), ..Decision::default() };
+            let decision = under(16_000 * MIB);
             let [committed_bytes, live_bytes, max_bytes] =
                 [committed, live, 30_000].map(|mib| mib * MIB);
             let settings = Collector::Shenandoah

@@ -12,8 +12,8 @@ use std::sync::{Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use super::{Loaded, functions, guarded, say, symbol};
-use crate::units::parse_size;
-use crate::{Client, Collection, Decision};
+use prmm_client::units::parse_size;
+use prmm_client::{Client, Collection, Decision};
 
 type OnEvent = Option<unsafe extern "C" fn(c_int)>;
 

@@ -3,11 +3,21 @@
 //! An adapter only translates: the runtime's figures in, the policy's decision out. Unlike the
 //! library under them, adapters write warnings to standard error, as their runtimes do.
 
+pub mod additions;
+#[cfg(feature = "entry-points")]
 mod boehm;
 mod erlang;
 mod hotspot;
 mod mono;
 mod node;
+
+/// The library's file.
+pub const LIBRARY: &str = "libprmm_adapters.so";
+/// The scripts that go beside it.
+pub const SCRIPTS: [(&str, &[u8]); 2] = [
+    ("index.cjs", include_bytes!("node/index.cjs")),
+    ("prmm.script", include_bytes!("erlang/prmm.script")),
+];
 
 use std::ffi::{CStr, c_void};
 use std::io::Write;
@@ -15,7 +25,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use crate::{Client, Options};
+use prmm_client::{Client, Options};
 
 /// How often an adapter's thread checks the whiteboard.
 const POLL: Duration = Duration::from_millis(10);
@@ -42,8 +52,9 @@ fn join(runtime: &str, adjust: impl FnOnce(&mut Options)) -> Option<Client> {
 fn guarded<T>(action: impl FnOnce() -> Option<T>) -> Option<T> {
     // SAFETY: the location is this thread's own.
     let errno = unsafe { *libc::__errno_location() };
-    let result =
-        catch_unwind(AssertUnwindSafe(|| crate::float_traps::suspended(action))).ok().flatten();
+    let result = catch_unwind(AssertUnwindSafe(|| prmm_client::float_traps::suspended(action)))
+        .ok()
+        .flatten();
     // SAFETY: as above.
     unsafe { *libc::__errno_location() = errno };
     result
@@ -96,7 +107,7 @@ macro_rules! functions {
                 // SAFETY: each type is copied from the runtime's header.
                 unsafe {
                     Ok(Self {
-                        $($field: $crate::adapters::symbol(library, $symbol).ok_or_else(|| format!("it has no {}", $symbol.to_string_lossy()))?,)*
+                        $($field: $crate::symbol(library, $symbol).ok_or_else(|| format!("it has no {}", $symbol.to_string_lossy()))?,)*
                     })
                 }
             }

@@ -5,9 +5,9 @@ use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use crate::MIB;
 use crate::cgroup::{Cgroup, Placement, Version};
 use crate::kernel_file::{self, field};
-use crate::units::MIB;
 
 /// cgroup v1 writes "unlimited" as the largest multiple of the page size under 2^63.
 const V1_UNLIMITED_FROM: u64 = 1 << 62;

@@ -7,7 +7,7 @@
 use std::collections::HashMap;
 use std::ffi::{CStr, CString, c_char, c_void};
 
-use crate::adapters::symbol;
+use crate::symbol;
 
 /// `JVMFlagOrigin`, in the low bits of a flag's `_flags`: the default, and chosen by the JVM.
 const NOT_FROM_USER: [u32; 2] = [0, 5];

@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::{Loaded, POLL, functions, say};
-use crate::{Client, Collection};
+use prmm_client::{Client, Collection};
 
 type Handle = *mut c_void;
 

@@ -1,6 +1,7 @@
 //! What each runtime needs added to its environment or command line. Nothing here reads the system.
 //!
 //! Additions go before the user's own options, so that theirs win.
+#![allow(missing_docs)]
 
 use std::path::Path;
 
@@ -8,7 +9,10 @@ use base64::Engine;
 use prmm_client::units::MIB;
 use prmm_common::protocol::Request;
 
-use super::unpack::{ERLANG_SCRIPT, LIBRARY, NODE_PRELOAD};
+use crate::{LIBRARY, SCRIPTS};
+
+const NODE_PRELOAD: &str = SCRIPTS[0].0;
+const ERLANG_SCRIPT: &str = SCRIPTS[1].0;
 
 /// Above this the JVM gives up compressed pointers.
 const COMPRESSED_POINTERS_BYTES: u64 = 31 << 30;

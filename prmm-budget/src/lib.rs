@@ -1,0 +1,15 @@
+//! What the agent and a client without one share: finding a process's [`cgroup`], reading each
+//! [`limit`] over it, and dividing what is under them with a [`Divider`].
+
+pub mod cgroup;
+mod divider;
+mod division;
+mod growth;
+pub mod kernel_file;
+pub mod limit;
+mod load;
+
+pub use divider::{Budget, Divider, Division, Member, Outlook, WEIGHTS};
+pub use division::{Claim, Pool, divide};
+
+const MIB: u64 = 1 << 20;
