@@ -2,6 +2,7 @@
 
 mod arm64;
 mod bench;
+mod compare;
 mod demo;
 mod ebpf;
 mod lint;
@@ -37,6 +38,8 @@ enum Task {
     Demo,
     /// Run a benchmark
     Bench(bench::Flags),
+    /// Run real programs with prmm and without, and compare; or the command after `--`
+    Compare(compare::Flags),
     /// Make the .deb, the tarball and the Node package, in target/dist
     Package {
         /// Then use each outside the checkout
@@ -66,6 +69,7 @@ fn main() -> Result<()> {
         Task::Bench(flags) => {
             privileged::with_release_build(|| flags.prepare(), || bench::run(&flags))
         }
+        Task::Compare(flags) => compare::run(&flags),
         Task::Package { check, from_source } => {
             package::build().and_then(|()| if check { package::check(from_source) } else { Ok(()) })
         }

@@ -6,8 +6,8 @@ mod heaps;
 mod prediction;
 mod reaction;
 mod reclaim;
-mod stats;
-mod table;
+pub mod stats;
+pub mod table;
 mod trial;
 mod views;
 
@@ -87,7 +87,7 @@ impl Flags {
 
 /// Runs each of `things` `runs` times, taking turns and starting each round with the next, so that
 /// the machine's drift falls on all alike. Gives each thing's results in the order of the rounds.
-fn interleaved<T, R>(
+pub fn interleaved<T, R>(
     runs: usize,
     things: &[T],
     mut run: impl FnMut(&T) -> Result<R>,
