@@ -9,7 +9,8 @@ export RABBITMQ_CONF_ENV_FILE="$PWD/none" RABBITMQ_ENABLED_PLUGINS_FILE="$PWD/pl
 : >said.txt
 epmd &
 names=$!
-"$DEBIAN"/rabbitmq-server/usr/lib/rabbitmq/lib/rabbitmq_server-*/sbin/rabbitmq-server >said.txt &
+home=$(echo "$DEBIAN"/rabbitmq-server/usr/lib/rabbitmq/lib/rabbitmq_server-*)
+"$home/sbin/rabbitmq-server" >said.txt &
 server=$!
 # Whenever this ends, it shows what the server said.
 trap 'cat said.txt' EXIT

@@ -41,6 +41,7 @@ pub fn run() -> Result<()> {
     erlang()?;
     shell::install(&["shellcheck"])?;
     command("shellcheck .ci/run packaging/install.sh").run()?;
+    command("sh -c").arg("shellcheck tests/jobs/*.sh").run()?;
     command("cc -fsyntax-only -std=c11 -D_POSIX_C_SOURCE=200809L -Wall -Wextra -Wpedantic -Werror -Iprmm-client/include prmm-client/examples/collector.c").run()?;
     manifests()
 }

@@ -60,7 +60,14 @@ impl Comparison {
             reference.stdout,
             reference.stderr
         );
-        let mut runner = Runner { stage, recipe, flags, reference, least_mib: None };
+        // Output that differs by itself would fail under every limit, and tell nothing of why.
+        let again = stage.run(Mode::Plain, None, patience(FIRST_RUN_SECONDS))?;
+        ensure!(
+            again.matches(&reference),
+            "two plain runs differ; --mask can hide that:\n{}",
+            again.differences(&reference).join("\n")
+        );
+        let mut runner = Runner { stage, recipe, flags, reference, again, least_mib: None };
         let mut rounds = Vec::new();
         for &limit in flags.limits() {
             rounds.extend(runner.rounds(limit)?);
@@ -95,6 +102,8 @@ struct Runner<'a> {
     recipe: &'a Recipe,
     flags: &'a Flags,
     reference: Outcome,
+    /// A second run like the reference.
+    again: Outcome,
     least_mib: Option<u64>,
 }
 
@@ -118,7 +127,8 @@ impl Runner<'_> {
     fn rounds(&mut self, limit: Limit) -> Result<Vec<Round>> {
         let mut mib = match limit {
             Limit::None => {
-                return Ok(vec![self.round(limit, None, vec![self.reference.clone()])?]);
+                let plain = vec![self.reference.clone(), self.again.clone()];
+                return Ok(vec![self.round(limit, None, plain)?]);
             }
             Limit::Roomy => {
                 let mib = limits::roomy_mib(self.peak_mib());
@@ -155,13 +165,6 @@ impl Runner<'_> {
         if let Some(mib) = self.least_mib.or_else(cached) {
             return Ok(mib);
         }
-        // Output that differs by itself would fail under every limit, and tell nothing of why.
-        let again = self.stage.run(Mode::Plain, None, patience(FIRST_RUN_SECONDS))?;
-        ensure!(
-            again.matches(&self.reference),
-            "two plain runs differ; --mask can hide that:\n{}",
-            again.differences(&self.reference).join("\n")
-        );
         let mib = limits::search_mib(self.peak_mib(), |mib| Ok(self.working(mib)?.is_some()))?;
         cache.map(|file| fs::write(file, mib.to_string())).transpose()?;
         Ok(*self.least_mib.insert(mib))
@@ -183,7 +186,7 @@ impl Runner<'_> {
             runs: outcomes.len(),
         };
         let runs = self.flags.runs.get();
-        let has_enough_plain = outcomes[0].len() >= runs.max(STEADY_RUNS);
+        let has_enough_plain = runs == 1 && !outcomes[0].is_empty();
         add(&mut outcomes, runs, (usize::from(has_enough_plain)..modes.len()).collect())?;
         let failing: Vec<usize> =
             (1..modes.len()).filter(|&way| count(&outcomes[way]).failed > 0).collect();
