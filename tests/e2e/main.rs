@@ -9,6 +9,7 @@ mod lifecycle;
 mod limits;
 mod metrics;
 mod paging;
+mod pressure;
 mod privileges;
 mod run;
 mod runtimes;

@@ -253,20 +253,6 @@ fn a_recording_that_was_killed_replays_and_its_report_explains_an_oom_kill() -> 
 }
 
 #[test]
-fn a_program_that_speaks_systemds_protocol_is_warned_before_memory_runs_out() -> Result<()> {
-    let _host = Host::claim()?;
-    let (agent, cgroup) = (Agent::start("")?, Cgroup::limited(300 * MIB, false)?);
-    let mut command = agent.reach(prmm("run --"));
-    command.arg(program("workload")).arg("listen");
-    let mut listener = Running::ready(cgroup.enclose(command)?)?;
-    assert!(listener.expect_within("pressure", 0.7).is_err());
-    let _neighbour = Running::ready(cgroup.enclose(workload("grow --size 260M --rate 150M"))?)?;
-    listener.expect_within("pressure", 5.0)?;
-    assert_eq!(cgroup.oom_kills()?, 0);
-    Ok(())
-}
-
-#[test]
 fn doctor_passes_here_and_gives_a_remedy_for_each_failure() -> Result<()> {
     let _host = Host::claim()?;
     let output = prmm("doctor").output()?;

@@ -1,6 +1,7 @@
 //! Builds, runs, tests and benchmarks prmm.
 
 mod arm64;
+mod backports;
 mod bench;
 mod compare;
 mod demo;

@@ -6,7 +6,7 @@ use std::process::Command;
 use anyhow::{Context, Result};
 
 use crate::shell::{self, Run, command, root};
-use crate::{privileged, workloads};
+use crate::{backports, privileged, workloads};
 
 /// Builds with `cargo`, and gives the program that it made for the target `name`.
 pub fn built_test(cargo: &mut Command, name: &str) -> Result<PathBuf> {
@@ -25,6 +25,10 @@ pub fn run(filters: &[String]) -> Result<()> {
     shell::install(&["chromium", "runc", "tmux"])?;
     // Installing this one would start a server.
     let prometheus = shell::unpack("prometheus")?.join("usr/bin");
+    // The memory pressure protocol came with systemd 254.
+    let systemd = format!("usr/lib/{}-linux-gnu/libsystemd.so.0", std::env::consts::ARCH);
+    let systemd = backports::unpack("libsystemd0")?.join(systemd);
+    std::fs::copy(systemd, workloads::dir().join("libsystemd.so"))?;
     command("cargo build --workspace").run()?;
     if filters.is_empty() {
         command("cargo test --workspace --lib --bins --test layout --test limits --test segq_against_lru --test whiteboard_loom").run()?;

@@ -1,4 +1,4 @@
-//! `PRMM_DIR`: the lock that makes an agent the only one there, and its socket.
+//! `PRMM_DIR`: the lock that makes an agent the only one there, its socket and its FIFOs.
 
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
@@ -74,6 +74,29 @@ impl Dir {
         Ok(listener)
     }
 
+    /// A folder in which every user may make files, and only the agent may list or remove others'.
+    pub fn drop_box(&self, name: &str) -> Result<OwnedFd> {
+        let mode = Mode::from_raw_mode(0o1733);
+        // If it is not there afterwards, opening it says so.
+        let _ = with_umask(0, || fs::mkdirat(&self.dir, name, mode));
+        self.open_own(name, FileType::Directory, mode)
+    }
+
+    /// The reading end of a FIFO that every user may open to write.
+    pub fn fifo(&self, name: &str) -> Result<OwnedFd> {
+        let mode = Mode::from_raw_mode(0o622);
+        let _ = with_umask(0, || fs::mknodat(&self.dir, name, FileType::Fifo, mode, 0));
+        self.open_own(name, FileType::Fifo, mode)
+    }
+
+    fn open_own(&self, name: &str, kind: FileType, mode: Mode) -> Result<OwnedFd> {
+        refuse_planted(&self.dir, &self.path, name, kind)?;
+        let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::CLOEXEC | OFlags::NONBLOCK;
+        let opened = fs::openat(&self.dir, name, flags, Mode::empty())
+            .and_then(|file| fs::fchmod(&file, mode).map(|()| file));
+        opened.with_context(|| format!("cannot make {}", self.path.join(name).display()))
+    }
+
     fn remove_socket(&self) {
         // Usually there is none.
         let _ = fs::unlinkat(&self.dir, SOCKET_NAME, AtFlags::empty());
@@ -89,7 +112,7 @@ impl Drop for Dir {
 fn refuse_planted(dir: &OwnedFd, path: &Path, name: &str, kind: FileType) -> Result<()> {
     let Ok(status) = fs::statat(dir, name, AtFlags::SYMLINK_NOFOLLOW) else { return Ok(()) };
     let is_ours = FileType::from_raw_mode(status.st_mode) == kind
-        && status.st_nlink == 1
+        && (status.st_nlink == 1 || kind == FileType::Directory)
         && status.st_uid == rustix::process::geteuid().as_raw();
     ensure!(
         is_ours,
@@ -99,7 +122,8 @@ fn refuse_planted(dir: &OwnedFd, path: &Path, name: &str, kind: FileType) -> Res
     Ok(())
 }
 
-fn with_umask<T>(mask: u32, action: impl FnOnce() -> T) -> T {
+/// The mask is the whole process's, so no other thread may be making files.
+pub fn with_umask<T>(mask: u32, action: impl FnOnce() -> T) -> T {
     let old = rustix::process::umask(Mode::from_raw_mode(mask));
     let result = action();
     rustix::process::umask(old);

@@ -3,6 +3,7 @@
 mod admission;
 mod connection;
 mod dir;
+pub mod fifos;
 mod followers;
 mod listeners;
 mod metrics;
@@ -19,6 +20,8 @@ use std::time::{Duration, Instant};
 use admission::Admission;
 use anyhow::{Context, Result, ensure};
 use dir::Dir;
+pub use dir::with_umask;
+use fifos::Fifos;
 use followers::{Followers, Line};
 use listeners::Listeners;
 use prmm_client::strategy::Strategy;
@@ -85,6 +88,7 @@ struct Agent {
     watches: Watches,
     followers: Followers,
     listeners: Listeners,
+    fifos: Fifos,
     admission: Admission,
     wake: Rc<Notify>,
     next_second: Instant,
@@ -95,6 +99,7 @@ struct Agent {
 pub fn run(settings: &Settings) -> Result<()> {
     privilege::require_probes()?;
     let dir = Dir::lock(&settings.dir)?;
+    let fifos = Fifos::new(&dir)?;
     let metrics = settings.metrics.as_deref().map(metrics::listen).transpose()?;
     let mut monitor = Monitor::start(&settings.monitor, || {
         crate::resident::stay_responsive(
@@ -118,6 +123,7 @@ pub fn run(settings: &Settings) -> Result<()> {
         watches,
         followers: Followers::default(),
         listeners: Listeners::default(),
+        fifos,
         admission: Admission::default(),
         wake: Rc::default(),
         next_second: Instant::now(),
@@ -188,6 +194,7 @@ impl Agent {
         if is_new_second {
             self.next_second = (self.next_second + CENSUS).max(now + CENSUS - TICK);
             self.watches.refresh(&mut self.monitor);
+            self.fifos.refresh(now, &mut self.monitor, &mut self.listeners);
         }
         // The alarms are set before the reading, so that nothing falls between the two.
         let is_awaited = self.is_awaited();
@@ -210,6 +217,7 @@ impl Agent {
         let events = self.model.update(tick);
         self.whiteboard.publish(&self.model).into_iter().for_each(|ticket| self.unseat(ticket));
         self.listeners.warn(now, &self.model);
+        self.fifos.warn(&mut self.monitor);
         self.followers.send_events(&self.model, time_ms, &events);
         if is_new_second {
             let mut followers = std::mem::take(&mut self.followers);

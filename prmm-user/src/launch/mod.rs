@@ -1,5 +1,6 @@
 //! `prmm run`: prepares a command so that whichever runtimes it starts take part.
 
+mod pressure;
 pub mod program;
 pub mod unpack;
 
@@ -11,7 +12,6 @@ use anyhow::{Result, ensure};
 use prmm_adapters::additions::Launch;
 use prmm_budget::cgroup::Mounts;
 use prmm_budget::limit::Survey;
-use prmm_common::protocol::SOCKET_NAME;
 
 /// The command with the adapters added, and a line for each addition. `dir` is the agent's, if one
 /// may be used.
@@ -37,14 +37,11 @@ pub fn prepare(
         .is_some_and(|path| path.ends_with("bin/java"));
     let texts: Vec<String> =
         arguments.iter().map(|argument| argument.to_string_lossy().into_owned()).collect();
-    let socket = dir
-        .and_then(|dir| std::path::absolute(dir.join(SOCKET_NAME)).ok())
-        .filter(|socket| socket.exists());
     let launch = Launch {
         adapters: &adapters,
         variable: &|name| std::env::var_os(name).map(|value| value.to_string_lossy().into_owned()),
         java_arguments: is_java.then_some(&texts),
-        socket: socket.as_deref(),
+        socket: None,
         machine_bytes: survey.limits[0].limit_bytes,
         limit_bytes: limits().map(|limit| limit.limit_bytes).min().unwrap_or(0),
         available_bytes: limits().map(|limit| limit.available_bytes(0)).min().unwrap_or(0),
@@ -54,6 +51,7 @@ pub fn prepare(
     command
         .args(&additions.arguments)
         .args(arguments)
+        .envs(dir.map(pressure::variables).unwrap_or_default())
         .envs(additions.variables.iter().map(|(name, value, _)| (name, value)));
     let variables =
         additions.variables.iter().map(|(name, _, new)| format!("added to {name}: {new}"));

@@ -6,6 +6,7 @@ mod grow;
 mod idle;
 mod init;
 mod isolate;
+mod listener;
 mod memory;
 mod participant;
 mod rogue;
@@ -28,8 +29,8 @@ enum Workload {
     Isolate(isolate::Flags),
     /// A client that misbehaves
     Rogue,
-    /// Follows systemd's memory pressure protocol
-    Listen,
+    /// Follows systemd's memory pressure protocol, through this libsystemd
+    Listen { library: std::path::PathBuf },
     /// Forks this many idle processes
     Crowd { count: u32 },
     /// Prints the nanoseconds that a page fault takes
@@ -49,7 +50,7 @@ fn main() -> Result<()> {
         Workload::Files(flags) => files::run(&flags),
         Workload::Isolate(flags) => isolate::run(&flags),
         Workload::Rogue => rogue::run(),
-        Workload::Listen => idle::listen(),
+        Workload::Listen { library } => listener::run(&library),
         Workload::Crowd { count } => idle::crowd(count),
         Workload::Faults => touch::time_faults(),
         Workload::Init { command } => init::run(&command),
