@@ -5,6 +5,7 @@ mod bad_clients;
 mod commands;
 mod containers;
 mod faults;
+mod go;
 mod lifecycle;
 mod limits;
 mod metrics;

@@ -107,11 +107,15 @@ fn build() -> Result<()> {
         .arg(sources.join("Store.cs"))
         .run()?;
     for (toolchain, go) in [("system", PathBuf::from("go")), ("current", current_go())] {
-        for tag in ["stock", "prmm"] {
+        let programs = [("service", "."), ("habits", "./habits")];
+        for (tag, (name, package)) in
+            programs.into_iter().flat_map(|one| [("stock", one), ("prmm", one)])
+        {
             let mut build = std::process::Command::new(&go);
             build
                 .args(["build", "-buildvcs=false", "-tags", tag, "-o"])
-                .arg(out.join(format!("service-{toolchain}-{tag}")));
+                .arg(out.join(format!("{name}-{toolchain}-{tag}")))
+                .arg(package);
             build
                 .env("CGO_ENABLED", "0")
                 .env_remove("GOROOT")

@@ -21,11 +21,16 @@ type heap struct {
 	goal      uint64
 	allocated uint64
 	cycles    uint64
+	// percent is GOGC, which is known from Go 1.21.
+	percent      int64
+	knowsPercent bool
 
 	samples []metrics.Sample
 	// least is the least that objects have taken since the last cycle ended.
 	least    uint64
 	recentAt time.Time
+	// allocatedAtCycle is allocated as the last cycle ended, and litter what polls have added since.
+	allocatedAtCycle, litter uint64
 }
 
 var metricNames = []string{
@@ -38,6 +43,7 @@ var metricNames = []string{
 	"/gc/heap/allocs:bytes",
 	"/gc/cycles/total:gc-cycles",
 	"/gc/heap/live:bytes",
+	"/gc/gogc:percent",
 }
 
 // update reads the figures, and says whether a cycle has ended since the last time.
@@ -57,6 +63,12 @@ func (h *heap) update(now time.Time) bool {
 	ended := at(7) != h.cycles
 	h.goal, h.allocated, h.cycles = at(5), at(6), at(7)
 	h.least = min(h.least, objects)
+	if ended {
+		h.allocatedAtCycle, h.litter = h.allocated, 0
+	}
+	if h.knowsPercent = h.samples[9].Value.Kind() == metrics.KindUint64; h.knowsPercent {
+		h.percent = int64(at(9))
+	}
 	if h.samples[8].Value.Kind() == metrics.KindUint64 {
 		h.live = at(8)
 	} else if ended {
@@ -66,6 +78,15 @@ func (h *heap) update(now time.Time) bool {
 		h.live = min(h.live, h.least)
 	}
 	return ended
+}
+
+// isLittered is called as a poll ends. It says whether the polls' own garbage is swelling a heap
+// that the program itself would not have filled.
+func (h *heap) isLittered() bool {
+	allocated := h.samples[6:7]
+	metrics.Read(allocated)
+	h.litter += allocated[0].Value.Uint64() - h.allocated
+	return h.litter > max(h.total/8, 1<<20) && h.litter > (h.allocated-h.allocatedAtCycle)/2
 }
 
 // leastLimit is the lowest memory limit that leaves room to allocate in. Under a lower one the

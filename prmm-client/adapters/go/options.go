@@ -44,7 +44,7 @@ func readOptions(getenv func(string) string) (options, error) {
 	read("PRMM_MAX", func(text string) (err error) { o.max, err = size.Parse(text); return })
 	read("PRMM_GC_SHARE", func(text string) (err error) { o.gcShare, err = parsePart(text); return })
 	read("PRMM_MIN_UTILISATION", func(text string) (err error) { o.minUtilisation, err = parsePart(text); return })
-	if policy := getenv("PRMM_POLICY"); policy != "" && policy != "auto" {
+	if policy := getenv("PRMM_POLICY"); o.verbose && policy != "" && policy != "auto" {
 		say("the policy %s does not take, as Go has only auto", policy)
 	}
 	o.useAgent = !noAgent

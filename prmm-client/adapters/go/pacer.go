@@ -3,6 +3,7 @@
 package prmm
 
 import (
+	"math"
 	"runtime"
 	"runtime/debug"
 	"time"
@@ -16,15 +17,23 @@ const (
 	mostPercent = 800
 	// adjustEvery spaces out ReadMemStats, which stops the world.
 	adjustEvery = 200 * time.Millisecond
+	// The heap grows once collection has taken leastExcess more than its share of the whole run, so
+	// a short burst changes nothing. A calm spell counts for at most mostCredit.
+	leastExcess, mostCredit = 250 * time.Millisecond, 2 * time.Second
+	// unset is the program's GOGC until it sets one.
+	unset = math.MinInt64
 )
 
 // pacer lets the heap grow while that pays, by setting GOGC. The runtime's own pacer and the
 // memory limit do the rest of what a policy does for other runtimes.
 type pacer struct {
-	// enabled is false if the user or the program has chosen GOGC.
+	// enabled is false if the user has chosen GOGC.
 	enabled bool
+	lever   lever
 	percent uint64
-	set     int
+	// excess is the time by which collection has passed its share.
+	excess time.Duration
+	live   uint64
 
 	at         time.Time
 	allocated  uint64
@@ -37,6 +46,11 @@ type pacer struct {
 }
 
 var processStart = time.Now()
+
+func newPacer(userHasChosen bool) pacer {
+	swap := func(percent int64) int64 { return int64(debug.SetGCPercent(int(percent))) }
+	return pacer{enabled: !userHasChosen, lever: lever{swap: swap, current: stockPercent, theirs: unset}}
+}
 
 // adjust is called when a cycle has ended.
 func (p *pacer) adjust(now time.Time, h *heap, gcShare float64) {
@@ -57,8 +71,20 @@ func (p *pacer) adjust(now time.Time, h *heap, gcShare float64) {
 	if p.cycle > 0 {
 		p.collectionRate = whiteboard.Known(uint64(float64(h.live) / p.cycle.Seconds()))
 	}
-	p.percent = nextPercent(p.percent, spent.Seconds()/span.Seconds()/processors, gcShare)
+	p.steer(span, spent.Seconds()/span.Seconds()/processors, gcShare, h.live)
 	p.at, p.allocated, p.cycles, p.collecting = now, h.allocated, h.cycles, p.collecting+spent
+}
+
+// steer takes in a span of which collection took share. GOGC does not rise while the live data
+// does: that cost passes, and the peak is being set.
+func (p *pacer) steer(span time.Duration, share, wanted float64, live uint64) {
+	if p.excess += time.Duration(float64(span) * (share - wanted)); p.excess < -mostCredit {
+		p.excess = -mostCredit
+	}
+	if share <= wanted || (p.excess >= leastExcess && live <= p.live+p.live/8) {
+		p.percent = nextPercent(p.percent, share, wanted)
+	}
+	p.live = live
 }
 
 // nextPercent doubles GOGC while collection takes more than its share, and halves it once it is cheap.
@@ -73,23 +99,29 @@ func nextPercent(percent uint64, share, wanted float64) uint64 {
 	return max(min(percent, mostPercent), stockPercent)
 }
 
-// apply sets GOGC. Only under a limit is it safe to raise.
-func (p *pacer) apply(limited bool) {
-	percent := stockPercent
-	if limited {
-		percent = int(max(p.percent, stockPercent))
-	}
-	if p.set == 0 {
-		p.set = stockPercent
-	}
-	if !p.enabled || percent == p.set {
+// apply sets GOGC, unless the user or the program has. Only under a limit is it safe to raise.
+func (p *pacer) apply(h *heap, cycleEnded, limited bool) {
+	if !p.enabled {
 		return
 	}
-	if found := debug.SetGCPercent(percent); found != p.set {
-		debug.SetGCPercent(found)
-		p.enabled = false
+	// One less than a round number, so that a program that sets a round one is noticed.
+	percent := int64(stockPercent - 1)
+	if p.percent > stockPercent && limited && hasDescriptorsToSpare() {
+		percent = int64(p.percent - 1)
 	}
-	p.set = percent
+	choose := func(theirs int64) int64 {
+		if theirs != unset {
+			return theirs
+		}
+		return percent
+	}
+	if h.knowsPercent {
+		p.lever.notice(h.percent)
+	}
+	// Before Go 1.21, only setting it shows that the program has put back a value of ours.
+	if choose(p.lever.theirs) != p.lever.current || (cycleEnded && !h.knowsPercent && p.lever.theirs != unset) {
+		p.lever.set(choose)
+	}
 }
 
 // wanted is the free space beyond which more does not pay.

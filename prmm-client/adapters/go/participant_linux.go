@@ -6,6 +6,7 @@ import (
 	"os"
 	"runtime"
 	"runtime/debug"
+	"syscall"
 	"time"
 
 	"prmm/internal/limit"
@@ -22,19 +23,22 @@ const (
 )
 
 type participant struct {
-	options   options
-	seat      whiteboard.Seat
-	heap      heap
-	pacer     pacer
-	report    whiteboard.Report
-	userLimit uint64
-	setLimit  uint64
+	options  options
+	seat     whiteboard.Seat
+	heap     heap
+	pacer    pacer
+	report   whiteboard.Report
+	limit    lever
+	deadlock deadlock
+	// ownCycles are the collections that it has made the runtime do.
+	ownCycles uint64
 	// own is the budget that it works out by itself; 0 if it cannot.
 	own        uint64
 	usage      limit.Usage
 	surveyedAt time.Time
 	forcedAt   time.Time
 	rest       time.Duration
+	doubtUntil time.Time
 	saidNoFit  bool
 	saidBlind  bool
 }
@@ -45,23 +49,38 @@ func init() {
 		say("go does not take part: %v", err)
 		return
 	}
-	p := &participant{options: options, userLimit: uint64(debug.SetMemoryLimit(-1))}
-	p.setLimit = p.userLimit
+	p := &participant{options: options, pacer: newPacer(os.Getenv("GOGC") != "")}
+	theirs := debug.SetMemoryLimit(-1)
+	p.limit = lever{swap: debug.SetMemoryLimit, current: theirs, theirs: theirs}
 	p.seat.Dir = options.dir
 	p.report = options.report()
-	p.pacer.enabled = os.Getenv("GOGC") == ""
 	p.detail("go takes part")
 	// The first limit is in place before main allocates anything.
-	p.step(time.Now())
-	go func() {
-		for now := range time.Tick(poll) {
-			p.step(now)
-		}
-	}()
+	p.poll()
 }
 
+// poll arranges the next one too. Between polls there is no goroutine for the program to see.
+func (p *participant) poll() {
+	began := time.Now()
+	p.step(began)
+	if p.heap.isLittered() && p.pacer.enabled && p.pacer.lever.theirs == unset {
+		runtime.GC()
+		p.ownCycles++
+	}
+	if !p.deadlock.isPossible(began, less(p.heap.cycles, p.ownCycles)) {
+		time.AfterFunc(poll, p.poll)
+		return
+	}
+	p.detail("the program may be deadlocked; standing aside until it next collects")
+	p.pacer.apply(&p.heap, false, false)
+	p.seat.Leave()
+	afterCollection(p.poll)
+}
+
+// say does not use os.Stderr, through which a write to a closed pipe ends the program.
 func say(format string, arguments ...any) {
-	fmt.Fprintf(os.Stderr, "prmm[%d]: %s\n", os.Getpid(), fmt.Sprintf(format, arguments...))
+	line := fmt.Sprintf("prmm[%d]: %s\n", os.Getpid(), fmt.Sprintf(format, arguments...))
+	_, _ = syscall.Write(syscall.Stderr, []byte(line))
 }
 
 func (p *participant) detail(format string, arguments ...any) {
@@ -71,7 +90,8 @@ func (p *participant) detail(format string, arguments ...any) {
 }
 
 func (p *participant) step(now time.Time) {
-	if p.heap.update(now) {
+	cycleEnded := p.heap.update(now)
+	if cycleEnded {
 		p.pacer.adjust(now, &p.heap, p.options.gcShare)
 	}
 	if p.options.useAgent {
@@ -94,7 +114,7 @@ func (p *participant) step(now time.Time) {
 		// The agent's budget lags a floor that has just grown, until it says that this does not fit.
 		p.obey(now, min(p.own, p.options.max), !advised || !known || advice.DoesNotFit != 0)
 	}
-	p.pacer.apply(p.own != 0)
+	p.pacer.apply(&p.heap, cycleEnded, p.own != 0)
 	p.publish()
 }
 
@@ -112,7 +132,7 @@ func (p *participant) followLimits() {
 	available, err := limit.Available("/", p.usage.File+p.usage.Anonymous)
 	if err != nil {
 		if !p.saidBlind {
-			say("%v; the heap is left to the runtime", err)
+			p.detail("%v; the heap is left to the runtime", err)
 		}
 		p.own, p.saidBlind = 0, true
 		p.limitTo(math.MaxInt64)
@@ -123,11 +143,11 @@ func (p *participant) followLimits() {
 
 func (p *participant) obey(now time.Time, budget uint64, final bool) {
 	fits := p.floor() <= budget
-	if !fits && final && !p.saidNoFit {
-		say("does not fit: live data and memory outside the heap take %d MiB, and the budget is %d MiB; raise the limit",
-			p.floor()>>20, budget>>20)
+	if !fits && final && !p.saidNoFit && now.After(p.doubtUntil) {
+		p.saidNoFit = p.sayIfNoFit(budget)
+		p.doubtUntil = time.Now().Add(20*time.Since(now) + survey)
 	}
-	p.saidNoFit = (!fits && final) || (p.saidNoFit && p.floor()+p.floor()/4 > budget)
+	p.saidNoFit = p.saidNoFit && p.floor()+p.floor()/4 > budget
 	allowed := max(less(budget, p.outside()), p.heap.leastLimit(fits))
 	p.limitTo(allowed)
 
@@ -137,9 +157,7 @@ func (p *participant) obey(now time.Time, budget uint64, final bool) {
 		p.rest = 0
 	} else if now.Sub(p.forcedAt) >= p.rest {
 		p.detail("collecting (over-budget): it holds %d MiB and may have %d MiB", p.heap.total>>20, allowed>>20)
-		debug.FreeOSMemory()
-		p.report.ForcedCollections++
-		p.report.ForcedReason = whiteboard.OverBudget
+		p.collect()
 		p.forcedAt = time.Now()
 		// The rest keeps the utilisation floor, and doubles while collections achieve nothing.
 		took := float64(p.forcedAt.Sub(now)) * p.options.minUtilisation / (1 - p.options.minUtilisation)
@@ -147,21 +165,50 @@ func (p *participant) obey(now time.Time, budget uint64, final bool) {
 	}
 }
 
-func (p *participant) limitTo(bytes uint64) {
-	// A limit that is not the one that we set is one that the program has set since.
-	if current := uint64(debug.SetMemoryLimit(-1)); current != p.setLimit {
-		p.userLimit, p.setLimit = current, current
+// sayIfNoFit speaks only on proof. The floor is an estimate: it counts garbage, pages that were never
+// touched, and files' pages. And what is resident does fit, unless it is past the user's own bound.
+func (p *participant) sayIfNoFit(budget uint64) bool {
+	held := func() (uint64, bool) {
+		resident, _ := status("RssAnon")
+		swapped, _ := status("VmSwap")
+		bytes := (resident + swapped) << 10
+		return bytes, bytes > p.options.max || (swapped > 0 && bytes > budget)
 	}
-	bytes = min(bytes, p.userLimit)
-	change := max(bytes, p.setLimit) - min(bytes, p.setLimit)
-	if change <= p.setLimit/128 && bytes != p.userLimit {
+	if _, over := held(); !over {
+		return false
+	}
+	p.collect()
+	bytes, over := held()
+	// What is left now is live, or lies between live objects.
+	needed := less(bytes, less(p.heap.total, p.heap.overhead+p.heap.live))
+	if over = over && needed > budget; over {
+		say("does not fit: live data and memory outside the heap take %d MiB, and the budget is %d MiB; raise the limit",
+			needed>>20, budget>>20)
+	}
+	return over
+}
+
+func (p *participant) collect() {
+	debug.FreeOSMemory()
+	p.heap.update(time.Now())
+	p.ownCycles++
+	p.report.ForcedCollections++
+	p.report.ForcedReason = whiteboard.OverBudget
+}
+
+func (p *participant) limitTo(bytes uint64) {
+	p.limit.notice(debug.SetMemoryLimit(-1))
+	// It is odd, so that a program that sets a round number is noticed.
+	choose := func(theirs int64) int64 { return int64(min(bytes|1, uint64(theirs))) }
+	chosen, current := uint64(choose(p.limit.theirs)), uint64(p.limit.current)
+	change := max(chosen, current) - min(chosen, current)
+	if change == 0 || (change <= current/128 && chosen != uint64(p.limit.theirs)) {
 		return
 	}
-	if change > p.setLimit/10 {
-		p.detail("the memory limit is %d MiB (live %d MiB, outside the heap %d MiB)", bytes>>20, p.heap.live>>20, p.outside()>>20)
+	if change > current/10 {
+		p.detail("the memory limit is %d MiB (live %d MiB, outside the heap %d MiB)", chosen>>20, p.heap.live>>20, p.outside()>>20)
 	}
-	p.setLimit = bytes
-	debug.SetMemoryLimit(int64(bytes))
+	p.limit.set(choose)
 }
 
 func (p *participant) publish() {
@@ -169,7 +216,7 @@ func (p *participant) publish() {
 	r.Heap, r.Live, r.Floor = known(less(h.total, h.overhead)), known(h.live), known(p.floor())
 	r.Target = known(h.goal)
 	r.Want = known(p.floor() + p.pacer.wanted(h.live))
-	if most := min(p.options.max, min(p.userLimit, math.MaxInt64)+p.outside()); most < math.MaxInt64 {
+	if most := min(p.options.max, uint64(p.limit.theirs)+p.outside()); most < math.MaxInt64 {
 		r.Max = known(most)
 	}
 	r.RSS = known(p.usage.File + p.usage.Anonymous)

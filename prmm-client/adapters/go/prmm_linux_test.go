@@ -3,6 +3,7 @@ package prmm
 import (
 	"strings"
 	"testing"
+	"time"
 )
 
 func TestGOGCRisesWhileItPays(t *testing.T) {
@@ -38,6 +39,69 @@ func TestTheLeastLimitLeavesRoomBeyondTheGaps(t *testing.T) {
 		h := heap{overhead: 5 << 20, live: c.live << 20, gaps: c.gaps << 20}
 		if got := h.leastLimit(c.fits) >> 20; got != c.expected {
 			t.Errorf("%+v gave %d", c, got)
+		}
+	}
+}
+
+func TestGOGCRisesOnlyOnceCollectionHasLongTakenMoreThanItsShare(t *testing.T) {
+	type phase struct {
+		spans         int
+		share, growth float64
+	}
+	for name, c := range map[string]struct {
+		phases  []phase
+		highest uint64
+	}{
+		"steady and dear":      {[]phase{{20, 0.25, 1}}, 800},
+		"steady and cheap":     {[]phase{{500, 0.039, 1}}, 100},
+		"a short burst":        {[]phase{{4, 0.3, 1}, {100, 0.01, 1}}, 100},
+		"building its data":    {[]phase{{15, 0.4, 1.3}, {200, 0.01, 1}}, 100},
+		"a burst after a calm": {[]phase{{200, 0.01, 1}, {20, 0.25, 1}}, 100},
+		"dear after a calm":    {[]phase{{100000, 0.01, 1}, {80, 0.25, 1}}, 800},
+	} {
+		p, live, highest := pacer{}, 1e6, uint64(stockPercent)
+		for _, phase := range c.phases {
+			for i := 0; i < phase.spans; i++ {
+				live *= phase.growth
+				p.steer(200*time.Millisecond, phase.share, 0.04, uint64(live))
+				highest = max(highest, p.percent)
+			}
+		}
+		if highest != c.highest {
+			t.Errorf("%s: GOGC rose to %d", name, highest)
+		}
+	}
+}
+
+func TestALeverKeepsTheProgramsBoundWheneverItIsSetAndUntilItIsPutBack(t *testing.T) {
+	inForce := int64(1000)
+	swap := func(value int64) (old int64) { old, inForce = inForce, value; return }
+	l := lever{swap: swap, current: 1000, theirs: 1000}
+	expect := func(wanted uint64, expected int64) {
+		t.Helper()
+		l.set(func(theirs int64) int64 { return int64(min(wanted, uint64(theirs))) })
+		if inForce != expected {
+			t.Errorf("wanting %d left %d, not %d", wanted, inForce, expected)
+		}
+	}
+	expect(501, 501)
+	saved := swap(200)
+	expect(601, 200)
+	expect(101, 101)
+	expect(701, 200)
+	swap(saved)
+	expect(801, 801)
+	expect(2001, 1000)
+}
+
+func TestOnlyAGoroutineThatNeedsNoOtherRulesOutADeadlock(t *testing.T) {
+	for header, expected := range map[string]bool{
+		"1 [IO wait, 2 minutes]": true, "1 gp=0x1 m=nil [sleep]": true, "7 [syscall, locked to thread]": true,
+		"1 [chan receive]": false, "1 [select (no cases)]": false, "1 [sync.Mutex.Lock]": false,
+	} {
+		stacks := "goroutine 9 [running]:\nf()\n\ngoroutine " + header + ":\nmain.g[sleep]()\n"
+		if hasWaker([]byte(stacks)) != expected {
+			t.Errorf("%s is not %v", header, expected)
 		}
 	}
 }

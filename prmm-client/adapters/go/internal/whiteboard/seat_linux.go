@@ -47,12 +47,12 @@ func (s *Seat) Maintain(now time.Time) string {
 			s.lead = lead
 		}
 		if s.lead-lead >= heartbeatTimeoutMs || (due && s.isClosed()) {
-			s.leave()
+			s.Leave()
 			return "the agent has gone; following the limits by itself"
 		}
 	case s.connected:
 		if err := s.takeAnswer(); err != nil {
-			s.leave()
+			s.Leave()
 			s.retryAt = now.Add(retryAfterRefusal)
 			return err.Error()
 		} else if s.board != nil {
@@ -72,7 +72,7 @@ func (s *Seat) connect() {
 	}
 	s.socket, s.connected = socket, true
 	if syscall.Connect(socket, &syscall.SockaddrUnix{Name: filepath.Join(s.Dir, "agent.sock")}) != nil {
-		s.leave()
+		s.Leave()
 		return
 	}
 	// If this fails, the agent has already refused, and its answer says why.
@@ -123,7 +123,11 @@ func (s *Seat) isClosed() bool {
 	return length <= 0 && !errors.Is(err, syscall.EAGAIN) && !errors.Is(err, syscall.EINTR)
 }
 
-func (s *Seat) leave() {
+// Leave gives up the slot, until Maintain is next called.
+func (s *Seat) Leave() {
+	if !s.connected {
+		return
+	}
 	if s.memory != nil {
 		_ = syscall.Munmap(s.memory)
 	}

@@ -1,0 +1,39 @@
+package prmm
+
+import (
+	"bytes"
+	"strconv"
+	"syscall"
+)
+
+// leastDescriptors is more than a program can open in a few polls, at some 5 µs each.
+const leastDescriptors = 16384
+
+// status reads a number in /proc/self/status.
+func status(name string) (uint64, bool) {
+	file, err := syscall.Open("/proc/self/status", syscall.O_RDONLY|syscall.O_CLOEXEC, 0)
+	if err != nil {
+		return 0, false
+	}
+	defer syscall.Close(file)
+	var text [4096]byte
+	length, err := syscall.Read(file, text[:])
+	if err != nil {
+		return 0, false
+	}
+	_, rest, _ := bytes.Cut(text[:length], []byte("\n"+name+":"))
+	line, _, _ := bytes.Cut(rest, []byte("\n"))
+	value, err := strconv.ParseUint(string(bytes.Trim(line, "\t kB")), 10, 64)
+	return value, err == nil
+}
+
+// hasDescriptorsToSpare says whether files that the program drops may wait longer for the
+// collection that closes them. The table's size never falls, so it tells of peaks between polls.
+func hasDescriptorsToSpare() bool {
+	var limit syscall.Rlimit
+	if syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit) != nil || limit.Cur < leastDescriptors {
+		return false
+	}
+	table, known := status("FDSize")
+	return known && table <= limit.Cur/(2*mostPercent/stockPercent)
+}

@@ -1,0 +1,5 @@
+//go:build prmm
+
+package main
+
+import _ "prmm"
