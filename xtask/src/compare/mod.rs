@@ -106,12 +106,14 @@ pub fn run(flags: &Flags) -> Result<()> {
     if let Some(dir) = std::env::var_os(CALLED_FROM) {
         return compare(flags, &jobs, Path::new(&dir));
     }
+    // Asked first, since the build may replace this file.
+    let xtask = std::env::current_exe()?;
     let programs = programs(flags)?;
     inputs::prepare(&jobs)?;
     privileged::command_for("env")
         .arg(format!("{CALLED_FROM}={}", std::env::current_dir()?.display()))
         .arg(format!("PRMM_TEST_BIN={}", programs.display()))
-        .arg(std::env::current_exe()?)
+        .arg(xtask)
         .args(std::env::args_os().skip(1))
         .status()
         .map(|status| std::process::exit(status.code().unwrap_or(1)))?
