@@ -12,11 +12,11 @@ use super::verdict::{Count, Verdict};
 use super::{Flags, inputs};
 use crate::bench::interleaved;
 
-/// The plain runs in a row that must pass before a limit from the search is used.
+/// The plain runs in a row that must pass before a tight or least limit is used.
 const STEADY_RUNS: usize = 3;
 /// The further rounds that a failure brings.
 const RECHECKS: usize = 5;
-/// How often a limit from the search may be raised a step because plain runs fail there.
+/// How often such a limit may be raised a step because plain runs fail there.
 const RAISES: usize = 8;
 /// The time for a run when nothing is yet known of the command.
 const FIRST_RUN_SECONDS: f64 = 3600.0;
@@ -67,7 +67,7 @@ impl Comparison {
             "two plain runs differ; --mask can hide that:\n{}",
             again.differences(&reference).join("\n")
         );
-        let mut runner = Runner { stage, recipe, flags, reference, again, least_mib: None };
+        let mut runner = Runner { stage, recipe, flags, reference, again };
         let mut rounds = Vec::new();
         for &limit in flags.limits() {
             rounds.extend(runner.rounds(limit)?);
@@ -104,7 +104,6 @@ struct Runner<'a> {
     reference: Outcome,
     /// A second run like the reference.
     again: Outcome,
-    least_mib: Option<u64>,
 }
 
 impl Runner<'_> {
@@ -120,7 +119,7 @@ impl Runner<'_> {
     }
 
     fn peak_mib(&self) -> u64 {
-        self.reference.peak_mib.ceil() as u64
+        self.reference.peak_mib.max(self.again.peak_mib).ceil() as u64
     }
 
     /// One round, and before it any under a limit that turned out too low for plain runs.
@@ -137,7 +136,7 @@ impl Runner<'_> {
             Limit::Mib(mib) => {
                 return Ok(vec![self.round(limit, Some(mib), Vec::new())?.excused()]);
             }
-            Limit::Tight => (self.least_mib()? * 5).div_ceil(4),
+            Limit::Tight => (self.peak_mib() * 3).div_ceil(2),
             Limit::Least => self.least_mib()?,
         };
         let mut rounds = Vec::new();
@@ -161,13 +160,13 @@ impl Runner<'_> {
     /// What the search finds, or found before.
     fn least_mib(&mut self) -> Result<u64> {
         let cache = inputs::cache_file(self.recipe)?;
-        let cached = || fs::read_to_string(cache.as_ref()?).ok()?.parse().ok();
-        if let Some(mib) = self.least_mib.or_else(cached) {
+        let cached = cache.as_ref().and_then(|file| fs::read_to_string(file).ok()?.parse().ok());
+        if let Some(mib) = cached {
             return Ok(mib);
         }
         let mib = limits::search_mib(self.peak_mib(), |mib| Ok(self.working(mib)?.is_some()))?;
         cache.map(|file| fs::write(file, mib.to_string())).transpose()?;
-        Ok(*self.least_mib.insert(mib))
+        Ok(mib)
     }
 
     /// Runs in each way, adding to the `plain` runs that there have been under this limit.

@@ -15,7 +15,7 @@ const STRIDE: f64 = 1.85;
 pub enum Limit {
     None,
     Roomy,
-    /// A quarter above the least, where chance no longer decides a run.
+    /// Half as much again as the plain peak. Nearer the least, chance kills plain runs too.
     Tight,
     Least,
     Mib(u64),
