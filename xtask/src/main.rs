@@ -9,6 +9,7 @@ mod ebpf;
 mod lint;
 mod package;
 mod privileged;
+mod released;
 mod releases;
 mod run;
 mod shell;
@@ -35,6 +36,8 @@ enum Task {
     Vm(vm::Flags),
     /// Run every linter and type checker
     Lint,
+    /// Check that the released commit's interface is kept
+    Released,
     /// Show a JVM beside a neighbour, without prmm and with it
     Demo,
     /// Run a benchmark
@@ -66,6 +69,7 @@ fn main() -> Result<()> {
         Task::Test { filters } => test::run(&filters),
         Task::Vm(flags) => vm::run(&flags),
         Task::Lint => lint::run(),
+        Task::Released => released::run(),
         Task::Demo => privileged::with_release_build(workloads::prepare_java, demo::run),
         Task::Bench(flags) => {
             privileged::with_release_build(|| flags.prepare(), || bench::run(&flags))
