@@ -11,6 +11,11 @@ pub fn read(path: impl AsRef<Path>) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
+/// The one number in a file; `None` if it cannot be read, or holds anything else.
+pub fn number(path: impl AsRef<Path>) -> Option<u64> {
+    str::from_utf8(&read(path).ok()?).ok()?.trim().parse().ok()
+}
+
 /// The number on the line that starts with `key`, in bytes if the line gives it in `kB`.
 pub fn field(text: &[u8], key: &str) -> Option<u64> {
     text.split(|&byte| byte == b'\n').find_map(|line| {

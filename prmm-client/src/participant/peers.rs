@@ -1,9 +1,10 @@
 //! Without an agent, each client divides the shared limits itself, from the peers' reports.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
 use prmm_budget::cgroup::{Mounts, Placement};
-use prmm_budget::limit::{Chain, Survey};
+use prmm_budget::limit::{Chain, Survey, Throttling};
 use prmm_budget::{Divider, Member, kernel_file};
 use prmm_common::whiteboard::{Advice, Report, Slot};
 
@@ -17,7 +18,8 @@ const OWN: u64 = u64::MAX;
 pub struct Peers {
     mounts: Option<Mounts>,
     divider: Divider,
-    throttles: Option<u64>,
+    survey: Option<Survey>,
+    throttling: HashMap<u64, Throttling>,
 }
 
 impl Peers {
@@ -29,7 +31,11 @@ impl Peers {
         report: &mut Report,
         peers: impl Iterator<Item = (usize, &'a Slot)>,
     ) -> Result<Advice, String> {
-        let mut survey = Survey::read().map_err(|error| error.to_string())?;
+        let survey = match self.survey.take() {
+            Some(mut survey) => survey.renew().map(|()| survey),
+            None => Survey::read(),
+        };
+        let survey = self.survey.insert(survey.map_err(|error| error.to_string())?);
         let mounts = self.mounts.get_or_insert_with(|| Mounts::read().unwrap_or_default());
         let placement = kernel_file::read("/proc/self/cgroup")
             .map_or(Placement::Unconfined, |text| mounts.locate(&text));
@@ -82,8 +88,11 @@ impl Peers {
 
         let over = || chain.limits.iter().map(|&index| &limits[index]);
         let available = over().map(|limit| limit.available_bytes(usage.rss_bytes)).min();
-        let throttles = over().map(|limit| limit.throttles).sum();
-        let throttled = self.throttles.replace(throttles).is_some_and(|before| throttles > before);
+        self.throttling.retain(|&id, _| over().any(|limit| limit.id == id));
+        for limit in over() {
+            self.throttling.entry(limit.id).or_default().update(now, limit);
+        }
+        let throttled = self.throttling.values().any(|throttling| throttling.is_on(now));
         Ok(Advice {
             available_bytes: available.into(),
             budget_bytes: budget.bytes.into(),

@@ -31,8 +31,6 @@ use crate::sampler::Finding;
 pub const DEFAULT_WINDOW: Duration = Duration::from_secs(3);
 /// The cost of a major fault until one has been timed: about that of swap on a local SSD.
 pub const DEFAULT_FAULT_COST: Duration = Duration::from_micros(100);
-/// Throttling counts as pressure for this long after it was last seen.
-const THROTTLED_FOR: Duration = Duration::from_secs(1);
 /// Ended processes that are remembered, since one can be gone before its OOM kill is read.
 const RECENTLY_ENDED: usize = 32;
 
@@ -141,15 +139,9 @@ impl Model {
     }
 
     fn read_limit(&mut self, limit: Limit) {
-        let domain = self
-            .domains
-            .entry(limit.id)
-            .or_insert_with(|| Domain { limit: limit.clone(), ..Domain::default() });
+        let domain = self.domains.entry(limit.id).or_default();
         let storm = self.throttles.entry(limit.id).or_default();
-        if limit.throttles > domain.limit.throttles {
-            domain.throttled_until = self.at + THROTTLED_FOR;
-            storm.add(limit.throttles - domain.limit.throttles, 0);
-        }
+        storm.add(domain.throttling.update(self.at, &limit), 0);
         domain.limit = limit;
         if let Some((count, _)) = storm.take(self.at, false) {
             let cgroup =

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
-use prmm_budget::limit::{Chain, Limit};
+use prmm_budget::limit::{Chain, Limit, Throttling};
 use prmm_budget::{Claim, Divider, Member, Outlook, Pool};
 
 use super::snapshot::{Pressure, Role};
@@ -17,25 +17,43 @@ const LOSING_TIME: f64 = 0.05;
 #[derive(Clone, Debug, Default)]
 pub struct Domain {
     pub limit: Limit,
-    pub throttled_until: Duration,
+    pub throttling: Throttling,
     /// Memory that sampled processes hold and do not use, and that the kernel can take from them.
     pub cold_bytes: u64,
     pub growth_reserve_bytes: u64,
     pub pressure: Pressure,
 }
 
-/// What a sampled process that does not take part would lose without noticing.
-fn cold_bytes(subject: &Subject, at: Duration) -> u64 {
+/// What a sampled process that does not take part would lose without noticing: pages that can be
+/// dropped, and pages that need swap.
+fn idle_bytes(subject: &Subject, at: Duration) -> (u64, u64) {
     let working_set = &subject.working_set;
     let (Role::Sampled, Ok(estimate), Some(sweep)) =
         (subject.role(), working_set.estimate(at), working_set.latest())
     else {
-        return 0;
+        return (0, 0);
     };
-    let swappable =
-        sweep.cold_anonymous_bytes.min(subject.reading.bounds.swap_free_bytes().unwrap_or(0));
-    (sweep.cold_file_bytes + swappable)
-        .min(subject.reading.rss_bytes.saturating_sub(estimate.bytes))
+    let spare = subject.reading.rss_bytes.saturating_sub(estimate.bytes);
+    let droppable = sweep.cold_file_bytes.min(spare);
+    (droppable, sweep.cold_anonymous_bytes.min(spare - droppable))
+}
+
+/// Counts a process's idle pages as unused under each limit over it, as far as that limit has such
+/// pages to give: they may be charged elsewhere, locked, protected, or counted already for another
+/// process. `swapped` is the swap that has been promised so far. Gives the most that any limit took.
+fn offer(limits: &mut [Limit], chain: &Chain, idle: (u64, u64), swapped: &mut u64) -> u64 {
+    let swappable = idle.1.min(chain.swap_free_bytes.saturating_sub(*swapped));
+    *swapped += swappable;
+    let taken = chain.limits.iter().map(|&place| {
+        let limit = &mut limits[place];
+        let (dropped, swapped) =
+            (idle.0.min(limit.droppable_bytes), swappable.min(limit.swappable_bytes));
+        limit.droppable_bytes -= dropped;
+        limit.swappable_bytes -= swapped;
+        limit.unused_bytes += dropped + swapped;
+        dropped + swapped
+    });
+    taken.max().unwrap_or(0)
 }
 
 /// A process whose limits are known, as the division sees it.
@@ -57,26 +75,20 @@ pub fn divide(
         .sort_by_key(|domain| domain.limit.cgroup.as_ref().map(|name| name.components().count()));
     let places: HashMap<u64, usize> =
         domains.iter().enumerate().map(|(place, domain)| (domain.limit.id, place)).collect();
-    let mut placed = Vec::new();
+    let mut limits: Vec<Limit> = domains.iter().map(|domain| domain.limit.clone()).collect();
+    let (mut placed, mut swapped) = (Vec::new(), 0);
     for subject in subjects.values_mut() {
         subject.share = Share::default();
-        if let Bounds::Known { limits, swap_free_bytes } = &subject.reading.bounds {
+        if let Bounds::Known { limits: ids, swap_free_bytes } = &subject.reading.bounds {
             let chain = Chain {
-                limits: limits.iter().filter_map(|id| places.get(id).copied()).collect(),
+                limits: ids.iter().filter_map(|id| places.get(id).copied()).collect(),
                 swap_free_bytes: *swap_free_bytes,
             };
-            placed.push(Placed { cold_bytes: cold_bytes(subject, at), subject, chain });
+            let cold_bytes = offer(&mut limits, &chain, idle_bytes(subject, at), &mut swapped);
+            placed.push(Placed { cold_bytes, subject, chain });
         }
     }
 
-    let mut limits: Vec<Limit> = domains.iter().map(|domain| domain.limit.clone()).collect();
-    for process in &placed {
-        process
-            .chain
-            .limits
-            .iter()
-            .for_each(|&place| limits[place].unused_bytes += process.cold_bytes);
-    }
     let outlooks = budget_participants(at, divider, &limits, &mut placed);
     budget_bystanders(&limits, &mut placed);
     for ((domain, limit), outlook) in domains.iter_mut().zip(&limits).zip(outlooks) {
@@ -85,7 +97,7 @@ pub fn divide(
         // The early warning: at this rate of growth, the headroom is gone within a second.
         let needed_bytes = limit.reserve_bytes() + outlook.growth_bytes_per_second;
         domain.pressure = match limit.headroom_bytes() < needed_bytes as i64 {
-            _ if at < domain.throttled_until => Pressure::High,
+            _ if domain.throttling.is_on(at) => Pressure::High,
             true => Pressure::Warning,
             false => Pressure::None,
         };
@@ -175,14 +187,13 @@ fn judge(at: Duration, limits: &[Limit], domains: &mut [&mut Domain], process: &
     let Some((available_bytes, place)) = choices.min() else { return };
     let limit = &limits[place];
     // A first read of a file takes major faults too. They are pressure only if memory is short.
-    let is_short =
-        reading.swap_bytes > 0 || limit.headroom_bytes() < (limit.limit_bytes / 10) as i64;
+    let is_short = reading.swap_bytes > 0 || limit.is_short();
     let lost = rates.reclaim_share.max(if is_short || rates.reclaim_share > 0.001 {
         rates.fault_share
     } else {
         0.0
     });
-    let throttled = process.chain.limits.iter().any(|&place| at < domains[place].throttled_until);
+    let throttled = process.chain.limits.iter().any(|&place| domains[place].throttling.is_on(at));
     let allowed =
         share.budget_bytes.filter(|_| reading.report.is_some()).unwrap_or(available_bytes);
     let pressure =

@@ -28,6 +28,7 @@ impl Scene {
     fn add(&mut self, rss_mib: u64, floor_mib: Option<u64>) {
         let id = self.tick.processes.len() as u64;
         self.tick.limits[1].used_bytes += rss_mib * MIB;
+        self.tick.limits[1].swappable_bytes += rss_mib * MIB;
         self.tick.processes.push(Reading {
             id,
             pid: id as u32,
@@ -197,6 +198,23 @@ fn a_neighbours_cold_memory_is_available_only_with_swap() {
 }
 
 #[test]
+fn the_same_swap_and_the_same_cache_are_not_offered_twice() {
+    let mut scene = Scene::new();
+    scene.add(100, Some(100));
+    scene.tick.limits[1].droppable_bytes = 30 * MIB;
+    let idle =
+        Sweep { cold_file_bytes: 30 * MIB, cold_anonymous_bytes: 100 * MIB, ..Sweep::default() };
+    for id in 1..3 {
+        scene.add(150, None);
+        scene.tick.processes[id].bounds =
+            Bounds::Known { limits: vec![7, 0], swap_free_bytes: 120 * MIB };
+        scene.sweep(id as Id, idle.clone());
+        scene.run(1);
+    }
+    assert_eq!(scene.process(0).available_bytes.unwrap() / MIB, 201 + 30 + 120);
+}
+
+#[test]
 fn not_fitting_is_said_once() {
     let mut scene = Scene::new();
     scene.add(500, Some(540));
@@ -216,7 +234,7 @@ fn throttling_is_pressure_and_a_first_read_of_a_file_is_not() {
         (scene.process(0).pressure, scene.process(0).major_fault_cost_ns),
         (Pressure::None, Some(1_000_000))
     );
-    scene.tick.limits[1].throttles = 3;
+    (scene.tick.limits[1].throttles, scene.tick.limits[1].used_bytes) = (3, 520 * MIB);
     assert!(scene.run(1).contains(&Kind::Throttled { count: 3 }));
     assert_eq!(scene.process(0).pressure, Pressure::High);
 }

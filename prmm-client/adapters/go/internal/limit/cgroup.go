@@ -12,6 +12,17 @@ func lines(root, path string) []string {
 	return strings.Split(string(text), "\n")
 }
 
+// children gives the directories right below dir.
+func children(dir string) (dirs []string) {
+	entries, _ := os.ReadDir(dir)
+	for _, entry := range entries {
+		if entry.IsDir() {
+			dirs = append(dirs, filepath.Join(dir, entry.Name()))
+		}
+	}
+	return dirs
+}
+
 func listsMemory(list string) bool {
 	return strings.Contains(","+list+",", ",memory,")
 }
