@@ -88,6 +88,20 @@ impl Format {
     }
 }
 
+/// The head of the folio that the `struct page` at `page` is in, given that page's `link`.
+///
+/// A tail page's link is odd. It holds the head's address, or from Linux 7.1 it may hold a mask for
+/// the page's own. A mask clears at most 24 bits, for 1 GiB of 64-byte pages, and no `struct page`
+/// lies that near the top of memory, so the link itself says which it is.
+#[inline(always)]
+pub fn folio_head(page: u64, link: u64) -> u64 {
+    match link {
+        _ if link & 1 == 0 => page,
+        _ if !link >> 24 == 0 => page & link,
+        _ => link - 1,
+    }
+}
+
 /// Hides a value from the optimiser, which would turn the arithmetic on it back into a branch.
 #[inline(always)]
 fn opaque(value: u64) -> u64 {
@@ -115,6 +129,19 @@ mod tests {
         assert_eq!(Format::ARM64.read(&entries).accessed, 0);
         entries[9] |= 1 << 10;
         assert_eq!(Format::ARM64.read(&entries).accessed, PageSet::MAX);
+    }
+
+    #[test]
+    fn a_folios_head_is_found_by_its_address_or_by_a_mask() {
+        // The array of pages on x86-64, and its last folio on arm64 with 39-bit addresses.
+        for head in [0xffff_ea00_0400_0000, 0xffff_ffff_bf00_0000] {
+            assert_eq!(folio_head(head, 0xffff_8880_1234_5678), head);
+            for order in 1..=18 {
+                let last = head + (64 << order) - 64;
+                assert_eq!(folio_head(last, head | 1), head);
+                assert_eq!(folio_head(last, !0 << (order + 6) | 1), head);
+            }
+        }
     }
 
     #[test]

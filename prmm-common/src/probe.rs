@@ -161,6 +161,21 @@ pub struct Plan {
     pub padding: u16,
 }
 
+/// What the `plan` program is told and finds, beside its [`Plan`].
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
+#[non_exhaustive]
+pub struct Inspection {
+    /// The offset of `mm_struct.notifier_subscriptions`; 0 if the kernel has none.
+    pub mm_notifiers: u32,
+    /// Whether to look at every page, and not only at the two ends when those are alike.
+    pub is_thorough: u32,
+    /// Whether something else has page tables for the process: a KVM guest, a GPU or an IOMMU.
+    pub is_mirrored: u64,
+    /// The flags of each page's folio; 0 for a page that was not looked at.
+    pub flags: [u64; CLUSTER_PAGES],
+}
+
 /// The arguments, working space and results of the scan programs, which only the agent calls.
 #[repr(C)]
 #[derive(Clone, Copy, Pod, Zeroable)]

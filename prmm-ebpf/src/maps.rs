@@ -1,10 +1,10 @@
-//! The maps. The agent sets the sizes that are 1 here, apart from the two single records.
+//! The maps. The agent sets the sizes that are 1 here, apart from the three single records.
 #![expect(clippy::mut_from_ref, reason = "a map is a handle on memory that the kernel owns")]
 
 use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_RB_NO_WAKEUP};
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, RingBuf};
-use prmm_common::probe::{Control, Event, Scan, Stalls, Touch, Tracker};
+use prmm_common::probe::{Control, Event, Inspection, Scan, Stalls, Touch, Tracker};
 use prmm_common::sample::Sample;
 
 use crate::kernel::add;
@@ -33,6 +33,8 @@ const THREAD_RECORDS: u32 = 8192;
 static CONTROL: Array<Control> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
 static SCAN: Array<Scan> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+#[map]
+static INSPECTION: Array<Inspection> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
 static TRACKERS: Array<Tracker> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
@@ -66,6 +68,11 @@ pub fn control() -> Option<&'static mut Control> {
 #[inline(always)]
 pub fn scan() -> Option<&'static mut Scan> {
     entry(&SCAN, 0)
+}
+
+#[inline(always)]
+pub fn inspection() -> Option<&'static mut Inspection> {
+    entry(&INSPECTION, 0)
 }
 
 #[inline(always)]

@@ -5,15 +5,15 @@
 
 use prmm_common::page_table::{TABLE_BITS, TABLE_ENTRIES};
 use prmm_common::probe::{Geometry, Scan};
-use prmm_common::sample::CLUSTER_SHIFT;
+use prmm_common::sample::{CLUSTER_SHIFT, PAGE_SHIFT};
 use prmm_common::segq::Reading;
 
 use crate::kernel::{current_task, offset, read, read_into};
 
-/// Finds the top table of the process behind one of the agent's pidfds, and says if it has one.
+/// Finds the top table of the process behind one of the agent's pidfds, and gives its `mm_struct`.
 /// No pointer is kept from call to call, so none can outlive an exec or an exit.
 #[inline(always)]
-pub fn open(scan: &mut Scan, pidfd: u64) -> bool {
+pub fn open(scan: &mut Scan, pidfd: u64) -> Option<u64> {
     let files: u64 = read(current_task() + offset!(task_files));
     let table: u64 = read(files + offset!(files_fdt));
     let file: u64 = read(read::<u64>(table + offset!(fdtable_fd)) + pidfd * 8);
@@ -24,14 +24,14 @@ pub fn open(scan: &mut Scan, pidfd: u64) -> bool {
     };
     let link: u64 = read(pid + offset!(pid_tasks));
     if link == 0 {
-        return false;
+        return None;
     }
     let task = link - offset!(task_pid_links);
     let mm: u64 = read(task + offset!(task_mm));
     scan.tgid = read(task + offset!(task_tgid));
     scan.root = if mm == 0 { 0 } else { read(mm + offset!(mm_pgd)) };
     scan.cached_for = u64::MAX;
-    scan.root != 0
+    (scan.root != 0).then_some(mm)
 }
 
 /// The entry for `page` in a table whose entries cover `2^shift` pages each.
@@ -72,13 +72,34 @@ fn last_table(scan: &mut Scan, page: u64) -> Option<u64> {
     descend(scan, scan.cached_table, page, TABLE_BITS)
 }
 
+#[inline(always)]
+pub fn frame(scan: &Scan, entry: u64) -> u64 {
+    (entry & scan.geometry.frame_mask) >> PAGE_SHIFT
+}
+
+#[inline(always)]
+pub fn struct_page(scan: &Scan, frame: u64) -> u64 {
+    scan.geometry.page_array + frame * offset!(page_size)
+}
+
+/// The first `struct page` of what the upper entry maps.
+#[inline(always)]
+pub fn huge_head(scan: &Scan) -> u64 {
+    // Bit 12 of a huge entry is not part of its address on x86.
+    struct_page(scan, frame(scan, scan.upper_entry) & !(TABLE_ENTRIES - 1))
+}
+
 /// Reads a cluster, leaving its entries, or the upper entry that stands for it, in `scan`.
 #[inline(always)]
 pub fn read_cluster(scan: &mut Scan, cluster: u64) -> Reading {
     let page = cluster << CLUSTER_SHIFT;
     scan.table = last_table(scan, page).unwrap_or(0);
     if scan.table == 0 {
-        return scan.geometry.format.read_huge(scan.upper_entry);
+        let reading = scan.geometry.format.read_huge(scan.upper_entry);
+        // Older kernels do not mark the huge zero page as special. It belongs to no mapping.
+        let is_zero_page =
+            reading.present != 0 && read::<u64>(huge_head(scan) + offset!(page_mapping)) == 0;
+        return if is_zero_page { Reading::default() } else { reading };
     }
     read_into(&mut scan.entries, scan.table + page % TABLE_ENTRIES * 8);
     scan.geometry.format.read(&scan.entries)

@@ -4,24 +4,26 @@
 //! once. So the range grows to whole folios, or leaves out one that is not wholly mapped here.
 //!
 //! - Hooks: none. The agent calls the program with `BPF_PROG_TEST_RUN`.
-//! - Writes: `SCAN`.
+//! - Writes: `SCAN`, `INSPECTION`.
 //! - Oldest kernel: 5.17, for `bpf_loop`.
 
-use prmm_common::page_table::{TABLE_BITS, TABLE_ENTRIES};
+use prmm_common::page_table::{TABLE_BITS, TABLE_ENTRIES, folio_head};
 use prmm_common::probe::{Plan, Scan, outcome};
-use prmm_common::sample::{CLUSTER_PAGES, CLUSTER_SHIFT, PAGE_SHIFT, PageSet};
+use prmm_common::sample::{CLUSTER_PAGES, CLUSTER_SHIFT, PageSet};
 
 use crate::kernel::{offset, read, repeat};
-use crate::{maps, page_table};
+use crate::maps;
+use crate::page_table::{self, frame, struct_page};
 
 /// Arguments: a pidfd and a cluster.
 #[unsafe(no_mangle)]
 #[unsafe(link_section = "raw_tp")]
 extern "C" fn plan(arguments: &[u64; 2]) -> u32 {
     let Some(scan) = maps::scan() else { return outcome::GONE };
-    if !page_table::open(scan, arguments[0]) {
-        return outcome::GONE;
-    }
+    let Some(inspection) = maps::inspection() else { return outcome::GONE };
+    let Some(mm) = page_table::open(scan, arguments[0]) else { return outcome::GONE };
+    let notifiers = u64::from(inspection.mm_notifiers);
+    inspection.is_mirrored = (notifiers != 0 && read::<u64>(mm + notifiers) != 0).into();
     let cluster = arguments[1];
     let first = cluster << CLUSTER_SHIFT;
     let present = page_table::read_cluster(scan, cluster).present;
@@ -34,30 +36,20 @@ extern "C" fn plan(arguments: &[u64; 2]) -> u32 {
             (present & present.wrapping_neg()) | (0x8000u32 >> present.leading_zeros()) as PageSet;
         inspect(ends);
         let alike = |pages: PageSet| pages == 0 || pages == ends;
-        if alike(scan.plan.shared) && alike(scan.plan.file) {
+        if inspection.is_thorough == 0 && alike(scan.plan.shared) && alike(scan.plan.file) {
             scan.plan.shared = if scan.plan.shared == 0 { 0 } else { present };
             scan.plan.file = if scan.plan.file == 0 { 0 } else { present };
         } else {
             inspect(present & !ends);
         }
     } else if present != 0 && scan.upper_shift == u64::from(TABLE_BITS) {
-        // Bit 12 of a huge entry is not part of its address on x86.
-        let head = struct_page(scan, frame(scan, scan.upper_entry) & !(TABLE_ENTRIES - 1));
+        let head = page_table::huge_head(scan);
+        inspection.flags[0] = read(head);
         scan.plan.start_page = first & !(TABLE_ENTRIES - 1);
         scan.plan.end_page = scan.plan.start_page + TABLE_ENTRIES;
         describe(scan, PageSet::MAX, head + offset!(folio_entire_mapcount), head);
     }
     outcome::DONE
-}
-
-#[inline(always)]
-fn frame(scan: &Scan, entry: u64) -> u64 {
-    (entry & scan.geometry.frame_mask) >> PAGE_SHIFT
-}
-
-#[inline(always)]
-fn struct_page(scan: &Scan, frame: u64) -> u64 {
-    scan.geometry.page_array + frame * offset!(page_size)
 }
 
 /// Notes whether `pages` are shared, and whether they belong to a file.
@@ -85,9 +77,9 @@ fn inspect_page(index: u32) -> Option<()> {
     let index = index as usize % CLUSTER_PAGES;
     let frame = frame(scan, scan.entries[index]);
     let page = struct_page(scan, frame);
-    // A tail page holds the address of its folio's head, plus one.
-    let link: u64 = read(page + offset!(page_compound_head));
-    let head = if link & 1 == 1 { link - 1 } else { page };
+    let head = head_of(page);
+    // The flags are the first member of a `struct page`.
+    maps::inspection()?.flags[index] = read(head);
     describe(scan, 1 << index, page + offset!(page_mapcount), head);
 
     let is_first = scan.plan.present & ((1 << index) - 1) == 0;
@@ -107,12 +99,23 @@ fn inspect_page(index: u32) -> Option<()> {
     Some(())
 }
 
+#[inline(always)]
+fn head_of(page: u64) -> u64 {
+    folio_head(page, read(page + offset!(page_compound_head)))
+}
+
 /// Found from the tail pages, because the member that holds the order moves between kernels.
 #[inline(always)]
 fn folio_pages(head: u64) -> u64 {
-    let links = head + offset!(page_compound_head);
-    let mut pages = 1;
-    while pages < TABLE_ENTRIES && read::<u64>(links + pages * offset!(page_size)) == head + 1 {
+    // Every tail page of a folio has the same link.
+    let link_at =
+        |pages| read::<u64>(head + pages * offset!(page_size) + offset!(page_compound_head));
+    let link = link_at(1);
+    if link & 1 == 0 {
+        return 1;
+    }
+    let mut pages = 2;
+    while pages < TABLE_ENTRIES && link_at(pages) == link {
         pages *= 2;
     }
     pages

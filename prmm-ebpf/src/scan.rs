@@ -34,7 +34,7 @@ extern "C" fn peek(arguments: &[u64; 2]) -> u32 {
 extern "C" fn sweep(arguments: &[u64; 2]) -> u32 {
     let Some(scan) = maps::scan() else { return outcome::GONE };
     let Some(tracker) = maps::tracker(scan.slot) else { return outcome::GONE };
-    if !page_table::open(scan, arguments[0]) {
+    if page_table::open(scan, arguments[0]).is_none() {
         return outcome::GONE;
     }
     if scan.cursor == 0 {
@@ -75,7 +75,7 @@ fn observe_next() -> Option<()> {
 #[unsafe(link_section = "raw_tp")]
 extern "C" fn walk(arguments: &[u64; 2]) -> u32 {
     let Some(scan) = maps::scan() else { return outcome::GONE };
-    if !page_table::open(scan, arguments[0]) {
+    if page_table::open(scan, arguments[0]).is_none() {
         return outcome::GONE;
     }
     scan.found_len = 0;

@@ -44,6 +44,10 @@ pub struct Sizes {
     /// Resident memory, with hugetlb pages, which RSS leaves out.
     pub resident_bytes: u64,
     pub swap_bytes: u64,
+    /// The part of what is resident that is shared memory or in tmpfs.
+    pub shared_bytes: u64,
+    /// What it has pinned for a device, whose use of it no page table shows.
+    pub pinned_bytes: u64,
 }
 
 impl Process {
@@ -99,7 +103,17 @@ pub fn facts(pid: u32) -> io::Result<Facts> {
 pub fn sizes(pid: u32) -> io::Result<Sizes> {
     let status = read(pid, "status")?;
     let get = |key| field(&status, key).unwrap_or(0);
-    Ok(Sizes { resident_bytes: get("VmRSS") + get("HugetlbPages"), swap_bytes: get("VmSwap") })
+    Ok(Sizes {
+        resident_bytes: get("VmRSS") + get("HugetlbPages"),
+        swap_bytes: get("VmSwap"),
+        shared_bytes: get("RssShmem"),
+        pinned_bytes: get("VmPin"),
+    })
+}
+
+/// What it has given up with `MADV_FREE`, and not written to since. This walks its page tables.
+pub fn lazily_freed_bytes(pid: u32) -> Option<u64> {
+    field(&read(pid, "smaps_rollup").ok()?, "LazyFree")
 }
 
 /// The CPU time of all of a process's threads.

@@ -7,8 +7,10 @@ use prmm_budget::cgroup::{Mounts, Placement};
 use prmm_budget::limit::Survey;
 use prmm_common::probe::Stalls;
 
+use super::reclaim::Reclaims;
 use super::tick::{self, Bounds, Id, Reading};
 use crate::process::{self, Facts, Process};
+use crate::sampler::Surroundings;
 
 /// A process that is only listed, and has not run, is read again after this long.
 const IDLE_REFRESH: Duration = Duration::from_secs(15);
@@ -30,6 +32,8 @@ pub struct Entry {
     major_faults: u64,
     /// The probes' counts at the last reading.
     pub stalls: Stalls,
+    /// What the sampler was last told.
+    pub surroundings: Surroundings,
 }
 
 impl Entry {
@@ -50,6 +54,7 @@ impl Entry {
             major_faults: facts.major_faults,
             facts,
             stalls,
+            surroundings: Surroundings::default(),
         })
     }
 
@@ -97,6 +102,20 @@ impl Entry {
             self.cgroup = placement.name().map(|name| name.to_string_lossy().into());
             self.placement = placement;
         }
+    }
+
+    /// Brings `surroundings` up to date, and says whether they changed.
+    pub fn look_around(
+        &mut self,
+        at: Duration,
+        survey: &mut Survey,
+        reclaims: &mut Reclaims,
+        kswapd_wakes: u64,
+    ) -> bool {
+        let chain = survey.chain(&self.placement).unwrap_or_default();
+        let limits: Vec<_> = chain.limits.iter().map(|&index| &survey.limits[index]).collect();
+        let new = reclaims.around(at, &limits, kswapd_wakes);
+        std::mem::replace(&mut self.surroundings, new) != new
     }
 
     /// `counted` is false if the major-fault hook is not attached; `/proc` then gives the count.

@@ -2,6 +2,7 @@
 
 mod entry;
 mod kills;
+mod reclaim;
 mod tick;
 
 use std::collections::{BTreeMap, HashMap};
@@ -15,6 +16,7 @@ use kills::Kills;
 use prmm_budget::cgroup::Mounts;
 use prmm_budget::limit::Survey;
 use prmm_common::probe::{Control, Stalls, event};
+use reclaim::Reclaims;
 pub use tick::{Bounds, Id, Kill, Reading, Tick};
 
 use crate::model::snapshot::Health;
@@ -42,6 +44,8 @@ pub struct Monitor {
     /// The sampler, or why there is none.
     sampler: Result<Sampler, String>,
     pub mounts: Mounts,
+    survey: Survey,
+    reclaims: Reclaims,
     entries: BTreeMap<u32, Entry>,
     next_id: Id,
     started: Instant,
@@ -68,6 +72,8 @@ impl Monitor {
             probes,
             sampler: sampler.map_err(|error| format!("{error:#}")),
             mounts: Mounts::read().context("cannot read /proc/self/mountinfo")?,
+            survey: Survey::read()?,
+            reclaims: Reclaims::default(),
             entries: BTreeMap::new(),
             next_id: 0,
             started: Instant::now(),
@@ -111,8 +117,12 @@ impl Monitor {
         entry.holds += 1;
         if entry.process.is_none() {
             entry.process = Some(process.clone());
+            // The first arming comes before the next tick.
+            let at = self.started.elapsed();
+            entry.refresh(at, &self.mounts, self.survey.swap_in_use);
+            entry.look_around(at, &mut self.survey, &mut self.reclaims, self.control.kswapd_wakes);
             match &self.sampler {
-                Ok(sampler) => sampler.start(entry.id, process),
+                Ok(sampler) => sampler.start(entry.id, process, entry.surroundings),
                 Err(reason) => self.findings.push((entry.id, Finding::Failed(reason.clone()))),
             }
             self.crowd_read_at = Duration::ZERO;
@@ -171,7 +181,8 @@ impl Monitor {
     pub fn tick(&mut self, census: bool, urgent: impl Fn(Id) -> bool) -> Result<Tick> {
         self.take_events();
         let at = self.started.elapsed();
-        let mut survey = Survey::read()?;
+        self.survey.renew()?;
+        self.reclaims.prune(at);
         let before = std::mem::replace(&mut self.control, self.probes.control());
         let any_stalls = self.control.stalls != before.stalls;
         let listed = self.list(at, census)?;
@@ -196,7 +207,7 @@ impl Monitor {
             {
                 continue;
             }
-            if !entry.refresh(at, &self.mounts, survey.swap_in_use) {
+            if !entry.refresh(at, &self.mounts, self.survey.swap_in_use) {
                 ended.push(entry.pid);
             } else if is_sampled || entry.facts.has_memory {
                 let stalls =
@@ -204,7 +215,13 @@ impl Monitor {
                 // The exit probe removes the counts a moment before the process is seen to end.
                 let stalls =
                     stalls.filter(|&stalls| stalls != Stalls::default()).unwrap_or(entry.stalls);
-                processes.push(entry.reading(&mut survey, stalls, counted));
+                processes.push(entry.reading(&mut self.survey, stalls, counted));
+                let wakes = self.control.kswapd_wakes;
+                if let (Ok(sampler), true) = (&self.sampler, is_sampled)
+                    && entry.look_around(at, &mut self.survey, &mut self.reclaims, wakes)
+                {
+                    sampler.change(entry.id, entry.surroundings);
+                }
             }
         }
         ended.into_iter().for_each(|pid| self.remove(pid));
@@ -215,7 +232,7 @@ impl Monitor {
         Ok(Tick {
             at,
             time_ms: time.as_millis() as u64,
-            limits: survey.limits,
+            limits: self.survey.limits.clone(),
             processes,
             findings,
             gone: std::mem::take(&mut self.gone),

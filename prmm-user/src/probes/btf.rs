@@ -7,7 +7,7 @@ use std::os::fd::AsRawFd;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow};
-use btf_rs::{Backend, Btf, Struct, Type};
+use btf_rs::{Backend, Btf, Enum, Struct, Type};
 use prmm_common::probe::Offsets;
 use rustix::fs::{MemfdFlags, memfd_create};
 
@@ -21,8 +21,25 @@ const MOST_BYTES: u64 = 100 << 20;
 pub struct Layout {
     /// For the probes. Those that only the scan uses are 0 if `scan` is an error.
     pub offsets: Offsets,
-    /// For the scan's self-check, or why there can be no scan.
-    pub scan: Result<PipeOffsets>,
+    /// For the scan, or why there can be no scan.
+    pub scan: Result<ScanLayout>,
+}
+
+/// What the scan needs beside its [`Offsets`].
+#[derive(Clone, Copy)]
+pub struct ScanLayout {
+    pub pipe: PipeOffsets,
+    pub flags: PageFlags,
+    /// 0 if the kernel is built without MMU notifiers.
+    pub mm_notifiers: u32,
+}
+
+/// Masks for a folio's flags.
+#[derive(Clone, Copy)]
+pub struct PageFlags {
+    pub active: u64,
+    pub swap_backed: u64,
+    pub large: u64,
 }
 
 /// The way from a pipe to the `struct page` of what was spliced into it.
@@ -62,20 +79,29 @@ fn copy_to_memory(path: &Path) -> io::Result<File> {
 struct Types {
     btf: Btf,
     structures: HashMap<String, Struct>,
+    page_flags: Option<Enum>,
 }
 
 impl Types {
     /// Each look-up by name in mapped BTF reads all of it, so the structs are indexed once.
     fn new(btf: Btf) -> Self {
-        let mut structures = HashMap::new();
+        let (mut structures, mut page_flags) = (HashMap::new(), None);
         for found in (1..).map_while(|id| btf.resolve_type_by_id(id).ok()) {
-            if let Type::Struct(structure) = found
-                && let Ok(name) = btf.resolve_name(&structure)
-            {
-                structures.entry(name).or_insert(structure);
+            match found {
+                Type::Struct(structure) => {
+                    if let Ok(name) = btf.resolve_name(&structure) {
+                        structures.entry(name).or_insert(structure);
+                    }
+                }
+                Type::Enum(flags)
+                    if btf.resolve_name(&flags).is_ok_and(|name| name == "pageflags") =>
+                {
+                    page_flags = Some(flags);
+                }
+                _ => {}
             }
         }
-        Self { btf, structures }
+        Self { btf, structures, page_flags }
     }
 
     fn task_offsets(&self) -> Result<Offsets> {
@@ -98,7 +124,7 @@ impl Types {
         })
     }
 
-    fn add_scan_offsets(&self, offsets: &mut Offsets) -> Result<PipeOffsets> {
+    fn add_scan_offsets(&self, offsets: &mut Offsets) -> Result<ScanLayout> {
         let page_size = self.structure("page")?.size() as u32;
         *offsets = Offsets {
             task_pid_links: self.offset("task_struct", "pid_links")?,
@@ -112,7 +138,9 @@ impl Types {
             inode_private: self.offset("inode", "i_private")?,
             mm_pgd: self.offset("mm_struct", "pgd")?,
             page_size,
-            page_compound_head: self.offset("page", "compound_head")?,
+            // Linux 7.1 renames it.
+            page_compound_head: (self.offset("page", "compound_info"))
+                .or_else(|_| self.offset("page", "compound_head"))?,
             page_mapping: self.offset("page", "mapping")?,
             page_mapcount: self.offset("page", "_mapcount")?,
             // Until Linux 6.2 the count is a member of the second `struct page`.
@@ -120,10 +148,25 @@ impl Types {
                 .or_else(|_| self.offset("page", "compound_mapcount").map(|at| page_size + at))?,
             ..*offsets
         };
-        Ok(PipeOffsets {
-            pipe_bufs: self.offset("pipe_inode_info", "bufs")?,
-            buffer_page: self.offset("pipe_buffer", "page")?,
+        Ok(ScanLayout {
+            pipe: PipeOffsets {
+                pipe_bufs: self.offset("pipe_inode_info", "bufs")?,
+                buffer_page: self.offset("pipe_buffer", "page")?,
+            },
+            flags: PageFlags {
+                active: self.page_flag("PG_active")?,
+                swap_backed: self.page_flag("PG_swapbacked")?,
+                large: self.page_flag("PG_head")?,
+            },
+            mm_notifiers: self.offset("mm_struct", "notifier_subscriptions").unwrap_or(0),
         })
+    }
+
+    fn page_flag(&self, name: &str) -> Result<u64> {
+        let mut flags = self.page_flags.iter().flat_map(|flags| &flags.members);
+        let flag = flags.find(|flag| self.btf.resolve_name(*flag).is_ok_and(|found| found == name));
+        flag.and_then(|flag| 1u64.checked_shl(flag.val()))
+            .with_context(|| format!("the kernel's enum pageflags has no {name}"))
     }
 
     fn structure(&self, name: &str) -> Result<&Struct> {

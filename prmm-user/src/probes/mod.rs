@@ -20,7 +20,7 @@ use btf::Layout;
 pub use hooks::{Hook, MAJOR_FAULTS};
 use mapped::Mapped;
 use prmm_common::probe::{Control, Event, Scan, Stalls, outcome};
-pub use scanner::{ScanError, Scanner};
+pub use scanner::{Folio, ScanError, Scanner};
 use self_check::SelfCheck;
 
 use crate::privilege;
@@ -86,24 +86,26 @@ impl Probes {
             };
             let check = SelfCheck::new(&peek, &layout.offsets)?;
             (control[0].pid_namespace, control[0].pid_level) = check.pid_namespace;
-            layout.scan.and_then(|pipe_offsets| check.geometry(pipe_offsets))
+            layout.scan.and_then(|layout| Ok((check.geometry(layout.pipe)?, layout)))
         };
         hooks::loaded(&mut ebpf, "peek")?.unload()?;
 
-        let can_scan = geometry.and_then(|geometry| {
+        let can_scan = geometry.and_then(|(geometry, layout)| {
             scan[0].geometry = geometry;
             privilege::require_sampling()?;
             let mut load = |name| hooks::loaded(&mut ebpf, name).map(drop);
             scanner::PROGRAMS
                 .into_iter()
                 .try_for_each(&mut load)
-                .map_err(|error| anyhow!(hooks::brief(&error)))
+                .map_err(|error| anyhow!(hooks::brief(&error)))?;
+            Ok(layout)
         });
         let hooks = hooks::attach_all(&mut ebpf);
         let (stalls, events) = (take(&mut ebpf, "STALLS")?, take(&mut ebpf, "EVENTS")?);
         let (sampled, touches) = (take(&mut ebpf, "SAMPLED")?, take(&mut ebpf, "TOUCHES")?);
         let ebpf = Arc::new(ebpf);
-        let scanner = can_scan.and_then(|()| Scanner::new(ebpf.clone(), scan, sampled, touches));
+        let scanner =
+            can_scan.and_then(|layout| Scanner::new(ebpf.clone(), layout, scan, sampled, touches));
         Ok((Self { ebpf, control, stalls, events, logger, hooks }, scanner))
     }
 

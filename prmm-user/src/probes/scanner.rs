@@ -7,9 +7,10 @@ use anyhow::{Context, Result};
 use aya::Ebpf;
 use aya::maps::{HashMap, MapData, RingBuf};
 use aya::programs::{RawTracePoint, RawTracePointRunOptions, TestRun};
-use prmm_common::probe::{Plan, Scan, Touch, Tracker, outcome};
+use prmm_common::probe::{Inspection, Plan, Scan, Touch, Tracker, outcome};
 use prmm_common::sample::Sample;
 
+use super::btf::{PageFlags, ScanLayout};
 use super::mapped::Mapped;
 
 /// The programs that the agent calls.
@@ -26,10 +27,23 @@ pub enum ScanError {
     Failed(String),
 }
 
+/// What the kernel says about a folio in a cluster.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Folio {
+    /// It is on the kernel's active list.
+    pub is_active: bool,
+    /// It cannot be evicted without swap: anonymous or shared memory.
+    pub is_swap_backed: bool,
+    /// It is a large folio with an entry for each page, and not one for all of it.
+    pub is_mapped_in_pages: bool,
+}
+
 /// The scan's side of the probes.
 pub struct Scanner {
     ebpf: Arc<Ebpf>,
     scan: Mapped<Scan>,
+    inspection: Mapped<Inspection>,
+    flags: PageFlags,
     sampled: HashMap<MapData, u32, u32>,
     touches: RingBuf<MapData>,
     /// The queue and histogram in each slot.
@@ -49,12 +63,24 @@ pub fn call(ebpf: &Ebpf, name: &str, arguments: [u64; 2]) -> Result<u32> {
 impl Scanner {
     pub(super) fn new(
         ebpf: Arc<Ebpf>,
+        layout: ScanLayout,
         scan: Mapped<Scan>,
         sampled: HashMap<MapData, u32, u32>,
         touches: RingBuf<MapData>,
     ) -> Result<Self> {
         let (trackers, samples) = (Mapped::new(&ebpf, "TRACKERS")?, Mapped::new(&ebpf, "SAMPLES")?);
-        Ok(Self { ebpf, scan, sampled, touches, trackers, samples })
+        let mut inspection = Mapped::<Inspection>::new(&ebpf, "INSPECTION")?;
+        inspection[0].mm_notifiers = layout.mm_notifiers;
+        Ok(Self {
+            ebpf,
+            scan,
+            inspection,
+            flags: layout.flags,
+            sampled,
+            touches,
+            trackers,
+            samples,
+        })
     }
 
     /// Runs one batch, and says whether there is more.
@@ -68,7 +94,7 @@ impl Scanner {
 
     /// Has the fault probe feed `slot`. Gives the process's PID in the first namespace.
     pub fn register(&mut self, slot: u32, pidfd: BorrowedFd) -> Result<u32, ScanError> {
-        self.plan(pidfd, 0)?;
+        self.plan(pidfd, 0, false)?;
         let tgid = self.scan[0].tgid;
         let inserted = self.sampled.insert(tgid, slot, 0);
         inserted.map_err(|error| ScanError::Failed(format!("cannot add to SAMPLED: {error}")))?;
@@ -123,9 +149,31 @@ impl Scanner {
         Ok(more.then(|| scan.cursor << level))
     }
 
-    /// How `cluster` can be armed.
-    pub fn plan(&mut self, pidfd: BorrowedFd, cluster: u64) -> Result<Plan, ScanError> {
+    /// How `cluster` can be armed. Unless it `is_thorough`, two pages may stand for the rest.
+    pub fn plan(
+        &mut self,
+        pidfd: BorrowedFd,
+        cluster: u64,
+        is_thorough: bool,
+    ) -> Result<Plan, ScanError> {
+        self.inspection[0].is_thorough = is_thorough.into();
+        self.inspection[0].flags.fill(0);
         self.batch("plan", pidfd, cluster)?;
         Ok(self.scan[0].plan)
+    }
+
+    /// The folios that the last plan looked at.
+    pub fn folios(&self) -> impl Iterator<Item = Folio> {
+        self.inspection[0].flags.iter().filter(|&&flags| flags != 0).map(|flags| Folio {
+            is_active: flags & self.flags.active != 0,
+            is_swap_backed: flags & self.flags.swap_backed != 0,
+            is_mapped_in_pages: flags & self.flags.large != 0 && self.scan[0].table != 0,
+        })
+    }
+
+    /// Whether a guest or a device has page tables of its own for the process's memory.
+    pub fn is_mirrored(&mut self, pidfd: BorrowedFd) -> Result<bool, ScanError> {
+        self.plan(pidfd, 0, false)?;
+        Ok(self.inspection[0].is_mirrored != 0)
     }
 }

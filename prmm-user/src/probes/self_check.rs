@@ -5,7 +5,7 @@
 use std::os::fd::{AsRawFd, OwnedFd};
 
 use anyhow::{Context, Result, bail, ensure};
-use prmm_common::page_table::{Format, TABLE_BITS, TABLE_ENTRIES};
+use prmm_common::page_table::{Format, TABLE_BITS, TABLE_ENTRIES, folio_head};
 use prmm_common::probe::{Geometry, Offsets};
 use prmm_common::sample::{PAGE_BYTES, PAGE_SHIFT};
 use rustix::pipe::{self, IoSliceRaw, PipeFlags, SpliceFlags};
@@ -14,8 +14,6 @@ use rustix::process::{self, PidfdFlags};
 use super::btf::PipeOffsets;
 
 const GIB: u64 = 1 << 30;
-/// Address widths to try. The narrower ones leave out AMD's and Intel's memory-encryption bits.
-const ADDRESS_BITS: [u32; 5] = [52, 51, 48, 47, 46];
 
 /// Reads a word of kernel memory. Address 0 gives the calling task.
 pub type Peek<'a> = &'a dyn Fn(u64) -> Option<u64>;
@@ -53,11 +51,7 @@ impl<'a> SelfCheck<'a> {
 
     /// Finds what the scan needs, or says why it cannot work here.
     pub fn geometry(&self, pipe_offsets: PipeOffsets) -> Result<Geometry> {
-        let format = match std::env::consts::ARCH {
-            "x86_64" => Format::X86_64,
-            "aarch64" => Format::ARM64,
-            other => bail!("the scan does not know {other} page tables"),
-        };
+        let (format, frame_masks) = architecture(std::env::consts::ARCH)?;
         let page_bytes = rustix::param::page_size() as u64;
         ensure!(
             page_bytes == PAGE_BYTES,
@@ -75,17 +69,14 @@ impl<'a> SelfCheck<'a> {
             .filter_map(|below| (root & !(GIB - 1)).checked_sub(below * GIB));
         let mut guesses = starts.flat_map(|direct_map| {
             [4, 5, 3].into_iter().flat_map(move |levels| {
-                ADDRESS_BITS.map(|bits| {
-                    let frame_mask = (1 << bits) - PAGE_BYTES;
-                    Geometry {
-                        format,
-                        direct_map,
-                        page_array: 0,
-                        frame_mask,
-                        physical_end,
-                        levels,
-                        pidfs,
-                    }
+                frame_masks.iter().map(move |&frame_mask| Geometry {
+                    format,
+                    direct_map,
+                    page_array: 0,
+                    frame_mask,
+                    physical_end,
+                    levels,
+                    pidfs,
                 })
             })
         });
@@ -167,11 +158,28 @@ impl<'a> SelfCheck<'a> {
     /// Whether a `struct page` reads as the plan program expects of anonymous, unshared memory.
     fn looks_private(&self, page: u64) -> bool {
         let link = self.follow(page, &[self.offsets.page_compound_head]).unwrap_or(0);
-        let head = if link & 1 == 1 { link - 1 } else { page };
+        let head = folio_head(page, link);
         self.follow(head, &[self.offsets.page_mapping]).is_some_and(|mapping| mapping & 1 == 1)
             && self
                 .follow(page, &[self.offsets.page_mapcount])
                 .is_some_and(|count| matches!(count as i32, -1 | 0))
+    }
+}
+
+/// The format of an entry, and the masks of its address to try.
+fn architecture(name: &str) -> Result<(Format, &'static [u64])> {
+    const fn mask(bits: u32) -> u64 {
+        (1 << bits) - PAGE_BYTES
+    }
+    match name {
+        // The narrower ones leave out AMD's and Intel's memory-encryption bits.
+        "x86_64" => {
+            Ok((Format::X86_64, const { &[mask(52), mask(51), mask(48), mask(47), mask(46)] }))
+        }
+        // A wider one would pass on the agent's own page, and then take the BTI bit of other
+        // processes' code for part of its address.
+        "aarch64" => Ok((Format::ARM64, const { &[mask(48)] })),
+        other => bail!("the scan does not know {other} page tables"),
     }
 }
 
@@ -214,4 +222,15 @@ fn physical_end() -> Result<u64> {
         .max()
         .context("/proc/zoneinfo lists no memory")?;
     Ok((frames << PAGE_SHIFT) + 1024 * GIB)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn no_attribute_of_an_arm64_entry_is_taken_for_its_address() {
+        // Guarded for BTI (bit 50), writable (51) and contiguous (52).
+        let entry = 0b111 << 50 | 0x8000_4321_0fc3;
+        let (_, masks) = super::architecture("aarch64").unwrap();
+        assert_eq!(masks.iter().map(|mask| entry & mask).max(), Some(0x8000_4321_0000));
+    }
 }

@@ -7,6 +7,7 @@ use prmm_common::probe::Plan;
 use prmm_common::sample::{CLUSTER_PAGES, CLUSTER_SHIFT, PAGE_SHIFT, PageSet};
 
 use super::pool::Pool;
+use super::restraint::{Reclaim, Restraint};
 use crate::probes::ScanError;
 
 /// A call takes 1,024 ranges, but the kernel cuts its total to just under 2 GiB, which could end
@@ -19,14 +20,22 @@ pub fn arm(
     slot: u32,
     pidfd: BorrowedFd,
     indices: &[usize],
+    restraint: Restraint,
 ) -> Result<(), ScanError> {
     for batch in indices.chunks(RANGES_A_CALL) {
         let mut ranges: Vec<(u64, u64)> = Vec::with_capacity(batch.len());
         let mut planned = Vec::with_capacity(batch.len());
         for &index in batch {
             let cluster = pool.sample(slot, index).cluster;
-            let plan = pool.scanner.plan(pidfd, cluster)?;
-            let pages = armable(&plan, cluster);
+            let mut plan = pool.scanner.plan(pidfd, cluster, restraint.splits_folios)?;
+            // Neighbouring file pages can be on different lists.
+            if plan.file != 0 && restraint.reclaim == Reclaim::Possible && !restraint.splits_folios
+            {
+                plan = pool.scanner.plan(pidfd, cluster, true)?;
+            }
+            // The advice is for a range, so one folio that must be left alone spares the cluster.
+            let is_spared = pool.scanner.folios().any(|folio| restraint.spares(folio));
+            let pages = if is_spared { 0 } else { armable(&plan, cluster) };
             // Samples in one huge page share a range.
             if pages != 0 && ranges.last() != Some(&(plan.start_page, plan.end_page)) {
                 ranges.push((plan.start_page, plan.end_page));

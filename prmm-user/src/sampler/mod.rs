@@ -4,10 +4,12 @@
 //! that thrashes can hold that for long. Budgets must not wait with it.
 
 mod arm;
+mod cold;
 mod controller;
 mod level;
 mod members;
 mod pool;
+mod restraint;
 mod subject;
 mod tally;
 
@@ -19,6 +21,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use pool::Pool;
 use prmm_common::probe::{CHUNK_SAMPLES, MAX_SAMPLES};
+pub use restraint::Reclaim;
 use subject::Subject;
 
 use crate::probes::{ScanError, Scanner};
@@ -40,6 +43,14 @@ pub struct Cost {
     pub cap: f64,
 }
 
+/// What the limits over a process say, that bears on how it is sampled.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Surroundings {
+    pub reclaim: Reclaim,
+    /// Whether each of them has lazily freed pages under it, which could be this process's.
+    pub has_lazy_pages: bool,
+}
+
 /// What one sweep saw, scaled up from the samples to the process.
 #[derive(Clone, Debug, Default)]
 pub struct Sweep {
@@ -55,9 +66,9 @@ pub struct Sweep {
     pub footprint_bytes: u64,
     /// The share of resident memory that could not be armed.
     pub unobserved_share: f64,
-    /// Resident file pages that have long gone unused.
+    /// Resident pages that have long gone unused, and can be taken without swap.
     pub cold_file_bytes: u64,
-    /// Resident anonymous pages that have long gone unused.
+    /// Those that need swap: anonymous and shared memory.
     pub cold_anonymous_bytes: u64,
 }
 
@@ -80,7 +91,8 @@ pub struct Occupancy {
 }
 
 enum Order {
-    Start(u64, Arc<Process>),
+    Start(u64, Arc<Process>, Surroundings),
+    Change(u64, Surroundings),
     Stop(u64),
 }
 
@@ -105,9 +117,13 @@ impl Sampler {
     }
 
     /// Starts on a process, whose findings will carry `id`.
-    pub fn start(&self, id: u64, process: Arc<Process>) {
+    pub fn start(&self, id: u64, process: Arc<Process>, surroundings: Surroundings) {
         // If the thread has died, findings stop, and the model says that they have.
-        let _ = self.orders.send(Order::Start(id, process));
+        let _ = self.orders.send(Order::Start(id, process, surroundings));
+    }
+
+    pub fn change(&self, id: u64, surroundings: Surroundings) {
+        let _ = self.orders.send(Order::Change(id, surroundings));
     }
 
     pub fn stop(&self, id: u64) {
@@ -136,6 +152,7 @@ struct Allowance {
 
 struct Job {
     process: Arc<Process>,
+    surroundings: Surroundings,
     /// `None` until it can be started.
     subject: Option<Subject>,
     /// The level to start again at.
@@ -192,9 +209,14 @@ impl Worker {
 
     fn obey(&mut self, order: Order) {
         let old = match order {
-            Order::Start(id, process) => self
-                .jobs
-                .insert(id, Job { process, subject: None, level: None, retry_at: Instant::now() }),
+            Order::Start(id, process, surroundings) => self.jobs.insert(
+                id,
+                Job { process, surroundings, subject: None, level: None, retry_at: Instant::now() },
+            ),
+            Order::Change(id, surroundings) => {
+                self.jobs.entry(id).and_modify(|job| job.surroundings = surroundings);
+                None
+            }
             Order::Stop(id) => self.jobs.remove(&id),
         };
         if let Some(subject) = old.and_then(|job| job.subject) {
@@ -251,7 +273,7 @@ impl Job {
             None => Subject::start(pool, &self.process, self.level.take(), allowance),
         };
         let result = started.and_then(|mut subject| {
-            let swept = subject.step(pool, &self.process, now, allowance);
+            let swept = subject.step(pool, &self.process, self.surroundings, now, allowance);
             // An exec or exit during the sweep removes the entry, and makes the sweep worthless.
             let replaced = !pool.scanner.is_registered(subject.tgid, subject.slot);
             self.level = subject.finer_level().filter(|_| !replaced);

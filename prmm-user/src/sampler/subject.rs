@@ -6,12 +6,14 @@ use std::time::{Duration, Instant};
 use prmm_common::sample::PAGE_SHIFT;
 use rustix::time::{ClockId, clock_gettime};
 
+use super::cold::Cold;
 use super::controller::{Controller, Period};
 use super::level::Counts;
 use super::members::Members;
 use super::pool::Pool;
+use super::restraint::Restraint;
 use super::tally::Tally;
-use super::{Allowance, STEP, Sweep, arm};
+use super::{Allowance, STEP, Surroundings, Sweep, arm};
 use crate::probes::ScanError;
 use crate::process::{self, Process};
 
@@ -37,6 +39,8 @@ pub struct Subject {
     /// When the next sweep is due.
     pub due: Instant,
     controller: Controller,
+    restraint: Restraint,
+    cold: Cold,
     /// The index of the next sample for the clock hand.
     hand: usize,
     lap_sweeps: u32,
@@ -72,6 +76,8 @@ impl Subject {
             members: Members::new(slot),
             due: Instant::now(),
             controller: Controller::new(allowance.arming),
+            restraint: Restraint::new(sizes.swap_bytes),
+            cold: Cold::default(),
             hand: 0,
             lap_sweeps: 1,
             burst_used: 0.0,
@@ -98,6 +104,7 @@ impl Subject {
         &mut self,
         pool: &mut Pool,
         process: &Process,
+        surroundings: Surroundings,
         now: Instant,
         allowance: &Allowance,
     ) -> Result<Option<Sweep>, ScanError> {
@@ -107,6 +114,8 @@ impl Subject {
             now.saturating_duration_since(std::mem::replace(&mut self.swept_at, now)).max(STEP);
         self.members.update(pool, process.as_fd(), allowance.samples)?;
         let sizes = process::sizes(process.pid).map_err(|_| ScanError::Gone)?;
+        let is_mirrored = pool.scanner.is_mirrored(process.as_fd())?;
+        self.restraint.update(now, surroundings.reclaim, sizes.swap_bytes, is_mirrored);
 
         let began = thread_time();
         pool.scanner.sweep(self.slot, process.as_fd(), self.lap_sweeps)?;
@@ -126,18 +135,27 @@ impl Subject {
         let (level, total) = (tracker.level, tracker.len as usize);
         let bytes = |pages: u64| pages << (level + PAGE_SHIFT);
         let reuses = tracker.histogram.drain();
-        let sweep = Sweep {
+        let (cold_file_bytes, cold_anonymous_bytes) = self.cold.divide(
+            now,
+            (bytes(tally.cold_file), bytes(tally.cold_anonymous)),
+            &sizes,
+            || surroundings.has_lazy_pages.then(|| process::lazily_freed_bytes(process.pid))?,
+        );
+        let mut sweep = Sweep {
             span,
             cpu: ran,
             reuses: reuses
-                .map(|(depth, count)| (bytes(depth.into()), u64::from(count) << level))
+                .map(|(depth, count)| {
+                    (bytes(u64::from(depth) + tally.unranked_blind), u64::from(count) << level)
+                })
                 .collect(),
             in_use_bytes: bytes(tally.in_use),
             footprint_bytes: sizes.resident_bytes + sizes.swap_bytes + bytes(tally.dropped),
             unobserved_share: tally.blind as f64 / tally.resident.max(1) as f64,
-            cold_file_bytes: bytes(tally.cold_file),
-            cold_anonymous_bytes: bytes(tally.cold_anonymous),
+            cold_file_bytes,
+            cold_anonymous_bytes,
         };
+        sweep.allow_for_unseen_use(&sizes, is_mirrored);
         if !ran.is_zero() {
             self.members.compare(
                 level,
@@ -184,7 +202,7 @@ impl Subject {
             active.sort_unstable();
         }
         self.burst_used += newborn.len() as f64;
-        arm::arm(pool, self.slot, process.as_fd(), &newborn)?;
+        arm::arm(pool, self.slot, process.as_fd(), &newborn, self.restraint)?;
         self.watching = self.members.is_complete();
 
         let wanting = active.len();
@@ -195,7 +213,7 @@ impl Subject {
         active.truncate(quota);
         self.hand = active.last().map_or(0, |last| last + 1);
         let began = thread_time();
-        arm::arm(pool, self.slot, process.as_fd(), &active)?;
+        arm::arm(pool, self.slot, process.as_fd(), &active, self.restraint)?;
 
         // The target is a share of the process's CPU time. Half a core is the least that counts,
         // or a process that mostly waits would never be seen to cool.

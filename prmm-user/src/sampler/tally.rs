@@ -13,7 +13,9 @@ pub struct Tally {
     /// Pages that count as in use whatever the histogram says: the hot and the blind.
     pub in_use: u64,
     pub blind: u64,
-    /// Resident pages in samples that have long gone unused.
+    /// Blind pages with no place in the order. They may be ahead of every reuse.
+    pub unranked_blind: u64,
+    /// Resident pages in samples that have long gone unused. Shared memory counts as a file here.
     pub cold_file: u64,
     pub cold_anonymous: u64,
     /// Samples with pages that have never been armed.
@@ -39,6 +41,7 @@ impl Tally {
             if sample.active != 0 {
                 tally.in_use += count(sample.hot | sample.blind);
                 tally.blind += count(sample.blind);
+                tally.unranked_blind += count(sample.blind & sample.unranked);
                 if sample.newborn != 0 { &mut tally.newborn } else { &mut tally.active }
                     .push(index);
             } else if is_spent(sample, queue) {
