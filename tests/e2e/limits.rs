@@ -9,6 +9,11 @@ use prmm_tests::{Agent, Cgroup, Host, IN_TIME, Running, eventually, holds, scrat
 
 use prmm_tests::check::{figure_is, within};
 
+pub fn has_mglru() -> bool {
+    std::fs::read_to_string("/sys/kernel/mm/lru_gen/enabled")
+        .is_ok_and(|bits| bits.trim() != "0x0000")
+}
+
 fn idle_in(cgroup: &Cgroup, mib: u64) -> Result<Running> {
     Running::ready(cgroup.enclose(workload(&format!("touch --size {mib}M --hot 0")))?)
 }
@@ -64,8 +69,14 @@ fn cold_cache_and_slab_are_available_and_reused_cache_is_not() -> Result<()> {
     eventually(IN_TIME, || figure_is(&agent, process.pid(), "available_bytes", 375.0, 400.0))?;
     run_inside(files("--read 3"))?;
     // MGLRU does not show that cache is being read, until it has been evicted.
-    let has_mglru = std::fs::read_to_string("/sys/kernel/mm/lru_gen/enabled")
-        .is_ok_and(|bits| bits.trim() != "0x0000");
-    let (low, high) = if has_mglru { (220.0, 400.0) } else { (220.0, 260.0) };
+    let (low, high) = if has_mglru() { (220.0, 400.0) } else { (220.0, 260.0) };
     eventually(IN_TIME, || figure_is(&agent, process.pid(), "available_bytes", low, high))
+}
+
+/// A cgroup's `memory.min` is capped by its parent's, unless that is the root.
+#[test]
+fn the_agents_unit_is_in_a_slice_that_lets_its_minimum_hold() {
+    let unit = include_str!("../../packaging/prmm.service");
+    let setting = |key| unit.lines().find_map(|line| line.strip_prefix(key));
+    assert_eq!((setting("MemoryMin=").is_some(), setting("Slice=")), (true, Some("-.slice")));
 }

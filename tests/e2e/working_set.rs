@@ -11,6 +11,8 @@ use serde_json::Value;
 
 use prmm_tests::check::{measure, mib, within, wss_is};
 
+use crate::headroom::neighbour;
+
 /// Each of these was running before it was measured.
 fn measured(arguments: &str) -> Result<Value> {
     let _host = Host::claim()?;
@@ -134,4 +136,28 @@ fn another_process_reads_the_working_set_from_the_whiteboard() -> Result<()> {
     })?;
     drop(board);
     eventually(IN_TIME, || holds!(agent.process(process.pid()).is_err(), "it is still sampled"))
+}
+
+#[test]
+fn the_huge_zero_page_is_not_in_use() -> Result<()> {
+    let (_host, dir) = (Host::claim()?, scratch_dir()?);
+    let process = Running::ready(neighbour(&dir, "anonymous=64M huge-zeroes=256M"))?;
+    let agent = Agent::start(&format!("--watch {}", process.pid()))?;
+    eventually(IN_TIME, || wss_is(&agent.process(process.pid())?, 0.0))
+}
+
+#[test]
+fn a_kernel_that_has_renamed_the_link_of_a_tail_page() -> Result<()> {
+    let (_host, dir) = (Host::claim()?, scratch_dir()?);
+    let mut btf = std::fs::read("/sys/kernel/btf/vmlinux")?;
+    let (old, new) = (b"\0compound_head\0", b"\0compound_info\0");
+    // From Linux 7.1 it has the new name already.
+    if let Some(at) = btf.windows(old.len()).position(|name| name == old) {
+        btf[at..][..new.len()].copy_from_slice(new);
+    }
+    let path = dir.path().join("btf");
+    std::fs::write(&path, btf)?;
+    let process = Running::ready(workload("touch --size 64M --hot 32M"))?;
+    let agent = Agent::start(&format!("--btf {} --watch {}", path.display(), process.pid()))?;
+    eventually(IN_TIME, || wss_is(&agent.process(process.pid())?, 32.0))
 }

@@ -15,7 +15,7 @@ use crate::shell::{self, Run, command};
 use crate::test::built_test;
 
 /// The tests that need nothing but the kernel.
-const KERNEL_TESTS: &str = "awkward:: bad_clients:: commands:: faults:: guest:: lifecycle:: limits:: paging:: privileges:: whiteboard:: working_set::";
+const KERNEL_TESTS: &str = "awkward:: bad_clients:: commands:: faults:: guest:: headroom:: lifecycle:: limits:: paging:: privileges:: restraint:: whiteboard:: working_set::";
 const THP: &str = "/sys/kernel/mm/transparent_hugepage";
 
 struct Machine {

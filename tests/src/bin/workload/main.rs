@@ -3,6 +3,7 @@
 
 mod files;
 mod grow;
+mod hold;
 mod idle;
 mod init;
 mod isolate;
@@ -21,6 +22,8 @@ enum Workload {
     Touch(touch::Flags),
     /// A neighbour, which takes memory and gives it back
     Grow(grow::Flags),
+    /// A neighbour, which holds memory of any kind
+    Hold(hold::Flags),
     /// Drives the client library by hand
     Participant,
     /// Fills the page cache and the slab
@@ -46,6 +49,7 @@ fn main() -> Result<()> {
     match Workload::parse() {
         Workload::Touch(flags) => touch::run(flags),
         Workload::Grow(flags) => grow::run(&flags),
+        Workload::Hold(flags) => hold::run(&flags),
         Workload::Participant => participant::run(),
         Workload::Files(flags) => files::run(&flags),
         Workload::Isolate(flags) => isolate::run(&flags),

@@ -1,0 +1,61 @@
+//! Measuring must not change what the kernel does with a process's memory.
+
+use std::fs::File;
+
+use anyhow::{Context, Result};
+use prmm_budget::kernel_file::field;
+use prmm_client::units::MIB;
+use prmm_tests::check::{mib, within};
+use prmm_tests::{Agent, Cgroup, Host, IN_TIME, Running, eventually, holds, scratch_dir, workload};
+
+const HOT_PAGES: u64 = 40 * MIB / 4096;
+
+/// Waits until it has gone round its pages that many more times.
+fn laps(process: &mut Running, count: u64) -> Result<()> {
+    let end = process.ask("touches")?.parse::<u64>()? + count * HOT_PAGES;
+    eventually(IN_TIME, || holds!(process.ask("touches")?.parse::<u64>()? >= end))
+}
+
+fn pages_read(process: &Running) -> Result<u64> {
+    let counts = std::fs::read(format!("/proc/{}/io", process.pid()))?;
+    Ok(field(&counts, "read_bytes").context("the kernel does not count reads")? / 4096)
+}
+
+#[test]
+fn a_watched_file_that_is_in_use_outlasts_a_stream() -> Result<()> {
+    let (_host, dir) = (Host::claim()?, scratch_dir()?);
+    let cgroup = Cgroup::limited(128 * MIB, false)?;
+    let start = |line: String| cgroup.enclose(workload(&line));
+    let [hot, old, endless] =
+        ["hot", "old", "endless"].map(|name| dir.path().join(name).display().to_string());
+    // A lap takes longer than the stream does to fill the cgroup.
+    let mut process = Running::ready(start(format!(
+        "touch --size 40M --hot 40M --rest 80ms --backing file --path {hot}"
+    ))?)?;
+    holds!(start(format!("files {hot} --read 3"))?.status()?.success())?;
+    // Reclaim goes by stale counts. If the inactive list looks short, it raids the active one.
+    File::create(&old)?.set_len(64 * MIB)?;
+    holds!(start(format!("files {old} --read 1"))?.status()?.success())?;
+    File::create(&endless)?.set_len(1 << 40)?;
+    let streaming = || Running::start(start(format!("files {endless} --read 1"))?);
+
+    // MGLRU has no active list, so there only reclaim that has begun can be allowed for.
+    let early = crate::limits::has_mglru().then(streaming).transpose()?;
+    if early.is_some() {
+        laps(&mut process, 4)?;
+    }
+    let before = pages_read(&process)?;
+    laps(&mut process, if early.is_some() { 3 } else { 0 })?;
+    let unwatched = (pages_read(&process)? - before) as f64;
+
+    let agent = Agent::start(&format!("--watch {}", process.pid()))?;
+    eventually(IN_TIME, || agent.figure(process.pid(), "wss_bytes"))?;
+    let before = pages_read(&process)?;
+    let _stream = early.map_or_else(streaming, Ok)?;
+    eventually(IN_TIME, || holds!(cgroup.used_bytes() > Some(120 * MIB)))?;
+    laps(&mut process, 3)?;
+    let watched = (pages_read(&process)? - before) as f64;
+    println!("pages read back: {watched} watched, {unwatched} unwatched");
+    within("pages read back", watched, 0.0, 2.0 * unwatched + HOT_PAGES as f64 / 20.0)?;
+    within("WSS", mib(&agent.process(process.pid())?, "wss_bytes")?, 36.0, 48.0)
+}
