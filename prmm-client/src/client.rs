@@ -71,6 +71,7 @@ pub struct Client {
     next_poll_ns: AtomicU64,
     /// The last decision's sizes, with 0 for none.
     sizes: [AtomicU64; 2],
+    keeps_own_size: AtomicBool,
     /// A size from [`Client::resized`] that the participant has not yet seen, or 0.
     resized_to: AtomicU64,
 }
@@ -98,6 +99,7 @@ impl Client {
             options,
             next_poll_ns: AtomicU64::new(0),
             sizes: Default::default(),
+            keeps_own_size: AtomicBool::new(false),
             resized_to: AtomicU64::new(0),
         };
         client.decide(Participant::start);
@@ -172,7 +174,8 @@ impl Client {
     fn last_decision(&self) -> Decision {
         let [heap_bytes, ceiling_bytes] =
             self.sizes.each_ref().map(|size| Some(size.load(Relaxed)).filter(|&bytes| bytes != 0));
-        Decision { heap_bytes, ceiling_bytes, collect: None }
+        let keep_own_size = self.keeps_own_size.load(Relaxed);
+        Decision { heap_bytes, ceiling_bytes, keep_own_size, collect: None }
     }
 
     fn decide(&self, call: impl FnOnce(&mut Participant, Duration) -> Decision) -> Decision {
@@ -183,6 +186,7 @@ impl Client {
     fn remember(&self, decision: Decision) -> Decision {
         self.sizes[0].store(decision.heap_bytes.unwrap_or(0), Relaxed);
         self.sizes[1].store(decision.ceiling_bytes.unwrap_or(0), Relaxed);
+        self.keeps_own_size.store(decision.keep_own_size, Relaxed);
         decision
     }
 

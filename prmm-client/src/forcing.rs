@@ -42,7 +42,8 @@ impl Forcing {
         self.asked_at.is_some_and(|at| now > at + LONGEST_COLLECTION)
     }
 
-    /// Whether one that takes `pause` may start. Memory goes back `lag` after a collection.
+    /// Whether one that takes `pause` may start. Memory goes back `lag` after a collection,
+    /// which is not waited for while the process grows on.
     pub fn allows(
         &self,
         now: Duration,
@@ -53,6 +54,9 @@ impl Forcing {
     ) -> bool {
         let rest = match self.fruitless_by(size_bytes, budget_bytes).checked_sub(FREE_TRIES) {
             Some(doublings) => (REST.0.max(pause) * (1 << doublings.min(8))).min(REST.1),
+            None if self.last.is_some_and(|(size, _)| size_bytes > size + size / 32) => {
+                Duration::ZERO
+            }
             None => lag,
         };
         !self.is_under_way() && now >= self.ended_at + rest && self.pacer.wait(now, pause).is_zero()

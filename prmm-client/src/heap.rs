@@ -36,7 +36,10 @@ const OUTSIDE_HALF_LIFE: Duration = Duration::from_secs(30);
 /// However cheap its collections, a heap may have this much free.
 const LEAST_PAYING_BYTES: u64 = 16 * MIB;
 /// How fast memory can be touched for the first time. Virtual machines measure 1 to 2 GiB a second.
-const FRESH_BYTES_PER_SECOND: f64 = (1024 * MIB) as f64;
+pub const FRESH_BYTES_PER_SECOND: f64 = (1024 * MIB) as f64;
+/// Collection is costly once it has passed its share by that share of this time. A start is often a
+/// burst of collections that says nothing of the rest.
+const GRACE: Duration = Duration::from_secs(2);
 /// The live data that a forced collection gets through: about what G1, V8 and libgc do on two cores.
 const FORCED_BYTES_PER_SECOND: f64 = (400 * MIB) as f64;
 
@@ -50,6 +53,13 @@ pub struct Heap {
     pub outside_bytes: u64,
     /// The free space beyond which more does not pay.
     pub paying_bytes: u64,
+    /// Whether collection has ever taken more than its share of the time.
+    pub is_costly: bool,
+    /// By how much it has lately, in seconds.
+    excess_seconds: f64,
+    /// What was outside the heap after the last whole-heap collection. What has come since may be
+    /// buffers that only a collection frees.
+    pub surely_outside_bytes: Option<u64>,
     pub whole_collections: u64,
     pub collecting: Duration,
     /// The length of the last forced collection.
@@ -103,6 +113,9 @@ impl Heap {
             let promoted = collection.live_bytes as f64 - last as f64;
             self.mean_promoted += PROMOTION_SMOOTHING * (promoted - self.mean_promoted);
         }
+        self.excess_seconds = (self.excess_seconds - gc_share * between.as_secs_f64()).max(0.0)
+            + collection.duration.as_secs_f64();
+        self.is_costly |= self.excess_seconds > gc_share * GRACE.as_secs_f64() + self.mean_pause;
         self.live_bytes = Some(collection.live_bytes);
         self.collecting = self.collecting.saturating_add(collection.duration);
         if collection.nursery_bytes.is_none() {
@@ -187,6 +200,26 @@ mod tests {
             sizes.push((heap.paying_bytes + MIB / 2) / MIB);
         }
         assert_eq!((&sizes[..5], sizes[39]), (&[50, 50, 61, 82, 102][..], 480));
+    }
+
+    #[test]
+    fn collection_is_costly_only_once_it_has_passed_its_share_for_a_while() {
+        let costly_after = |pause_ms, every_ms| {
+            let mut heap = Heap::new(ms(0), 0);
+            (1..1000u64).find(|turn| {
+                heap.record(
+                    ms(turn * every_ms),
+                    &Collection { duration: ms(pause_ms), ..Collection::default() },
+                    0.04,
+                );
+                heap.is_costly
+            })
+        };
+        // 3.5%, 3% in long pauses, and 10%.
+        assert_eq!(
+            [costly_after(7, 200), costly_after(300, 10_000), costly_after(10, 100)],
+            [None, None, Some(15)]
+        );
     }
 
     #[test]

@@ -16,6 +16,7 @@ pub mod pacing;
 mod participant;
 pub mod policy;
 pub mod pressure;
+pub mod room;
 pub mod strategy;
 pub mod units;
 pub mod whiteboard;

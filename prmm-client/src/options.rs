@@ -22,6 +22,9 @@ pub struct Log {
     pub verbose: bool,
 }
 
+/// How the warning starts that the live data is more than the process may have.
+pub const DOES_NOT_FIT: &str = "does not fit";
+
 /// A taker of messages.
 pub type Sink = dyn Fn(&str) + Send + Sync;
 

@@ -9,6 +9,7 @@ use anyhow::{Context, Result, ensure};
 use sha2::{Digest, Sha256};
 
 const LIBRARY: &str = "libprmm_adapters.so";
+const PRELOAD: &str = "libprmm_preload.so";
 /// The crates that it is made of, the outermost first.
 const CRATES: [&str; 4] = ["adapters", "client", "budget", "common"];
 
@@ -53,13 +54,13 @@ pub fn build(package: &Path) -> Result<()> {
         String::from_utf8_lossy(&built.stderr)
     );
 
+    fs::copy(target_dir.join(target).join("release").join(LIBRARY), out.join(LIBRARY))?;
+    crate::preload::build(&roots[0], &out.join(PRELOAD))?;
+    // The library has the runtimes' scripts in it, so this covers them too.
     let mut hash = Sha256::new();
-    let library = fs::read(target_dir.join(target).join("release").join(LIBRARY))?;
-    hash.update(&library);
-    for script in ["src/node/index.cjs", "src/erlang/prmm.script"] {
-        hash.update(fs::read(roots[0].join(script))?);
+    for name in [LIBRARY, PRELOAD] {
+        hash.update(fs::read(out.join(name))?);
     }
-    fs::write(out.join(LIBRARY), library)?;
     println!("cargo::rustc-env=PRMM_ADAPTERS_HASH={:.16x}", hash.finalize());
     Ok(())
 }
@@ -79,7 +80,7 @@ path = "lib.rs"
 crate-type = ["cdylib"]
 
 [dependencies]
-adapters = {{ package = "prmm-adapters", path = {adapters:?}, features = ["entry-points"] }}
+adapters = {{ package = "prmm-adapters", path = {adapters:?} }}
 
 [patch.crates-io]
 prmm-client = {{ path = {client:?} }}

@@ -1,6 +1,7 @@
 //! Checks that the embedded probes match their sources, and builds the embedded adapters.
 
 mod adapters;
+mod preload;
 mod probe_sources;
 
 use std::path::Path;

@@ -16,7 +16,6 @@ use crate::stream::Stream;
 use crate::{privilege, process};
 
 const OLDEST_KERNEL: (u32, u32) = (6, 1);
-const RUNTIMES: [&str; 7] = ["java", "go", "node", "erl", "mono", "guile", "ecl"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -191,8 +190,8 @@ fn swap() -> Check {
 }
 
 fn runtimes() -> Check {
-    let found: Vec<&str> =
-        RUNTIMES.into_iter().filter(|name| program::find(name.as_ref()).is_some()).collect();
+    let commands = prmm_adapters::runtimes().flat_map(|runtime| runtime.commands.iter().copied());
+    let found: Vec<&str> = commands.filter(|name| program::find(name.as_ref()).is_some()).collect();
     if found.is_empty() {
         return Check::bad(
             "runtimes",

@@ -6,6 +6,7 @@ mod commands;
 mod containers;
 mod faults;
 mod go;
+mod harmless;
 mod headroom;
 mod lifecycle;
 mod limits;

@@ -138,13 +138,28 @@ fn verbose_says_what_was_added_and_why() -> Result<()> {
     let mut command = guile("--verbose --max 80M");
     command.env("PRMM_DIR", dir.path());
     let mut guile = Running::ready(command)?;
-    guile.work(60, 50)?;
-    let said = guile.stderr();
-    assert!(
-        ["added to LD_PRELOAD", "boehm takes part", "as the budget allows no more"]
-            .iter()
-            .all(|part| said.contains(part)),
-        "{said}"
-    );
+    guile.work(70, 50)?;
+    // However cheap its collections, it wants half as much again as its live data, which is too much.
+    guile
+        .expect_on_stderr(&[
+            "added to LD_PRELOAD",
+            "boehm takes part",
+            "as the budget allows no more",
+        ])
+        .map(drop)
+}
+
+#[test]
+fn a_command_inherits_an_ignored_sigpipe_and_a_closed_stream() -> Result<()> {
+    let _host = Host::claim()?;
+    let seen = |prefix: &str| {
+        let script = format!(
+            "trap '' PIPE; exec {prefix} sh -c 'grep SigIgn /proc/self/status; ls /proc/$$/fd' <&-"
+        );
+        Command::new("sh").args(["-c", &script]).env("PRMM_DIR", "/nonexistent/prmm").output()
+    };
+    let plain = seen("")?;
+    assert!(String::from_utf8_lossy(&plain.stdout).ends_with("1000\n1\n2\n"), "{plain:?}");
+    assert_eq!(seen(&format!("{} run --", program("prmm").display()))?, plain);
     Ok(())
 }

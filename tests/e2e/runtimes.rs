@@ -6,8 +6,8 @@ use anyhow::{Result, ensure};
 use prmm_client::units::MIB;
 use prmm_tests::check::{mib, within};
 use prmm_tests::{
-    Agent, Cgroup, Heap, Host, Running, Runtime, Swap, eventually, holds, prmm, scratch_dir,
-    workload,
+    Agent, Cgroup, Heap, Host, IN_TIME, Running, Runtime, Swap, eventually, holds, prmm,
+    scratch_dir, workload,
 };
 
 /// Live MiB and units: it grows, and then most of its data becomes garbage.
@@ -166,8 +166,9 @@ fn java_started_by_a_script_may_use_more_than_a_quarter_of_the_limit() -> Result
     let (agent, cgroup) = (Agent::start("")?, Cgroup::limited(320 * MIB, false)?);
     let mut java = Running::ready(cgroup.enclose(agent.reach(store_by_script("")))?)?;
     java.work(110, 20)?;
-    assert_eq!(agent.process(java.pid())?["heap"]["runtime"], "hotspot serial");
-    Ok(())
+    eventually(IN_TIME, || {
+        holds!(agent.process(java.pid())?["heap"]["runtime"] == "hotspot serial")
+    })
 }
 
 #[test]
@@ -184,29 +185,25 @@ fn java_joins_by_hand_and_a_lever_that_the_user_holds_is_reported() -> Result<()
     ]);
     command.arg(prmm_tests::built_dir().join("classes")).arg("Store");
     let java = Running::ready(command)?;
-    eventually(5.0, || agent.figure(java.pid(), "budget_bytes"))?;
-    assert!(
-        java.stderr().contains("the lever MaxHeapFreeRatio does not take, as you set it"),
-        "{}",
-        java.stderr()
-    );
-    Ok(())
+    eventually(IN_TIME, || agent.figure(java.pid(), "budget_bytes"))?;
+    java.expect_on_stderr(&["the lever MaxHeapFreeRatio does not take, as you set it"]).map(drop)
 }
 
+/// The JVM's exit waits 300 ms for a thread of its own that is in native code.
 #[test]
-fn the_jvm_does_not_wait_for_the_adapters_thread_to_exit() -> Result<()> {
+fn the_adapters_thread_is_not_the_jvms_or_else_sleeps_in_java() -> Result<()> {
     let _host = Host::claim()?;
-    let detachments = |mut command: Command| {
-        command.env("PRMM_DIR", "/nonexistent/prmm");
-        let mut java = Running::ready(command)?;
-        java.work(1, 10)?;
-        java.finish(10.0)?;
-        anyhow::Ok(java.stderr().matches("JavaThread detaching").count())
-    };
-    let options = "-Xlog:os+thread:stderr";
-    let mut stock = Command::new("java");
-    stock.args([options, "-cp"]).arg(prmm_tests::built_dir().join("classes")).arg("Store");
-    assert_eq!(detachments(store_by_script(options))?, detachments(stock)? + 1);
+    for (options, is_attached) in [("-XX:+UseG1GC", false), ("-XX:+UseZGC", true)] {
+        let java = Running::ready(store_by_script(options))?;
+        java.expect_on_stderr(&["heap may be"])?;
+        eventually(IN_TIME, || {
+            let dump = Command::new("jstack").arg(java.pid().to_string()).output()?.stdout;
+            let dump = String::from_utf8(dump)?;
+            let state = dump.split_once("\"prmm\"").and_then(|(_, rest)| rest.lines().nth(1));
+            let sleeps = state.map(|state| state.contains("TIMED_WAITING"));
+            holds!(dump.contains("\"main\"") && sleeps == is_attached.then_some(true), "{dump}")
+        })?;
+    }
     Ok(())
 }
 

@@ -31,6 +31,10 @@ pub fn run() -> Result<()> {
     workloads::prepare()?;
     command("cargo fmt --all --check").run()?;
     command("cargo clippy --workspace --all-targets --all-features -- -D warnings").run()?;
+    command("rustfmt --check --edition 2024 prmm-adapters/preload/lib.rs").run()?;
+    command("clippy-driver --edition=2024 --crate-type=cdylib -Cpanic=abort --emit=metadata -Dwarnings -Dclippy::undocumented_unsafe_blocks prmm-adapters/preload/lib.rs --out-dir")
+        .arg(shell::target_dir())
+        .run()?;
     ebpf::lint()?;
     ensure!(
         header()? == fs::read(root().join(HEADER))?,

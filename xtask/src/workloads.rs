@@ -11,18 +11,20 @@ use sha2::{Digest, Sha256};
 use crate::releases;
 use crate::shell::{self, Run, command, root};
 
-const PACKAGES: [&str; 13] = [
+const PACKAGES: [&str; 15] = [
     "ecl",
     "erlang-base",
     "gcc",
     "golang-go",
     "guile-3.0",
     "libc6-dev",
+    "libc6-i386",
     "libgc-dev",
     "libh2-java",
     "libxalan2-java",
     "mono-mcs",
     "mono-runtime",
+    "musl-tools",
     "pkg-config",
     "unzip",
 ];
@@ -101,6 +103,9 @@ fn build() -> Result<()> {
     );
     command("guile -c").arg(compile).run()?;
     prepare_java()?;
+    command("javac -Xlint:all -Werror --release 11 -d")
+        .args([out.join("classes"), sources.join("habits/Habits.java")])
+        .run()?;
     command("erlc -Wall -Werror -o").args([&out, &sources.join("store.erl")]).run()?;
     command("mcs -optimize -warnaserror")
         .arg(format!("-out:{}", out.join("Store.exe").display()))

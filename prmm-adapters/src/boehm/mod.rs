@@ -1,28 +1,37 @@
-//! The Boehm collector (libgc 8.0 and later), by preloading.
+//! The Boehm collector (libgc 8.0 and later), in a program that links it as a shared library.
 //!
+//! - Start: a few of its functions are replaced; see [`hooks`].
 //! - Figures: its collection events.
 //! - Size: `GC_set_min_bytes_allocd`, the least that is allocated between collections.
 //! - Shrinking: `GC_gcollect_and_unmap`, on entry to an allocation slow path. A collection can
 //!   happen there anyway, so finalizers run where the program expects them, and no thread is needed.
 
-use std::ffi::{CStr, c_int, c_void};
+mod hooks;
+
+use std::ffi::{c_int, c_void};
+use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Mutex, OnceLock};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::time::{Duration, Instant};
 
-use super::{Loaded, functions, guarded, say, symbol};
 use prmm_client::units::parse_size;
 use prmm_client::{Client, Collection, Decision};
 
+use crate::Runtime;
+use crate::descriptors::Descriptors;
+use crate::host::{Loaded, functions, guarded};
+use crate::joining::join;
+
+pub const RUNTIME: Runtime =
+    Runtime { commands: &["guile", "ecl"], scripts: &[], adapt: hooks::adapt };
+
 type OnEvent = Option<unsafe extern "C" fn(c_int)>;
 
-/// `GC_EVENT_START` and `GC_EVENT_END`. Both come with the allocation lock held and the world running.
-const START: c_int = 0;
-const END: c_int = 5;
 /// libgc collects after allocating the larger of our figure and (what it scans) / divisor. At its
 /// default of 3, the second would keep a heap from being held under 1.7 times its live data.
 const DIVISOR: usize = 24;
+/// While collections are put off, descriptors are looked at on one slow path in this many.
+const SLOW_PATHS_A_LOOK: u64 = 64;
 
 functions!(Libgc {
     heap_size = c"GC_get_heap_size": extern "C" fn() -> usize,
@@ -33,6 +42,14 @@ functions!(Libgc {
     set_divisor = c"GC_set_free_space_divisor": extern "C" fn(usize),
     max_retries = c"GC_get_max_retries": extern "C" fn() -> usize,
     set_max_retries = c"GC_set_max_retries": extern "C" fn(usize),
+    min_bytes = c"GC_get_min_bytes_allocd": extern "C" fn() -> usize,
+    is_initialised = c"GC_is_init_called": extern "C" fn() -> c_int,
+    init = c"GC_init": extern "C" fn(),
+    set_max_heap_size = c"GC_set_max_heap_size": extern "C" fn(usize),
+    malloc_many = c"GC_generic_malloc_many": extern "C" fn(usize, c_int, *mut *mut c_void),
+    malloc = c"GC_generic_malloc": extern "C" fn(usize, c_int) -> *mut c_void,
+    malloc_large = c"GC_generic_malloc_ignore_off_page": extern "C" fn(usize, c_int) -> *mut c_void,
+    collect = c"GC_gcollect": extern "C" fn(),
     set_on_event = c"GC_set_on_collection_event": extern "C" fn(OnEvent),
     collect_and_unmap = c"GC_gcollect_and_unmap": extern "C" fn(),
 });
@@ -44,8 +61,13 @@ struct Adapter {
     cycle: Mutex<Cycle>,
     /// Set during the first of a forced pair of collections, which are reported as one.
     is_forcing: AtomicBool,
-    /// `None` if the user set it, and so it is not ours to change.
-    stock_divisor: Option<usize>,
+    /// The divisor that the program started with.
+    stock_divisor: usize,
+    /// The least bytes and the divisor as last set here. If either is otherwise, the user or the
+    /// program has chosen the pace, and it is no longer ours to change.
+    written: [AtomicUsize; 2],
+    slow_paths: AtomicU64,
+    descriptors: Descriptors,
 }
 
 /// libgc sweeps lazily, so at the end of a collection it counts a whole block as in use for one
@@ -63,132 +85,14 @@ struct Cycle {
 }
 
 static ADAPTER: Loaded<Adapter> = Loaded::new();
-static PROGRAMS_CALLBACK: Mutex<OnEvent> = Mutex::new(None);
 /// The program's own limit on the heap, or 0.
 static MAX_HEAP_BYTES: AtomicU64 = AtomicU64::new(0);
 
-/// Where libgc is: after this library, or else in one that was opened privately.
-fn library() -> *mut c_void {
-    static HANDLE: OnceLock<usize> = OnceLock::new();
-    extern "C" fn visit(object: *mut libc::dl_phdr_info, _: usize, names: *mut c_void) -> c_int {
-        // SAFETY: the loader passes a valid record, and `names` is the vector below.
-        unsafe { (*names.cast::<Vec<_>>()).push(CStr::from_ptr((*object).dlpi_name).to_owned()) };
-        0
-    }
-    // SAFETY: the symbol is only tested for, and `RTLD_NOLOAD` runs no code.
-    *HANDLE.get_or_init(|| unsafe {
-        let has_libgc = |handle| symbol::<*const c_void>(handle, c"GC_gcollect").is_some();
-        if has_libgc(libc::RTLD_NEXT) {
-            return libc::RTLD_NEXT as usize;
-        }
-        let mut names: Vec<std::ffi::CString> = Vec::new();
-        libc::dl_iterate_phdr(Some(visit), (&raw mut names).cast());
-        let mut handles = names
-            .iter()
-            .map(|name| libc::dlopen(name.as_ptr(), libc::RTLD_LAZY | libc::RTLD_NOLOAD));
-        handles.find(|&handle| !handle.is_null() && has_libgc(handle)).unwrap_or(libc::RTLD_NEXT)
-            as usize
-    }) as *mut c_void
-}
-
-/// libgc's own definition of a function that this file replaces.
-macro_rules! real {
-    ($name:literal as $type:ty) => {{
-        static REAL: OnceLock<Option<$type>> = OnceLock::new();
-        // SAFETY: the type is that of the function that replaces it.
-        *REAL.get_or_init(|| unsafe { symbol(library(), $name) })
-    }};
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn GC_init() {
-    real!(c"GC_init" as extern "C" fn()).inspect(|init| init());
-    // libgc calls this again whenever it is unsure, so a call that finds it under way just returns.
-    static BEGUN: AtomicBool = AtomicBool::new(false);
-    if !BEGUN.swap(true, Relaxed) {
-        ADAPTER.load(Adapter::start);
-        ADAPTER.with(|adapter| (adapter.libgc.set_on_event)(Some(on_event)));
-    }
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn GC_set_on_collection_event(callback: OnEvent) {
-    if let Ok(mut programs) = PROGRAMS_CALLBACK.lock() {
-        *programs = callback;
-    }
-    if ADAPTER.get().is_none() {
-        real!(c"GC_set_on_collection_event" as extern "C" fn(OnEvent)).inspect(|set| set(callback));
-    }
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn GC_set_max_heap_size(bytes: usize) {
-    MAX_HEAP_BYTES.store(bytes as u64, Relaxed);
-    real!(c"GC_set_max_heap_size" as extern "C" fn(usize)).inspect(|set| set(bytes));
-}
-
-/// Refills a thread's free list.
-#[unsafe(no_mangle)]
-extern "C" fn GC_generic_malloc_many(bytes: usize, kind: c_int, result: *mut *mut c_void) {
-    slow_path();
-    real!(c"GC_generic_malloc_many" as extern "C" fn(usize, c_int, *mut *mut c_void))
-        .inspect(|refill| refill(bytes, kind, result));
-}
-
-/// Allocates what is too large for a free list.
-#[unsafe(no_mangle)]
-extern "C" fn GC_generic_malloc(bytes: usize, kind: c_int) -> *mut c_void {
-    slow_path();
-    real!(c"GC_generic_malloc" as extern "C" fn(usize, c_int) -> *mut c_void)
-        .map_or(std::ptr::null_mut(), |allocate| allocate(bytes, kind))
-}
-
-#[unsafe(no_mangle)]
-extern "C" fn GC_generic_malloc_ignore_off_page(bytes: usize, kind: c_int) -> *mut c_void {
-    slow_path();
-    let real =
-        real!(c"GC_generic_malloc_ignore_off_page" as extern "C" fn(usize, c_int) -> *mut c_void);
-    real.map_or(std::ptr::null_mut(), |allocate| allocate(bytes, kind))
-}
-
-#[inline]
-fn slow_path() {
-    let Some(adapter) = ADAPTER.get() else { return };
-    if !adapter.client.is_due() {
-        return;
-    }
-    adapter.client.resized((adapter.libgc.heap_size)() as u64);
-    if guarded(|| adapter.client.check().collect).is_some() {
-        // libgc unmaps only blocks that were free at the collection before, too. If the program ran
-        // between the two, it would take those very blocks first.
-        adapter.is_forcing.store(true, Relaxed);
-        (adapter.libgc.collect_and_unmap)();
-        adapter.is_forcing.store(false, Relaxed);
-        (adapter.libgc.collect_and_unmap)();
-    }
-}
-
-extern "C" fn on_event(event: c_int) {
-    // Other events come with the world stopped, when a stopped thread may hold any lock.
-    if let Some(callback) = PROGRAMS_CALLBACK.try_lock().ok().and_then(|callback| *callback) {
-        // SAFETY: the program gave it to libgc for this very call.
-        unsafe { callback(event) };
-    }
-    match (event, ADAPTER.get()) {
-        (START, Some(adapter)) => guarded(|| adapter.begin()),
-        (END, Some(adapter)) => guarded(|| adapter.end()),
-        _ => None,
-    };
-}
-
 impl Adapter {
-    fn start() -> Option<Self> {
-        let libgc = Libgc::find(library())
-            .inspect_err(|missing| say(&format!("this libgc cannot take part: {missing}")))
-            .ok()?;
+    fn start(libgc: Libgc) -> Option<Self> {
         let from_user =
             std::env::var("GC_MAXIMUM_HEAP_SIZE").ok().and_then(|text| parse_size(&text).ok());
-        let client = super::join("boehm", |options| {
+        let client = join("boehm", |options| {
             options.max_heap_bytes = from_user;
             options.shrink_lag = Duration::ZERO;
             options.least_notice = Duration::from_secs(2);
@@ -196,17 +100,41 @@ impl Adapter {
         from_user.inspect(|&bytes| MAX_HEAP_BYTES.store(bytes, Relaxed));
         // At the program's limit libgc would otherwise fail an allocation without collecting first.
         (libgc.set_max_retries)((libgc.max_retries)().max(2));
-        let adapter = Self {
-            stock_divisor: std::env::var_os("GC_FREE_SPACE_DIVISOR")
-                .is_none()
-                .then(|| (libgc.divisor)()),
+        let stock_divisor = (libgc.divisor)();
+        let is_users = std::env::var_os("GC_FREE_SPACE_DIVISOR").is_some();
+        Some(Self {
+            stock_divisor,
+            written: [1, if is_users { 0 } else { stock_divisor }].map(AtomicUsize::new),
             libgc,
             client,
             cycle: Mutex::default(),
             is_forcing: AtomicBool::new(false),
-        };
-        adapter.apply(adapter.client.check(), 0);
-        Some(adapter)
+            slow_paths: AtomicU64::new(0),
+            descriptors: Descriptors::new(),
+        })
+    }
+
+    #[inline]
+    fn slow_path(&self) {
+        let is_put_off = self.written[0].load(Relaxed) > 1;
+        if is_put_off
+            && self.slow_paths.fetch_add(1, Relaxed).is_multiple_of(SLOW_PATHS_A_LOOK)
+            && guarded(|| self.descriptors.have_piled_up().then_some(())).is_some()
+        {
+            (self.libgc.collect)();
+        }
+        if !self.client.is_due() {
+            return;
+        }
+        self.client.resized((self.libgc.heap_size)() as u64);
+        if guarded(|| self.client.check().collect).is_some() {
+            // libgc unmaps only blocks that were free at the collection before, too. If the program
+            // ran between the two, it would take those very blocks first.
+            self.is_forcing.store(true, Relaxed);
+            (self.libgc.collect_and_unmap)();
+            self.is_forcing.store(false, Relaxed);
+            (self.libgc.collect_and_unmap)();
+        }
     }
 
     fn blocks_bytes(&self) -> u64 {
@@ -249,14 +177,29 @@ impl Adapter {
         let most = Some(MAX_HEAP_BYTES.load(Relaxed))
             .filter(|&bytes| bytes != 0)
             .map_or(u64::MAX, |bytes| bytes / 8 * 7);
+        // Left to itself, libgc allocates up to twice the live data over its divisor.
+        let own_bytes = live_bytes + 2 * live_bytes / self.stock_divisor.max(1) as u64;
+        let keeps_own = decision.keep_own_size && decision.ceiling_bytes >= Some(own_bytes);
         // The heap grows in steps of 1/DIVISOR of itself, so it is aimed a step short.
-        let heap_bytes =
-            decision.heap_bytes.map(|bytes| bytes.min(most) - bytes.min(most) / DIVISOR as u64);
-        (self.libgc.set_min_bytes)(
-            heap_bytes.map_or(1, |bytes| bytes.saturating_sub(live_bytes).max(1)) as usize,
-        );
-        if let Some(stock) = self.stock_divisor {
-            (self.libgc.set_divisor)(if heap_bytes.is_some() { DIVISOR } else { stock });
+        let heap_bytes = decision.heap_bytes.filter(|_| !keeps_own).map(|bytes| bytes.min(most));
+        let heap_bytes = heap_bytes.map(|bytes| bytes - bytes / DIVISOR as u64);
+        let wanted = heap_bytes.map_or([1, self.stock_divisor], |bytes| {
+            [bytes.saturating_sub(live_bytes).max(1) as usize, DIVISOR]
+        });
+        self.set_pace(wanted);
+    }
+
+    fn set_pace(&self, wanted: [usize; 2]) {
+        let Libgc { min_bytes, divisor, set_min_bytes, set_divisor, .. } = self.libgc;
+        let present = [min_bytes(), divisor()];
+        let is_ours = [0, 1].map(|lever| present[lever] == self.written[lever].load(Relaxed));
+        // Once one is the program's, the other goes back to what it was.
+        let values = if is_ours == [true; 2] { wanted } else { [1, self.stock_divisor] };
+        for (lever, set) in [set_min_bytes, set_divisor].into_iter().enumerate() {
+            if is_ours[lever] {
+                set(values[lever]);
+            }
+            self.written[lever].store(if is_ours[lever] { values[lever] } else { 0 }, Relaxed);
         }
     }
 }

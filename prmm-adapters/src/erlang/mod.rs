@@ -1,17 +1,27 @@
 //! Erlang/OTP, as a linked-in driver, which unlike a NIF needs no compiled module.
 //!
 //! Each Erlang process has a heap of its own, and only Erlang code can collect one. So the loop is
-//! in `adapters/erlang/prmm.script`, and this is its way to the client: `port_control` with
+//! in `prmm.script`, and this is its way to the client: `port_control` with
 //! 64-bit words in and out.
 
-use std::ffi::{c_char, c_int, c_uint, c_void};
+mod arguments;
+
+use std::ffi::{CString, c_char, c_int, c_uint, c_void};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::{Loaded, guarded};
 use prmm_client::pacing::{Quantum, Step};
 use prmm_client::{Client, Collection};
+
+use crate::Runtime;
+use crate::host::{self, Loaded, guarded};
+use crate::joining::join;
+
+const SCRIPT: &str = "prmm.script";
+
+pub const RUNTIME: Runtime =
+    Runtime { commands: &["erl"], scripts: &[(SCRIPT, include_bytes!("prmm.script"))], adapt };
 
 /// `[Heap]` gives `[Collect, Excess, QuantumMicroseconds, QuantumBytes]`; a quantum of 0 is none.
 const CHECK: c_uint = 1;
@@ -26,6 +36,18 @@ const CHECKS_AHEAD: u64 = 8;
 
 static LAST_HEAP_BYTES: AtomicU64 = AtomicU64::new(0);
 static CLIENT: Loaded<Client> = Loaded::new();
+
+/// Has the node evaluate the script once it has booted. The emulator's own arguments end at `--`.
+fn adapt() -> Result<(), String> {
+    let given = std::fs::read("/proc/self/cmdline").map_err(|error| error.to_string())?;
+    let mut given = given.split(|&byte| byte == 0);
+    let end = given.position(|word| word == b"--").ok_or("`erl` did not start it")?;
+    let folder = host::own_folder().ok_or("the adapters' folder is unknown")?;
+    // An error here would halt the node, and one that boots few modules may have no `file:script`.
+    let start = format!("catch file:script(\"{folder}/{SCRIPT}\", [{{'Folder', \"{folder}\"}}])");
+    let added = ["-eval", &start, "--"].into_iter().filter_map(|word| CString::new(word).ok());
+    arguments::insert(end + 1, added.collect())
+}
 
 /// `ErlDrvEntry` of `erl_driver.h`, version 3.3.
 #[repr(C)]
@@ -59,7 +81,7 @@ extern "C" fn driver_init() -> *mut Entry {
 
 extern "C" fn start(_port: *mut c_void, _command: *mut c_char) -> isize {
     CLIENT.load(|| {
-        super::join("erlang", |options| {
+        join("erlang", |options| {
             options.shrink_lag = POLL;
             // The program allocates on while its processes are collected, one at a time.
             options.least_notice = Duration::from_millis(1500);

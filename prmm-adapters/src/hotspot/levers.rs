@@ -20,6 +20,8 @@ pub struct Sizes {
     pub committed_bytes: u64,
     pub live_bytes: u64,
     pub max_bytes: u64,
+    /// The maximum that it would have had without prmm.
+    pub stock_max_bytes: u64,
 }
 
 /// A flag's name and the value for it; `None` puts back what the JVM chose.
@@ -27,8 +29,11 @@ type Setting = (&'static str, Option<u64>);
 
 /// A free ratio multiplies whatever turns out to be live, so a higher one than this is a gamble.
 const HIGHEST_FREE_RATIO: u64 = 80;
-/// A concurrent collector fills this much in about a second, so less would only add cycles.
-const LEAST_ROOMY_BYTES: u64 = 1024 * MIB;
+/// The defaults of the free ratios, but for Parallel's, and of G1's two flags for growth.
+const STOCK_FREE_RATIOS: (u64, u64) = (40, 70);
+const STOCK_EXPAND_PERCENT: u64 = 20;
+const STOCK_TIME_RATIO: f64 = 12.0;
+const SOFT_REFERENCES: &str = "SoftRefLRUPolicyMSPerMB";
 /// Shenandoah's default. Far from the ceiling, giving memory back only makes page faults.
 const STOCK_UNCOMMIT_DELAY_MS: u64 = 300_000;
 
@@ -55,102 +60,147 @@ impl Collector {
         matches!(self, Self::Z | Self::Shenandoah)
     }
 
-    /// Set once, before the heap is made: memory is to go back at once, not minutes later.
-    fn at_start(self) -> &'static [(&'static str, u64)] {
+    /// A switch that makes a forced collection give memory back at once. By default it is the other way.
+    pub fn while_forced(self) -> Option<(&'static str, bool)> {
         match self {
-            Self::Z => &[("ZUncommitDelay", 1)],
-            Self::Shenandoah => &[("ShenandoahUncommitDelay", 500)],
-            Self::G1 | Self::Serial | Self::Parallel => &[],
+            Self::Serial => Some(("ShrinkHeapInSteps", false)),
+            Self::Parallel => Some(("UseAdaptiveSizePolicyWithSystemGC", true)),
+            Self::G1 | Self::Z | Self::Shenandoah => None,
         }
     }
 
-    /// These collectors size their heaps well by themselves, so they are left alone until they come
-    /// near the ceiling. Serial does not, and is aimed at the policy's size.
-    fn settings(self, decision: &Decision, sizes: &Sizes) -> Vec<Setting> {
-        let Sizes { committed_bytes, live_bytes, max_bytes } = *sizes;
-        // The collector's own tables grow with the heap.
+    /// For a concurrent collector, the use above which allocating threads are held.
+    pub fn hold_above_bytes(self, decision: &Decision, sizes: &Sizes) -> Option<u64> {
         let ceiling =
-            decision.ceiling_bytes.map(|bytes| bytes - bytes.saturating_sub(committed_bytes) / 16);
-        // Parallel never gives back a young generation that has grown, so it is held early and low.
-        let (nearness, least_new_ratio) = if self == Self::Parallel { (6, 4) } else { (3, 2) };
-        let near = ceiling.filter(|&bytes| bytes < max_bytes && bytes < committed_bytes * nearness);
-        let free_ratio =
-            |capacity: u64| 100 - (100 * live_bytes).div_ceil(capacity.max(1)).clamp(1, 100);
-        match self {
-            Self::G1 => {
-                // It grows, by up to twice a share of what is not committed, whenever collection
-                // takes more than 1 / (1 + GCTimeRatio) of the time, or less while the heap is
-                // under half of its maximum. A maximum that `prmm run` has raised would thus make
-                // it grow sooner and further, so both are set as for the default, a quarter.
-                let room = near.map(|bytes| bytes.saturating_sub(committed_bytes));
-                let default_max = ceiling
-                    .filter(|&bytes| bytes / 2 < max_bytes)
-                    .map(|bytes| (bytes / 4).max(2 * committed_bytes).min(max_bytes));
-                let step = room.map(|room| room / 2).or(default_max.map(|bytes| bytes / 5));
-                let is_full = room.is_some_and(|room| room < committed_bytes / 32);
-                let time_ratio = default_max
-                    .filter(|_| near.is_none())
-                    .map(|bytes| (13 * bytes / max_bytes).max(2) - 1);
-                vec![
-                    ("MinHeapFreeRatio", near.map(|bytes| free_ratio(bytes - bytes / 16).min(40))),
-                    ("MaxHeapFreeRatio", near.map(free_ratio)),
-                    (
-                        "G1ExpandByPercentOfAvailable",
-                        step.map(|bytes| {
-                            (100 * bytes / max_bytes.saturating_sub(committed_bytes).max(1)).min(20)
-                        }),
-                    ),
-                    ("GCTimeRatio", if is_full { Some(0) } else { time_ratio }),
-                ]
+            decision.ceiling_bytes.filter(|&bytes| self.is_concurrent() && bytes < sizes.max_bytes);
+        // Moving objects takes room too.
+        ceiling.map(|bytes| bytes - bytes.saturating_sub(sizes.live_bytes) / 8)
+    }
+
+    fn settings(self, decision: &Decision, sizes: &Sizes) -> Vec<Setting> {
+        let mut settings = match self {
+            Self::G1 => g1(decision, sizes),
+            Self::Serial | Self::Parallel => self.two_generations(decision, sizes),
+            Self::Z | Self::Shenandoah => self.concurrent(decision, sizes),
+        };
+        // The JVM clears soft references only at its maximum, so they are let go where a maximum at
+        // the ceiling would be near, or the stock one would have been passed at little cost.
+        let is_crowded =
+            sizes.ceiling(decision).is_some_and(|bytes| sizes.live_bytes > bytes / 4 * 3);
+        let is_past_stock = decision.keep_own_size && sizes.live_bytes > sizes.stock_max_bytes;
+        settings.push((SOFT_REFERENCES, (is_crowded || is_past_stock).then_some(0)));
+        settings
+    }
+
+    /// The ratios size the old generation, and the young one is 1 / NewRatio of that. Serial is
+    /// resized only by a full collection, so once that pays it is given room for some time ahead.
+    fn two_generations(self, decision: &Decision, sizes: &Sizes) -> Vec<Setting> {
+        // Parallel never gives back a young generation that has grown. Unless the launch has
+        // bounded that, it is held early and low.
+        let is_unbounded = self == Self::Parallel && sizes.stock_max_bytes == sizes.max_bytes;
+        let (nearness, least_new_ratio) = if is_unbounded { (6, 4) } else { (2, 2) };
+        let bound =
+            if self == Self::Serial { sizes.aim(decision) } else { sizes.ceiling(decision) };
+        let near = bound.filter(|&bytes| bytes < sizes.committed_bytes * nearness);
+        let new_ratio = near.map(|bytes| {
+            let free_bytes = bytes.saturating_sub(sizes.live_bytes).max(1);
+            (2 * bytes).div_ceil(free_bytes).saturating_sub(1).clamp(least_new_ratio, 30)
+        });
+        let old_ratio = |bytes: u64| sizes.free_ratio(bytes - bytes / (new_ratio.unwrap_or(2) + 1));
+        let (least, most) = match (decision.keep_own_size, self) {
+            (false, Self::Serial) => {
+                let most = decision.ceiling_bytes.map(|bytes| bound.unwrap_or(bytes));
+                let wanted = decision.heap_bytes.map(|bytes| bytes.max(4 * sizes.live_bytes));
+                (wanted.min(most).map(old_ratio), most.map(old_ratio))
             }
-            Self::Serial | Self::Parallel => {
-                // The ratios size the old generation, and the young one is 1 / NewRatio of that.
-                // It is resized only by a full collection, so it is given room for some time ahead.
-                let aim = if self == Self::Serial {
-                    decision.heap_bytes.map(|bytes| bytes.max(4 * live_bytes)).min(ceiling)
-                } else {
-                    near
-                };
-                let new_ratio = near.map(|bytes| {
-                    (2 * bytes)
-                        .div_ceil(bytes.saturating_sub(live_bytes).max(1))
-                        .saturating_sub(1)
-                        .clamp(least_new_ratio, 30)
-                });
-                let old_ratio =
-                    |bytes: u64| free_ratio(bytes - bytes / (new_ratio.unwrap_or(2) + 1));
-                let least = aim.map(|bytes| old_ratio(bytes).min(HIGHEST_FREE_RATIO));
-                let most = if self == Self::Serial { ceiling } else { near }.map(old_ratio);
-                vec![
-                    ("MinHeapFreeRatio", least.filter(|_| self == Self::Serial || near.is_some())),
-                    ("MaxHeapFreeRatio", most),
-                    ("NewRatio", new_ratio),
-                ]
-            }
-            Self::Z | Self::Shenandoah => {
-                let soft = ceiling.filter(|&bytes| bytes < max_bytes).map(|bytes| {
-                    // They pass the soft limit while a cycle runs, so it is set well short.
-                    let fitted = bytes - bytes.saturating_sub(live_bytes) / 4;
-                    // They fill a share of it with garbage before their first cycles, so a large one
-                    // starts as the default maximum does.
-                    let roomy = (bytes / 4).max(4 * live_bytes).max(LEAST_ROOMY_BYTES);
-                    fitted.min(roomy).next_multiple_of(2 * MIB)
-                });
-                // ZGC sleeps for as long as its delay, so that one must stay short.
-                let delay = near.is_none().then_some(STOCK_UNCOMMIT_DELAY_MS);
-                let delay =
-                    (self == Self::Shenandoah).then_some(("ShenandoahUncommitDelay", delay));
-                [("SoftMaxHeapSize", soft)].into_iter().chain(delay).collect()
-            }
-        }
+            (false, _) => (near.map(old_ratio), near.map(old_ratio)),
+            (true, _) => [STOCK_FREE_RATIOS.0, STOCK_FREE_RATIOS.1]
+                .map(|stock| near.map(|bytes| old_ratio(bytes).min(stock)))
+                .into(),
+        };
+        vec![
+            ("MinHeapFreeRatio", least.map(|ratio| ratio.min(HIGHEST_FREE_RATIO))),
+            ("MaxHeapFreeRatio", most),
+            ("NewRatio", new_ratio),
+        ]
+    }
+
+    /// They fill their soft limit with garbage, so it stays at the stock maximum until the live data
+    /// needs more. They pass it while a cycle runs, so it is also set well short of the ceiling.
+    fn concurrent(self, decision: &Decision, sizes: &Sizes) -> Vec<Setting> {
+        let ceiling = sizes.ceiling(decision);
+        let fitted =
+            ceiling.map_or(u64::MAX, |bytes| bytes - bytes.saturating_sub(sizes.live_bytes) / 4);
+        let soft =
+            fitted.min(sizes.stock_max_bytes.max(4 * sizes.live_bytes)).next_multiple_of(2 * MIB);
+        // ZGC sleeps for as long as its delay, so that one must stay short.
+        let is_far = ceiling.is_none_or(|bytes| bytes >= 3 * sizes.committed_bytes);
+        let delay = ("ShenandoahUncommitDelay", is_far.then_some(STOCK_UNCOMMIT_DELAY_MS));
+        let soft = ("SoftMaxHeapSize", Some(soft).filter(|&bytes| bytes < sizes.max_bytes));
+        [soft].into_iter().chain((self == Self::Shenandoah).then_some(delay)).collect()
     }
 }
 
-/// G1 makes 2,048 regions of its maximum. One that is out of reach would make them too coarse for
-/// the real heap, so they are then sized as for the default maximum, a quarter of the limit.
-fn g1_region_bytes(decision: &Decision, max_bytes: u64) -> Option<u64> {
-    let ceiling = decision.ceiling_bytes.filter(|&bytes| bytes < max_bytes)?;
-    Some((ceiling / 4 / 2048).next_power_of_two().clamp(MIB, 32 * MIB))
+/// G1 is made to size its heap as it would if the aim were its maximum. It grows by a share of what
+/// is not committed whenever collection takes more than 1 / (1 + GCTimeRatio) of the time, or in
+/// proportion less while the heap is under half of its maximum.
+fn g1(decision: &Decision, sizes: &Sizes) -> Vec<Setting> {
+    let Sizes { committed_bytes, max_bytes, .. } = *sizes;
+    let aim = sizes.aim(decision);
+    let room = |bytes: u64| bytes.saturating_sub(committed_bytes);
+    let scale = |bytes: u64| (2.0 * committed_bytes.max(1) as f64 / bytes as f64).min(1.0);
+    let time_ratio = |bytes| match room(bytes) < committed_bytes / 32 {
+        true => 0,
+        false => {
+            ((1.0 + STOCK_TIME_RATIO) * scale(max_bytes) / scale(bytes)).round().max(2.0) as u64 - 1
+        }
+    };
+    let near = aim.filter(|&bytes| bytes < 3 * committed_bytes);
+    let most_free = if decision.keep_own_size { STOCK_FREE_RATIOS.1 } else { 100 };
+    vec![
+        (
+            "MinHeapFreeRatio",
+            near.map(|bytes| sizes.free_ratio(bytes - bytes / 16).min(STOCK_FREE_RATIOS.0)),
+        ),
+        ("MaxHeapFreeRatio", near.map(|bytes| sizes.free_ratio(bytes).min(most_free))),
+        (
+            "G1ExpandByPercentOfAvailable",
+            aim.map(|bytes| STOCK_EXPAND_PERCENT * room(bytes) / room(max_bytes).max(1)),
+        ),
+        ("GCTimeRatio", aim.map(time_ratio)),
+    ]
+}
+
+impl Sizes {
+    /// The budget's bound on the heap, if it is under the JVM's own. The collector's tables grow
+    /// with the heap.
+    fn ceiling(&self, decision: &Decision) -> Option<u64> {
+        let ceiling = decision.ceiling_bytes.filter(|&bytes| bytes < self.max_bytes);
+        ceiling.map(|bytes| bytes - bytes.saturating_sub(self.committed_bytes) / 16)
+    }
+
+    /// The same, but a heap passes its stock maximum only as far as it needs to or that pays.
+    fn aim(&self, decision: &Decision) -> Option<u64> {
+        let needed = decision.heap_bytes.filter(|_| decision.keep_own_size);
+        let needed = needed.map(|bytes| bytes.min(2 * self.live_bytes).max(self.stock_max_bytes));
+        needed
+            .filter(|&bytes| bytes < self.max_bytes)
+            .into_iter()
+            .chain(self.ceiling(decision))
+            .min()
+    }
+
+    /// The percentage of `capacity_bytes` that the live data leaves free.
+    fn free_ratio(&self, capacity_bytes: u64) -> u64 {
+        100 - (100 * self.live_bytes).div_ceil(capacity_bytes.max(1)).clamp(1, 100)
+    }
+}
+
+/// Call this before the heap is made: memory is to go back at once, not minutes later.
+pub fn prepare(structs: &Structs) {
+    for (name, value) in [("ZUncommitDelay", 1u32), ("ShenandoahUncommitDelay", 500)] {
+        structs.flag(name).filter(|flag| !flag.is_from_user()).inspect(|flag| flag.write(value));
+    }
 }
 
 struct Lever {
@@ -182,7 +232,7 @@ pub struct Levers {
 fn claim(structs: &Structs, name: &'static str, log: &Log) -> Option<Flag> {
     let flag = structs.flag(name);
     let problem = match flag {
-        Some(Flag { is_from_user: false, .. }) => return flag,
+        Some(found) if !found.is_from_user() => return flag,
         Some(_) => "you set it",
         None => "this JVM does not have it",
     };
@@ -193,28 +243,7 @@ fn claim(structs: &Structs, name: &'static str, log: &Log) -> Option<Flag> {
 }
 
 impl Levers {
-    /// Call this before the heap is made.
-    pub fn prepare(collector: Collector, decision: &Decision, structs: &Structs, log: &Log) {
-        let max_bytes = structs.flag("MaxHeapSize").map_or(0, Flag::size);
-        if let Some(bytes) =
-            g1_region_bytes(decision, max_bytes).filter(|_| collector == Collector::G1)
-            && let Some(flag) = structs.flag("G1HeapRegionSize").filter(|flag| !flag.is_from_user)
-        {
-            flag.write(bytes);
-        }
-        for &(name, value) in collector.at_start() {
-            claim(structs, name, log).inspect(|flag| flag.write(value as u32));
-        }
-        if collector == Collector::Serial {
-            claim(structs, "ShrinkHeapInSteps", log).inspect(|flag| flag.write(false));
-        }
-        if collector == Collector::Parallel {
-            claim(structs, "UseAdaptiveSizePolicyWithSystemGC", log)
-                .inspect(|flag| flag.write(true));
-        }
-    }
-
-    /// Call this after, when the JVM has chosen its own values.
+    /// Call this once the JVM has chosen its own values.
     pub fn new(collector: Collector, structs: &Structs, log: &Log) -> Self {
         let lever = |(name, _): Setting| {
             let lever = Lever { name, flag: claim(structs, name, log)?, stock: 0 };
@@ -227,7 +256,11 @@ impl Levers {
         let wanted = collector.settings(&Decision::default(), &Sizes::default());
         Self {
             collector,
-            levers: wanted.into_iter().filter(|_| !is_broken).filter_map(lever).collect(),
+            levers: wanted
+                .into_iter()
+                .filter(|(name, _)| !is_broken || *name == SOFT_REFERENCES)
+                .filter_map(lever)
+                .collect(),
         }
     }
 
@@ -257,66 +290,48 @@ impl Levers {
 mod tests {
     use super::*;
 
-    fn under(ceiling_bytes: u64) -> Decision {
+    /// In MiB, with 200 live, a maximum of 4,000 that was raised from 1,000, and 600 that pay.
+    fn values(collector: Collector, committed: u64, ceiling: u64, keeps: bool) -> Vec<Option<u64>> {
         let mut decision = Decision::default();
-        decision.ceiling_bytes = Some(ceiling_bytes);
-        decision
-    }
-
-    fn values(collector: Collector, committed_bytes: u64, ceiling: u64) -> Vec<Option<u64>> {
-        let mut decision = under(ceiling);
-        decision.heap_bytes = Some(ceiling.min(600));
-        let settings = collector
-            .settings(&decision, &Sizes { committed_bytes, live_bytes: 200, max_bytes: 4000 });
+        (decision.ceiling_bytes, decision.heap_bytes) =
+            (Some(ceiling * MIB), Some(ceiling.min(600) * MIB));
+        decision.keep_own_size = keeps;
+        let [committed_bytes, live_bytes, max_bytes, stock_max_bytes] =
+            [committed, 200, 4000, 1000].map(|mib| mib * MIB);
+        let settings = collector.settings(
+            &decision,
+            &Sizes { committed_bytes, live_bytes, max_bytes, stock_max_bytes },
+        );
         settings.into_iter().map(|(_, value)| value).collect()
     }
 
     #[test]
-    fn g1_is_left_alone_far_from_the_ceiling_and_stopped_at_it() {
-        assert_eq!(values(Collector::G1, 500, 30_000), [None; 4]);
-        // A fifth of a quarter of 3,763 is 4.9% of the 3,800 that is not committed.
-        assert_eq!(values(Collector::G1, 200, 4000), [None, None, Some(4), Some(2)]);
-        assert_eq!(values(Collector::G1, 1000, 500), [Some(40), Some(60), Some(0), Some(0)]);
-    }
-
-    #[test]
-    fn g1_regions_are_sized_for_the_limit_only_if_the_maximum_is_out_of_reach() {
-        let region_mib = |ceiling_gib: u64, max_gib: u64| {
-            let decision = under(ceiling_gib << 30);
-            g1_region_bytes(&decision, max_gib << 30).map(|bytes| bytes / MIB)
-        };
+    fn g1_grows_as_under_its_stock_maximum_until_more_pays_and_is_stopped_at_the_ceiling() {
+        // A fifth of the 750 left of the stock maximum is 4% of the 3,750 that is not committed.
+        assert_eq!(values(Collector::G1, 250, 4000, true), [None, None, Some(4), Some(2), None]);
+        assert_eq!(values(Collector::G1, 250, 4000, false), [None; 5]);
         assert_eq!(
-            [region_mib(23, 24), region_mib(2, 8), region_mib(8, 8)],
-            [Some(4), Some(1), None]
+            values(Collector::G1, 1000, 500, false),
+            [Some(40), Some(60), Some(0), Some(0), None]
         );
     }
 
     #[test]
-    fn parallel_is_held_sooner_and_to_a_smaller_young_generation_than_serial() {
-        let new_ratio = |collector, committed_bytes| values(collector, committed_bytes, 1200)[2];
+    fn serial_is_left_alone_until_more_pays_and_gives_the_young_generation_less_as_room_runs_out() {
+        assert_eq!(values(Collector::Serial, 300, 4000, true), [None; 4]);
+        assert_eq!(values(Collector::Serial, 600, 600, false), [Some(50), Some(50), Some(2), None]);
         assert_eq!(
-            [new_ratio(Collector::Serial, 250), new_ratio(Collector::Serial, 500)],
-            [None, Some(2)]
+            values(Collector::Serial, 600, 250, false),
+            [Some(11), Some(11), Some(9), Some(0)]
         );
-        assert_eq!(new_ratio(Collector::Parallel, 250), Some(4));
     }
 
     #[test]
-    fn shenandoah_starts_as_by_default_and_uncommits_at_once_only_near_the_ceiling() {
-        let mib = |committed: u64, live: u64| {
-            let decision = under(16_000 * MIB);
-            let [committed_bytes, live_bytes, max_bytes] =
-                [committed, live, 30_000].map(|mib| mib * MIB);
-            let settings = Collector::Shenandoah
-                .settings(&decision, &Sizes { committed_bytes, live_bytes, max_bytes });
-            (settings[0].1.unwrap() / MIB, settings[1].1)
-        };
-        assert_eq!([mib(0, 0), mib(16_000, 8000)], [(3750, Some(300_000)), (14_000, None)]);
-    }
-
-    #[test]
-    fn serial_gives_the_young_generation_less_as_room_runs_out() {
-        assert_eq!(values(Collector::Serial, 600, 600), [Some(50), Some(50), Some(2)]);
-        assert_eq!(values(Collector::Serial, 600, 250), [Some(11), Some(11), Some(9)]);
+    fn shenandoah_keeps_to_its_stock_maximum_and_uncommits_at_once_only_near_the_ceiling() {
+        assert_eq!(
+            values(Collector::Shenandoah, 100, 4000, true),
+            [Some(1000 * MIB), Some(300_000), None]
+        );
+        assert_eq!(values(Collector::Shenandoah, 600, 600, true), [Some(500 * MIB), None, None]);
     }
 }

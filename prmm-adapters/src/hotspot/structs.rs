@@ -7,10 +7,11 @@
 use std::collections::HashMap;
 use std::ffi::{CStr, CString, c_char, c_void};
 
-use crate::symbol;
+use crate::host::symbol;
 
 /// `JVMFlagOrigin`, in the low bits of a flag's `_flags`: the default, and chosen by the JVM.
-const NOT_FROM_USER: [u32; 2] = [0, 5];
+const NOT_FROM_USER: [u32; 2] = [0, ERGONOMIC];
+const ERGONOMIC: u32 = 5;
 const ORIGIN_MASK: u32 = 0xf;
 /// Set when the JVM has adjusted a value that the user gave.
 const FIRST_FROM_COMMAND_LINE: u32 = 1 << 17;
@@ -18,7 +19,7 @@ const FIRST_FROM_COMMAND_LINE: u32 = 1 << 17;
 /// # Safety
 ///
 /// The JVM's tables must say that a `T` is at `address`.
-unsafe fn read<T: Copy>(address: usize) -> T {
+pub unsafe fn read<T: Copy>(address: usize) -> T {
     // SAFETY: the caller promises it.
     unsafe { (address as *const T).read_volatile() }
 }
@@ -27,10 +28,24 @@ unsafe fn read<T: Copy>(address: usize) -> T {
 #[derive(Clone, Copy)]
 pub struct Flag {
     address: usize,
-    pub is_from_user: bool,
+    /// The address of its `_flags`.
+    origin: usize,
 }
 
 impl Flag {
+    pub fn is_from_user(self) -> bool {
+        // SAFETY: the tables give the place.
+        let bits = unsafe { read::<u32>(self.origin) };
+        !NOT_FROM_USER.contains(&(bits & ORIGIN_MASK)) || bits & FIRST_FROM_COMMAND_LINE != 0
+    }
+
+    /// Before the options are read, sets a size whose value the JVM ignores while it is a default.
+    pub fn choose(self, bytes: u64) {
+        self.write(bytes);
+        // SAFETY: the tables give the place, and no thread of the JVM's runs yet.
+        unsafe { *(self.origin as *mut u32) |= ERGONOMIC };
+    }
+
     /// A flag of type `bool`.
     pub fn is_on(self) -> bool {
         // SAFETY: every flag has a first byte.
@@ -127,11 +142,8 @@ impl Structs {
                 read::<usize>(flag_type + types.variable("EntrySizeOffset")?),
             );
             let flag = |record: usize| {
-                let bits = read::<u32>(record + origin);
-                let is_from_user = !NOT_FROM_USER.contains(&(bits & ORIGIN_MASK))
-                    || bits & FIRST_FROM_COMMAND_LINE != 0;
-                Some((text(record + name)?, Flag { address: read(record + value), is_from_user }))
-                    .filter(|(_, flag)| flag.address != 0)
+                let flag = Flag { address: read(record + value), origin: record + origin };
+                Some((text(record + name)?, flag)).filter(|_| flag.address != 0)
             };
             (0..count).filter_map(|index| flag(first + index * size)).collect()
         };
@@ -140,6 +152,19 @@ impl Structs {
 
     pub fn flag(&self, name: &str) -> Option<Flag> {
         self.flags.get(name).copied()
+    }
+
+    /// Where the performance counters are, once there are any.
+    pub fn counters_start(&self) -> Option<usize> {
+        // SAFETY: the tables give the place.
+        Some(unsafe { read(*self.members.get("PerfMemory::_start")?) }).filter(|&start| start != 0)
+    }
+
+    /// Turns the counters on, but without the file that a user who turns them off does not want.
+    pub fn count_privately(&self) {
+        for name in ["UsePerfData", "PerfDisableSharedMem"] {
+            self.flag(name).inspect(|flag| flag.write(true));
+        }
     }
 
     /// The start and length of the addresses that are reserved for the heap, once there is one.

@@ -1,130 +1,153 @@
 //! The adapter's thread: it looks at the heap, reports collections, and carries out decisions.
+//!
+//! It is one of the JVM's threads only while it forces a collection, unless the collector is a
+//! concurrent one, whose counters are not kept up to date.
 
-use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::time::{Duration, Instant};
 
-use super::Adapter;
+use prmm_client::{Client, Collection};
+
+use super::Jvm;
+use super::counters::Counters;
+use super::figures::Figures;
+use super::hold::Hold;
+use super::jni::{Attached, Vm};
+use super::jvmti::Jvmti;
 use super::levers::{Collector, Levers, Sizes};
 use super::residence::Residence;
 use super::structs::Flag;
-use crate::POLL;
-use prmm_client::{Collection, Decision};
+use crate::descriptors::Descriptors;
+use crate::joining::{POLL, join};
 
-/// What the adapter's thread remembers from one look at the heap to the next.
-#[derive(Default)]
-struct Seen {
-    sizes: Sizes,
-    used_bytes: u64,
-    /// The most in use since the last collection was reported.
-    peak_bytes: u64,
-    pauses: u64,
-    paused_ns: u64,
-    /// When the last collection was reported, and how long the program had run before it.
-    collected_at: Option<Instant>,
-    ran: Duration,
+/// A JVM that is given the adapter by hand is still starting, and is waited for this many polls.
+const POLLS_TO_START: u32 = 6000;
+
+struct Watch<'a> {
+    jvm: &'a Jvm,
+    vm: Vm,
+    collector: Collector,
+    client: Client,
+    counters: Counters,
+    figures: Figures,
+    residence: Residence,
+    hold: Hold,
+    jvmti: Option<Jvmti>,
 }
 
-impl Seen {
-    /// What was allocated shows only between collections, so a heap that collects often is looked
-    /// at often. It would otherwise seem idle, and lose its share just when it needs more.
-    fn wait(&self) -> Duration {
-        let since = self.collected_at.map_or(Duration::MAX, |at| at.elapsed());
-        (self.ran.max(since) / 4).clamp(Duration::from_millis(1), POLL)
-    }
+/// Returns only if the JVM cannot take part.
+pub fn run(jvm: &Jvm, vm: Vm) -> Result<(), String> {
+    let structs = &jvm.structs;
+    let find = |_| {
+        Counters::find(structs).or_else(|| {
+            std::thread::sleep(POLL);
+            None
+        })
+    };
+    let counters = (0..POLLS_TO_START).find_map(find).ok_or("it keeps no counters")?;
+    let collector = Collector::in_use(structs).ok_or("its collector is none that prmm knows")?;
+    let max_bytes = structs.flag("MaxHeapSize").ok_or("it has no MaxHeapSize")?.size();
+    let Some(client) = join(collector.name(), |options| {
+        options.max_heap_bytes = Some(max_bytes);
+        // Parallel keeps a young generation that has grown. ZGC uncommits only pages that have
+        // gone unused for a second, and looks for them once a second.
+        let is_slow = matches!(collector, Collector::Parallel | Collector::Z);
+        options.least_notice = Duration::from_secs(if is_slow { 2 } else { 0 });
+        options.heap_is_shared_memory = collector == Collector::Z;
+        options.shrink_lag =
+            Duration::from_millis(if collector.is_concurrent() { 1500 } else { 150 });
+    }) else {
+        return Ok(());
+    };
+    let attached = collector.is_concurrent().then(|| vm.attach().ok_or("it takes no thread"));
+    let watch = Watch {
+        figures: Figures::new(counters.read().unwrap_or_default()),
+        residence: Residence::new(structs.heap_range().filter(|_| collector != Collector::Z)),
+        hold: Hold::default(),
+        jvmti: None,
+        jvm,
+        vm,
+        collector,
+        client,
+        counters,
+    };
+    watch.run(max_bytes, attached.transpose()?)
 }
 
-impl Adapter {
-    pub(super) fn watch(&self) {
-        if !self.vm.attach_as_daemon() {
-            return;
-        }
-        self.is_attached.store(true, Relaxed);
-        self.thread.get_or_init(std::thread::current);
-        let levers = Levers::new(self.collector, &self.structs, &self.client.options().log);
-        let mut residence =
-            Residence::new(self.structs.heap_range().filter(|_| self.collector != Collector::Z));
-        let mut seen = Seen::default();
-        seen.sizes.max_bytes = self.client.options().max_heap_bytes.unwrap_or(u64::MAX);
-        let mut forced_since = None;
-        while !self.is_dead.load(Relaxed) {
-            self.report(&mut seen, &mut residence, forced_since.take());
+impl Watch<'_> {
+    fn run(mut self, max_bytes: u64, attached: Option<Attached>) -> ! {
+        let structs = &self.jvm.structs;
+        let levers = Levers::new(self.collector, structs, &self.client.options().log);
+        let stock_max_bytes = self.jvm.stock_max_bytes.unwrap_or(max_bytes).min(max_bytes);
+        let (descriptors, mut forced) = (Descriptors::new(), None);
+        loop {
+            self.report(forced.take());
+            let Figures { committed_bytes, used_bytes, live_bytes, .. } = self.figures;
+            let sizes = Sizes { committed_bytes, live_bytes, max_bytes, stock_max_bytes };
             let decision = self.client.check();
             // Twice, since each of the two free ratios is held to the other.
-            (0..2).for_each(|_| levers.apply(&decision, &seen.sizes, &self.structs));
-            self.set_hold(&decision, &seen.sizes);
-            let is_due = levers
-                .collect_above_bytes(&decision, &seen.sizes)
-                .is_some_and(|most| seen.used_bytes > most);
+            (0..2).for_each(|_| levers.apply(&decision, &sizes, structs));
+            let hold_above = self.collector.hold_above_bytes(&decision, &sizes);
+            self.hold.set(hold_above);
             // While its threads are held the collector sees no allocation, and would start no cycle.
-            if decision.collect.is_some() || is_due || self.is_overrunning() {
-                self.allocated_bytes.store(0, Relaxed);
-                forced_since = Some(Instant::now());
-                self.collect();
+            let is_short =
+                decision.collect.is_some() || hold_above.is_some_and(|most| used_bytes > most);
+            let is_due =
+                levers.collect_above_bytes(&decision, &sizes).is_some_and(|most| used_bytes > most);
+            if is_short || is_due || (!decision.keep_own_size && descriptors.have_piled_up()) {
+                let began = Instant::now();
+                match &attached {
+                    Some(thread) => self.collect(thread, is_short),
+                    None => self.vm.attach().iter().for_each(|thread| self.collect(thread, false)),
+                }
+                forced = Some(began.elapsed());
+            } else if let Some(thread) = &attached {
+                thread.sleep(self.figures.wait());
             } else {
-                std::thread::park_timeout(seen.wait());
+                std::thread::sleep(self.figures.wait());
             }
         }
-        self.vm.detach();
-        self.is_attached.store(false, Relaxed);
     }
 
-    /// Parallel resizes nothing after JVMTI's collection, and does after `System.gc`.
-    fn collect(&self) {
-        let is_disabled = self.structs.flag("DisableExplicitGC").is_some_and(Flag::is_on);
-        if self.collector == Collector::Parallel && !is_disabled {
-            (self.libjvm.system_gc)();
-        } else {
-            self.jvmti.collect();
+    fn jvmti(&mut self, thread: &Attached) -> Option<Jvmti> {
+        self.jvmti = self.jvmti.or_else(|| Jvmti::new(self.vm, thread));
+        self.jvmti
+    }
+
+    /// `System.gc`, unless a flag has turned that off or made it one that gives little back.
+    fn collect(&mut self, thread: &Attached, holds: bool) {
+        let Jvm { structs, libjvm, .. } = self.jvm;
+        if holds && let Some(jvmti) = self.jvmti(thread) {
+            self.hold.engage(jvmti, *libjvm);
         }
-    }
-
-    fn set_hold(&self, decision: &Decision, sizes: &Sizes) {
-        let ceiling = decision
-            .ceiling_bytes
-            .filter(|&bytes| self.collector.is_concurrent() && bytes < sizes.max_bytes);
-        // Moving objects takes room too.
-        let most = ceiling.map(|bytes| bytes - bytes.saturating_sub(sizes.live_bytes) / 8);
-        self.hold_above_bytes.store(most.unwrap_or(u64::MAX), Relaxed);
+        let shrinking = self.collector.while_forced().and_then(|(name, value)| {
+            structs.flag(name).filter(|flag| !flag.is_from_user()).map(|flag| (flag, value))
+        });
+        shrinking.inspect(|&(flag, value)| flag.write(value));
+        let is_on = |name| structs.flag(name).is_some_and(Flag::is_on);
+        if is_on("DisableExplicitGC")
+            || (self.collector == Collector::G1 && is_on("ExplicitGCInvokesConcurrent"))
+        {
+            self.jvmti(thread).inspect(|jvmti| jvmti.collect());
+        } else {
+            (libjvm.system_gc)();
+        }
+        shrinking.inspect(|&(flag, value)| flag.write(!value));
     }
 
     /// Looks at the heap, and reports a collection if one has ended.
-    fn report(&self, seen: &mut Seen, residence: &mut Residence, forced_since: Option<Instant>) {
-        let (committed_bytes, used_bytes) = self.heap();
-        let (pauses, paused_ns) = (self.pauses.load(Acquire), self.paused_ns.load(Relaxed));
-        let was_used = std::mem::replace(&mut seen.used_bytes, used_bytes);
-        seen.sizes.committed_bytes = committed_bytes;
-        // A concurrent cycle frees memory after its pauses, and has ended when use stops falling.
-        let (has_ended, live_bytes) = match forced_since {
-            None if self.collector.is_concurrent() => (
-                pauses != seen.pauses && used_bytes >= was_used && was_used < seen.peak_bytes,
-                was_used,
-            ),
-            None => (pauses != seen.pauses, used_bytes),
-            // What was allocated during a concurrent cycle survives it unexamined, unless a young cycle ran too.
-            Some(_) => (true, used_bytes - self.allocated_bytes.load(Relaxed).min(used_bytes / 2)),
+    fn report(&mut self, forced: Option<Duration>) {
+        let collection = if self.collector.is_concurrent() {
+            let forced = forced.map(|duration| (duration, self.hold.take_allocated_bytes()));
+            self.figures.concurrent(self.counters.paused(), self.jvm.libjvm.heap(), forced)
+        } else {
+            self.counters.read().and_then(|reading| self.figures.generational(reading))
         };
-        seen.peak_bytes = seen.peak_bytes.max(used_bytes);
-        if !has_ended {
-            return self.client.resized(committed_bytes);
+        match collection {
+            Some(collection) => {
+                let outside_bytes = self.residence.outside_bytes();
+                self.client.after_collection(&Collection { outside_bytes, ..collection });
+            }
+            None => self.client.resized(self.figures.committed_bytes),
         }
-        // JVMTI does not say what was collected. Only a collection of the old generation leaves
-        // clearly less in use than the one before did.
-        let is_whole = forced_since.is_some()
-            || live_bytes < seen.sizes.live_bytes - seen.sizes.live_bytes / 8;
-        let paused =
-            Duration::from_nanos(paused_ns - std::mem::replace(&mut seen.paused_ns, paused_ns));
-        let before_bytes = std::mem::replace(&mut seen.peak_bytes, used_bytes);
-        let last = seen.collected_at.replace(Instant::now());
-        seen.ran = last.map_or(Duration::MAX, |at| at.elapsed().saturating_sub(paused));
-        self.client.after_collection(&Collection {
-            heap_bytes: committed_bytes,
-            before_bytes,
-            live_bytes,
-            duration: forced_since.map_or(paused, |since| since.elapsed()),
-            nursery_bytes: (!is_whole).then(|| before_bytes.saturating_sub(seen.sizes.live_bytes)),
-            outside_bytes: residence.outside_bytes(),
-            ..Collection::default()
-        });
-        (seen.pauses, seen.sizes.live_bytes) = (pauses, live_bytes);
     }
 }

@@ -1,17 +1,22 @@
-//! Mono, as a profiler module: `--profile=prmm`.
+//! Mono, as a profiler that is registered before Mono's `main`.
 //!
 //! - Figures: the heap's size. Counting the live data walks the heap, so it is done only after a
 //!   forced collection.
-//! - Size: nothing at run time. `prmm run` sets sgen's `soft-heap-limit` at launch.
+//! - Size: sgen's own, which cannot be changed at run time.
 //! - Shrinking: a major collection, after which sgen frees the blocks that are empty.
 
-use std::ffi::{c_char, c_int, c_void};
+use std::ffi::{c_int, c_void};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use super::{Loaded, POLL, functions, say};
 use prmm_client::{Client, Collection};
+
+use crate::Runtime;
+use crate::host::{self, Loaded, functions};
+use crate::joining::{POLL, join};
+
+pub const RUNTIME: Runtime = Runtime { commands: &["mono"], scripts: &[], adapt };
 
 type Handle = *mut c_void;
 
@@ -36,13 +41,14 @@ struct Adapter {
 
 static ADAPTER: Loaded<Adapter> = Loaded::new();
 
-#[unsafe(no_mangle)]
-extern "C" fn mono_profiler_init_prmm(_options: *const c_char) {
-    ADAPTER.load(Adapter::start);
+fn adapt() -> Result<(), String> {
+    let mono = Mono::find(libc::RTLD_DEFAULT)?;
+    ADAPTER.load(|| Adapter::start(mono));
+    Ok(())
 }
 
 extern "C" fn on_initialized(_: Handle) {
-    ADAPTER.with(|adapter| super::spawn(|| adapter.watch()));
+    ADAPTER.with(|adapter| host::spawn(|| adapter.watch()));
 }
 
 extern "C" fn on_shutdown(_: Handle) {
@@ -64,13 +70,9 @@ fn take_suspend_signals() {
 }
 
 impl Adapter {
-    fn start() -> Option<Self> {
-        let mono = Mono::find(libc::RTLD_DEFAULT)
-            .inspect_err(|missing| say(&format!("this Mono cannot take part: {missing}")))
-            .ok()?;
+    fn start(mono: Mono) -> Option<Self> {
         // Its size cannot be set, so it must be collected well before memory runs out.
-        let client =
-            super::join("mono", |options| options.least_notice = Duration::from_millis(1500))?;
+        let client = join("mono", |options| options.least_notice = Duration::from_millis(1500))?;
         let profiler = (mono.create)(std::ptr::null_mut());
         (mono.on_initialized)(profiler, on_initialized);
         (mono.on_shutdown)(profiler, on_shutdown);

@@ -2,7 +2,7 @@
 'use strict';
 
 // Makes this thread's heap follow its prmm budget. Load it with `--require`, which worker threads
-// inherit. `prmm run` does so for you.
+// inherit. Under `prmm run` it is not needed.
 
 /** @type {string[]} */
 const places = process.env.PRMM_ADAPTERS

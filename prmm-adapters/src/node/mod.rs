@@ -1,24 +1,44 @@
-//! Node, as an addon that the preload loads into the main thread and each worker.
+//! Node 18 and later.
 //!
+//! - Start: [`launch`], or by hand as an addon that `index.cjs` loads.
 //! - Figures: V8's collection callbacks, summed over the isolates. Buffers and other memory outside
 //!   the heaps show in RSS.
-//! - Size: `--heap-growing-percent`, which V8 reads at the end of each full collection.
+//! - Size: `--heap-growing-percent`, which V8 reads at the end of each full collection, and the
+//!   [`maximum`].
 //! - Shrinking: a critical memory pressure notification. It may come from any thread, and reaches
 //!   an isolate that is busy in synchronous code as well as one that is idle.
 //!
 //! N-API has none of this, so these are V8's C++ functions, by their mangled names.
 
-use std::ffi::{CString, c_char, c_int, c_void};
+mod flags;
+mod launch;
+mod maximum;
+
+use std::cell::Cell;
+use std::ffi::{c_char, c_int, c_void};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use super::{Loaded, POLL, functions, say};
+use flags::Flag;
 use prmm_client::units::MIB;
 use prmm_client::{Client, Collection, Decision};
+
+use crate::Runtime;
+use crate::host::{self, Loaded, functions, guarded};
+use crate::joining::{POLL, explain, join, left_alone};
+
+pub const RUNTIME: Runtime = Runtime {
+    commands: &["node"],
+    scripts: &[("index.cjs", include_bytes!("index.cjs"))],
+    adapt: launch::adapt,
+};
 
 /// A `v8::Isolate *`.
 type Isolate = usize;
 type Callback = extern "C" fn(Isolate, c_int, c_int, *mut c_void);
+type OnLimit = extern "C" fn(Isolate, usize, usize) -> usize;
 /// `v8::HeapStatistics`, with room to grow.
 type Statistics = [usize; 32];
 
@@ -29,17 +49,25 @@ const CRITICAL: c_int = 2;
 /// Places in [`Statistics`].
 const PHYSICAL: usize = 2;
 const USED: usize = 4;
+const MAXIMUM: usize = 5;
 /// V8 itself grows the old generation by at most this.
-const STOCK_PERCENT: u64 = 300;
+const MOST_PERCENT: u64 = 300;
 
 functions!(V8 {
-    current = c"_ZN2v87Isolate10GetCurrentEv": extern "C" fn() -> Isolate,
+    current = c"_ZN2v87Isolate13TryGetCurrentEv": extern "C" fn() -> Isolate,
+    in_context = c"_ZN2v87Isolate9InContextEv": extern "C" fn(Isolate) -> bool,
+    context = c"_ZN2v87Isolate17GetCurrentContextEv": extern "C" fn(Isolate) -> usize,
+    interrupt = c"_ZN2v87Isolate16RequestInterruptEPFvPS0_PvES2_": extern "C" fn(Isolate, extern "C" fn(Isolate, usize), usize),
     add_prologue = c"_ZN2v87Isolate21AddGCPrologueCallbackEPFvPS0_NS_6GCTypeENS_15GCCallbackFlagsEPvES4_S2_": extern "C" fn(Isolate, Callback, usize, c_int),
     add_epilogue = c"_ZN2v87Isolate21AddGCEpilogueCallbackEPFvPS0_NS_6GCTypeENS_15GCCallbackFlagsEPvES4_S2_": extern "C" fn(Isolate, Callback, usize, c_int),
     statistics = c"_ZN2v87Isolate17GetHeapStatisticsEPNS_14HeapStatisticsE": extern "C" fn(Isolate, &mut Statistics),
     notify = c"_ZN2v87Isolate26MemoryPressureNotificationENS_19MemoryPressureLevelE": extern "C" fn(Isolate, c_int),
     set_flags = c"_ZN2v82V818SetFlagsFromStringEPKc": extern "C" fn(*const c_char),
-    add_cleanup = c"napi_add_env_cleanup_hook": extern "C" fn(*mut c_void, extern "C" fn(Isolate), Isolate) -> c_int,
+    flags_hash = c"_ZN2v814ScriptCompiler20CachedDataVersionTagEv": extern "C" fn() -> u32,
+    add_limit_callback = c"_ZN2v87Isolate24AddNearHeapLimitCallbackEPFmPvmmES1_": extern "C" fn(Isolate, OnLimit, Isolate),
+    remove_limit_callback = c"_ZN2v87Isolate27RemoveNearHeapLimitCallbackEPFmPvmmEm": extern "C" fn(Isolate, OnLimit, usize),
+    environment = c"_ZN4node21GetCurrentEnvironmentEN2v85LocalINS0_7ContextEEE": extern "C" fn(usize) -> usize,
+    at_exit = c"_ZN4node6AtExitEPNS_11EnvironmentEPFvPvES2_": extern "C" fn(usize, extern "C" fn(Isolate), Isolate),
 });
 
 /// One isolate's heap after its last collection.
@@ -55,7 +83,10 @@ struct Heap {
 #[derive(Default)]
 struct State {
     heaps: Vec<Heap>,
-    percent: u64,
+    /// The flag for growth and what was last written to it, until the user or the program sets it.
+    growth: Option<(Flag, u32)>,
+    /// The most that a scavenge has reclaimed, which is about one half of the young generation.
+    semi_space_bytes: u64,
     /// The live data after the last full collection.
     old_bytes: u64,
     /// The time that isolates have so far spent on the collection that was asked for.
@@ -66,21 +97,37 @@ struct Adapter {
     v8: V8,
     client: Client,
     state: Mutex<State>,
-    /// What the young generations of one isolate can take.
-    young_bytes: u64,
-    sets_growth: bool,
+    budget_bytes: AtomicU64,
+    pid: u32,
 }
 
 static ADAPTER: Loaded<Adapter> = Loaded::new();
 
 #[unsafe(no_mangle)]
 extern "C" fn napi_register_module_v1(
-    environment: *mut c_void,
+    _environment: *mut c_void,
     exports: *mut c_void,
 ) -> *mut c_void {
-    ADAPTER.load(Adapter::start);
-    ADAPTER.with(|adapter| adapter.add(environment));
+    guarded(|| {
+        let v8 =
+            V8::find(libc::RTLD_DEFAULT).map_err(|missing| left_alone("node", &missing)).ok()?;
+        add(&v8, (v8.current)())
+    });
     exports
+}
+
+/// Call this on the isolate's thread. It fails while the isolate is not yet, or not at all, Node's.
+fn add(v8: &V8, isolate: Isolate) -> Option<()> {
+    thread_local! {
+        static IS_ADDED: Cell<bool> = const { Cell::new(false) };
+    }
+    let context = (v8.in_context)(isolate).then(|| (v8.context)(isolate))?;
+    let environment = Some((v8.environment)(context)).filter(|&environment| environment != 0)?;
+    if !IS_ADDED.replace(true) {
+        ADAPTER.load(|| Adapter::start(*v8));
+        ADAPTER.with(|adapter| adapter.add(isolate, environment));
+    }
+    Some(())
 }
 
 extern "C" fn on_prologue(isolate: Isolate, _: c_int, _: c_int, _: *mut c_void) {
@@ -99,51 +146,41 @@ extern "C" fn on_epilogue(isolate: Isolate, kind: c_int, _: c_int, _: *mut c_voi
     ADAPTER.with(|adapter| _ = adapter.report(isolate, kind == FULL));
 }
 
-/// After this the isolate may be freed, so it must no longer be notified.
-extern "C" fn on_cleanup(isolate: Isolate) {
+/// After this the isolate may be freed, so it must no longer be notified. Unlike a cleanup hook,
+/// this is called by `process.exit` and after an uncaught exception too.
+extern "C" fn on_exit(isolate: Isolate) {
     ADAPTER.with(|adapter| adapter.state().heaps.retain(|heap| heap.isolate != isolate));
 }
 
-/// The last value that the command line or `NODE_OPTIONS` gives a V8 flag.
-fn flag(name: &str) -> Option<u64> {
-    let options = std::env::var("NODE_OPTIONS").unwrap_or_default();
-    let arguments = std::env::args_os().filter_map(|argument| argument.into_string().ok());
-    let words = options.split(' ').map(String::from).chain(arguments);
-    words
-        .filter_map(|word| {
-            word.replace('_', "-").strip_prefix(name)?.strip_prefix('=')?.parse().ok()
-        })
-        .next_back()
+/// An addon may call `exit` itself.
+extern "C" fn on_process_exit() {
+    // In a forked child the lock may be held for good.
+    if ADAPTER.get().is_some_and(|adapter| adapter.pid == std::process::id()) {
+        ADAPTER.with(|adapter| adapter.state().heaps.clear());
+    }
+}
+
+/// V8's own bound on the growth of the old generation, for a heap with this maximum.
+fn stock_percent(max_bytes: u64) -> u64 {
+    match max_bytes / MIB {
+        2048.. => MOST_PERCENT,
+        mib => 30 + 70 * mib.saturating_sub(256) / (2048 - 256),
+    }
 }
 
 impl Adapter {
-    fn start() -> Option<Self> {
-        let v8 = V8::find(libc::RTLD_DEFAULT)
-            .inspect_err(|missing| say(&format!("this Node cannot take part: {missing}")))
-            .ok()?;
-        let client = super::join("node", |options| {
+    fn start(v8: V8) -> Option<Self> {
+        let client = join("node", |options| {
             options.shrink_lag = Duration::from_millis(300);
             // Compacting takes more memory before it gives any back.
             options.least_notice = Duration::from_millis(1500);
         })?;
-        let sets_growth = flag("--heap-growing-percent").is_none();
-        if !sets_growth {
-            say(
-                "the lever --heap-growing-percent does not take, as you set it; the heap may not follow its budget",
-            );
-        }
-        super::spawn(|| {
-            if let Some(adapter) = ADAPTER.0.wait() {
-                adapter.watch();
-            }
-        });
-        Some(Self {
-            v8,
-            client,
-            state: Mutex::default(),
-            young_bytes: 2 * flag("--max-semi-space-size").unwrap_or(16) * MIB,
-            sets_growth,
-        })
+        host::spawn(|| _ = ADAPTER.wait().map(Self::watch));
+        // SAFETY: the library is never unloaded.
+        unsafe { libc::atexit(on_process_exit) };
+        let growth = Flag::find(&v8, "heap_growing_percent").map(|flag| (flag, 0));
+        let state = Mutex::new(State { growth, ..State::default() });
+        Some(Self { v8, client, state, budget_bytes: AtomicU64::new(0), pid: std::process::id() })
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -156,17 +193,16 @@ impl Adapter {
         statistics
     }
 
-    fn add(&self, environment: *mut c_void) {
-        let isolate = (self.v8.current)();
+    fn add(&self, isolate: Isolate, environment: usize) {
         let heap =
             Heap { isolate, bytes: 0, live_bytes: 0, began: (Instant::now(), 0), is_asked: false };
-        let mut state = self.state();
-        if state.heaps.iter().all(|heap| heap.isolate != isolate)
-            && (self.v8.add_cleanup)(environment, on_cleanup, isolate) == 0
-        {
-            state.heaps.push(heap);
-            (self.v8.add_prologue)(isolate, on_prologue, 0, YOUNG | FULL);
-            (self.v8.add_epilogue)(isolate, on_epilogue, 0, YOUNG | FULL);
+        self.state().heaps.push(heap);
+        (self.v8.at_exit)(environment, on_exit, isolate);
+        (self.v8.add_prologue)(isolate, on_prologue, 0, YOUNG | FULL);
+        (self.v8.add_epilogue)(isolate, on_epilogue, 0, YOUNG | FULL);
+        // A worker's maximum may be its program's choice.
+        if rustix::thread::gettid() == rustix::process::getpid() {
+            self.govern_maximum(isolate);
         }
     }
 
@@ -180,6 +216,9 @@ impl Adapter {
         let was_asked = is_full && std::mem::take(&mut heap.is_asked);
         if was_asked {
             state.forced = state.forced.max(duration);
+        }
+        if !is_full {
+            state.semi_space_bytes = state.semi_space_bytes.max(reclaimed_bytes.min(64 * MIB));
         }
         // A collection that was asked for is over when every isolate has made it.
         let is_whole = is_full && state.heaps.iter().all(|heap| !heap.is_asked);
@@ -196,36 +235,46 @@ impl Adapter {
             nursery_bytes: (!is_whole).then_some(reclaimed_bytes),
             ..Collection::default()
         });
-        self.apply(&mut state, &decision);
+        state.apply(&decision, statistics[MAXIMUM] as u64);
         Some(())
-    }
-
-    /// V8 sizes its heap well by itself, so the flag is 0, "your choice", until the ceiling is near.
-    fn apply(&self, state: &mut State, decision: &Decision) {
-        let room = decision
-            .ceiling_bytes
-            .map(|bytes| bytes.saturating_sub(self.young_bytes * state.heaps.len() as u64));
-        // Marking starts at the limit, and the program allocates on until it is done.
-        let percent =
-            room.map(|room| room.saturating_sub(state.old_bytes) * 75 / state.old_bytes.max(MIB));
-        let percent =
-            percent.filter(|&percent| percent < STOCK_PERCENT).map_or(0, |percent| percent.max(5));
-        if self.sets_growth && std::mem::replace(&mut state.percent, percent) != percent {
-            CString::new(format!("--heap-growing-percent={percent}"))
-                .iter()
-                .for_each(|flag| (self.v8.set_flags)(flag.as_ptr()));
-        }
     }
 
     fn watch(&self) {
         loop {
-            std::thread::sleep(POLL);
-            if self.client.check().collect.is_some() {
+            let decision = self.client.check();
+            if let Some(bytes) = self.client.advice().and_then(|advice| advice.budget_bytes.get()) {
+                self.budget_bytes.store(bytes, Relaxed);
+            }
+            if decision.collect.is_some() {
                 for heap in &mut self.state().heaps {
                     heap.is_asked = true;
                     (self.v8.notify)(heap.isolate, CRITICAL);
                 }
             }
+            std::thread::sleep(POLL);
+        }
+    }
+}
+
+impl State {
+    /// The flag is 0, "your choice", unless that could pass the ceiling, or more growth pays.
+    fn apply(&mut self, decision: &Decision, max_bytes: u64) {
+        if self.growth.take_if(|(flag, written)| flag.read() != *written).is_some() {
+            explain(
+                "the lever --heap-growing-percent does not take, as you set it; the heap may not follow its budget",
+            );
+        }
+        let young_bytes = 2 * self.semi_space_bytes * self.heaps.len() as u64;
+        let room =
+            decision.ceiling_bytes.map(|bytes| bytes.saturating_sub(young_bytes + self.old_bytes));
+        // Marking starts at the limit, and the program allocates on until it is done.
+        let fitted = room.map(|room| (room * 75 / self.old_bytes.max(MIB)).clamp(5, MOST_PERCENT));
+        let stock = stock_percent(max_bytes);
+        let percent = fitted
+            .filter(|&percent| percent < stock || (percent > stock && !decision.keep_own_size));
+        if let Some((flag, written)) = &mut self.growth {
+            *written = percent.unwrap_or(0) as u32;
+            flag.write(*written);
         }
     }
 }

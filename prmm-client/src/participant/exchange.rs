@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use prmm_common::whiteboard::{Advice, Report};
 
-use super::Participant;
+use super::{Participant, USAGE_SPACING};
 use crate::strategy::Strategy;
 use crate::whiteboard::Place;
 
@@ -40,6 +40,9 @@ impl Participant {
             self.advice = advice;
         }
         if now < self.next_check {
+            if now >= self.usage_at + self.time_to_budget().max(USAGE_SPACING) {
+                self.read_usage(now);
+            }
             return;
         }
         let noticed =

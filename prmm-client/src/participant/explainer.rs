@@ -1,7 +1,7 @@
 //! Says why the heap has its size, and warns when the live data does not fit, without repeating itself.
 
 use super::Decision;
-use crate::options::Log;
+use crate::options::{DOES_NOT_FIT, Log};
 use crate::policy::Situation;
 use crate::units::show_size;
 
@@ -12,14 +12,13 @@ pub struct Explainer {
 }
 
 impl Explainer {
-    /// A budget lags a floor that has just grown, so this waits until the division has `confirmed` it.
     pub fn warn_if_no_fit(&mut self, log: &Log, situation: &Situation, confirmed: bool) {
         let floor = situation.surely_live_bytes.saturating_add(situation.outside_bytes);
         let budget = situation.budget_bytes;
         if floor > budget && confirmed && !std::mem::replace(&mut self.said_no_fit, true) {
             let [floor, budget] = [floor, budget].map(show_size);
             log.warn(&format!(
-                "does not fit: live data and memory outside the heap take {floor}, and the budget \
+                "{DOES_NOT_FIT}: live data and memory outside the heap take {floor}, and the budget \
                  is {budget}; raise the limit"
             ));
         } else if floor + floor / 4 < budget {

@@ -20,7 +20,7 @@ use crate::pressure::{Detector, Usage};
 use crate::units::show_size;
 use crate::whiteboard::{Place, Seat};
 
-/// Collections can come thousands to the second; `/proc` is read after them at most this often.
+/// Collections and checks can come thousands to the second; `/proc` is read at most this often.
 const USAGE_SPACING: Duration = Duration::from_millis(4);
 
 /// What the runtime should do.
@@ -31,6 +31,9 @@ pub struct Decision {
     pub heap_bytes: Option<u64>,
     /// The size that it should not pass, for runtimes that size their heaps well by themselves.
     pub ceiling_bytes: Option<u64>,
+    /// Collection has been cheap so far. A runtime that has a sizing of its own should keep to it,
+    /// under `ceiling_bytes`, and not grow to `heap_bytes`.
+    pub keep_own_size: bool,
     /// Collect the whole heap now, give back what is over the size, and report the collection.
     /// Each request is given once.
     pub collect: Option<Reason>,
@@ -47,6 +50,8 @@ pub struct Participant {
     usage: Usage,
     usage_at: Duration,
     next_check: Duration,
+    /// Its major faults at the last whole-heap collection.
+    faults_at_collection: u64,
     pub advice: Advice,
     report: Report,
     published: Report,
@@ -79,6 +84,7 @@ impl Participant {
             usage,
             usage_at: now,
             next_check: now,
+            faults_at_collection: usage.major_faults,
             advice: Advice::default(),
             report,
             published: Report::default(),
@@ -113,6 +119,8 @@ impl Participant {
             None => {}
         }
         if collection.nursery_bytes.is_none() {
+            self.heap.surely_outside_bytes = Some(self.heap.outside_bytes);
+            self.faults_at_collection = self.usage.major_faults;
             if self.forcing.is_under_way() {
                 self.heap.forced_pause = Some(collection.duration);
             }
@@ -167,7 +175,7 @@ impl Participant {
         if let Some(situation) = self.situation() {
             decision = self.size_heap(&situation);
             let log = &self.options.log;
-            self.explainer.warn_if_no_fit(log, &situation, self.advice.does_not_fit != 0);
+            self.explainer.warn_if_no_fit(log, &situation, self.surely_does_not_fit(&situation));
             self.explainer.explain_size(log, &situation, &decision);
             if may_collect {
                 decision.collect = self.force(now, &situation);
@@ -182,8 +190,10 @@ impl Participant {
         if self.forcing.is_under_way() {
             return None;
         }
-        let Some(reason) = self.policy.collect(situation) else {
-            if situation.called {
+        let Some(reason) =
+            self.policy.collect(situation).filter(|_| !self.would_drag_back(situation))
+        else {
+            if self.is_called() {
                 self.detector.after_collection(self.usage);
                 self.answer(now);
             }

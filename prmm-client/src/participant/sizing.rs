@@ -1,8 +1,14 @@
 //! From the heap's figures and the advice to what the process claims, and what a policy may choose.
 
+use std::time::Duration;
+
 use super::{Decision, Participant};
-use crate::policy::Situation;
+use crate::heap::FRESH_BYTES_PER_SECOND;
+use crate::policy::{PolicyKind, Situation};
 use crate::units::MIB;
+
+/// What one major fault reads back from swap, with the kernel's default readahead.
+const BYTES_A_FAULT: u64 = 32 << 10;
 
 impl Participant {
     pub(super) fn situation(&self) -> Option<Situation> {
@@ -18,37 +24,92 @@ impl Participant {
             live_bytes: self.heap.live_bytes.unwrap_or(0),
             surely_live_bytes: self.heap.surely_live_bytes.unwrap_or(0),
             wss_and_heap_bytes: self.advice.wss_bytes.get().zip(self.advice.wss_heap_bytes.get()),
-            called: self.self_called || self.attention() != self.report.attended,
+            called: self.is_called()
+                && (self.options.policy != PolicyKind::Auto || self.is_short()),
         })
+    }
+
+    pub(super) fn is_called(&self) -> bool {
+        self.self_called || self.attention() != self.report.attended
+    }
+
+    fn free_bytes(&self) -> u64 {
+        self.advice.available_bytes.get().unwrap_or(0).saturating_sub(self.size_bytes())
+    }
+
+    /// A first read of a file and a trim by malloc look like pressure too. They are not, while
+    /// plenty is free.
+    fn is_short(&self) -> bool {
+        self.advice.pressure != 0 || self.free_bytes() < self.size_bytes() / 16
+    }
+
+    /// A budget errs low, and RSS counts library pages that cost the process nothing. So the proof
+    /// is the user's own bound, or that it has had to swap.
+    pub(super) fn surely_does_not_fit(&self, situation: &Situation) -> bool {
+        let floor = situation.surely_live_bytes.saturating_add(situation.outside_bytes);
+        let has_swapped = self.usage.swap_bytes > floor.saturating_sub(situation.budget_bytes) / 2;
+        self.advice.does_not_fit != 0
+            && (has_swapped || self.options.max_bytes.is_some_and(|most| floor > most))
+    }
+
+    /// A whole-heap collection reads all live data back from swap. That is worth it only if it
+    /// frees more, or might free more and the program has already read as much back by itself.
+    pub(super) fn would_drag_back(&self, situation: &Situation) -> bool {
+        let swapped = self.usage.swap_bytes.min(situation.live_bytes);
+        let frees = |kept_bytes| situation.heap_bytes.saturating_sub(kept_bytes) >= swapped;
+        let faults = self.usage.major_faults.saturating_sub(self.faults_at_collection);
+        let is_paging = faults.saturating_mul(BYTES_A_FAULT) >= swapped;
+        !(frees(situation.live_bytes) || (frees(situation.surely_live_bytes) && is_paging))
     }
 
     /// A whole collection for the sake of a few MiB is waste while much more than that is free. The
     /// slack is an eighth of what is, and never takes the process past its own maximum.
     fn slack_bytes(&self, budget_bytes: u64) -> u64 {
-        let available = self.advice.available_bytes.get().unwrap_or(0);
-        (available.saturating_sub(self.size_bytes()) / 8)
+        (self.free_bytes() / 8)
             .min(self.heap.surely_live_bytes.or(self.heap.live_bytes).unwrap_or(0) / 3)
             .min(self.max_bytes().map_or(u64::MAX, |most| most.saturating_sub(budget_bytes)))
     }
 
     /// Old garbage must not claim a floor, or the budget would follow it up and never call for the
-    /// whole-heap collection that would find it.
+    /// whole-heap collection that would find it. That goes for dead buffers outside the heap too.
     pub(super) fn floor_bytes(&self) -> u64 {
         let occupied = self.heap.live_bytes.unwrap_or(0);
-        self.heap
-            .outside_bytes
+        let outside = self.heap.outside_bytes;
+        outside
+            .min(self.heap.surely_outside_bytes.unwrap_or(outside))
+            .midpoint(outside)
             .saturating_add(self.heap.surely_live_bytes.unwrap_or(occupied / 2).min(occupied))
     }
 
     pub(super) fn want_bytes(&self) -> u64 {
         let occupied = self.heap.outside_bytes.saturating_add(self.heap.live_bytes.unwrap_or(0));
-        occupied.saturating_add(self.heap.paying_bytes).max(self.options.min_bytes.unwrap_or(0))
+        let most = self
+            .options
+            .max_heap_bytes
+            .map_or(u64::MAX, |bytes| bytes.saturating_add(self.heap.outside_bytes));
+        occupied
+            .saturating_add(self.heap.paying_bytes)
+            .min(most)
+            .max(self.options.min_bytes.unwrap_or(0))
     }
 
+    /// A runtime keeps to its own maximum by itself. A budget that was cut close to that would force
+    /// a collection whenever memory outside the heap grew, though nobody is short.
     pub(super) fn max_bytes(&self) -> Option<u64> {
-        let by_heap =
-            self.options.max_heap_bytes.map(|bytes| bytes.saturating_add(self.heap.outside_bytes));
+        let by_heap = self.options.max_heap_bytes.map(|bytes| {
+            bytes.saturating_add(self.heap.outside_bytes).max(self.size_bytes()).saturating_mul(2)
+        });
         self.options.max_bytes.into_iter().chain(by_heap).min()
+    }
+
+    /// How soon the process could reach its budget, if it is under it.
+    pub(super) fn time_to_budget(&self) -> Duration {
+        let left = self
+            .advice
+            .budget_bytes
+            .get()
+            .map_or(u64::MAX, |bytes| bytes.saturating_sub(self.size_bytes()));
+        Duration::from_secs_f64(left as f64 / FRESH_BYTES_PER_SECOND)
     }
 
     pub(super) fn size_heap(&self, situation: &Situation) -> Decision {
@@ -63,6 +124,12 @@ impl Participant {
         let ceiling = ceiling.max(least).min(self.options.max_heap_bytes.unwrap_or(u64::MAX));
         let heap_bytes =
             self.policy.heap_size(situation).map(|bytes| bytes.max(least).min(ceiling));
-        Decision { heap_bytes, ceiling_bytes: heap_bytes.map(|_| ceiling), collect: None }
+        let keep_own_size = self.options.policy == PolicyKind::Auto && !self.heap.is_costly;
+        Decision {
+            heap_bytes,
+            ceiling_bytes: heap_bytes.map(|_| ceiling),
+            keep_own_size,
+            collect: None,
+        }
     }
 }

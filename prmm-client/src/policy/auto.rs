@@ -29,8 +29,7 @@ impl Policy for Auto {
             Some(Reason::Crowded)
         } else {
             let room = situation.room_bytes().max(live_bytes);
-            // A first read of a file and a trim by malloc look like pressure too. They are not, to a
-            // process that is far under its budget.
+            // Pressure is not the doing of a process that is far under its budget.
             let is_real = situation.called && situation.size_bytes > situation.budget_bytes / 2;
             (is_real && heap_bytes > room + room / 4).then_some(Reason::Pressure)
         }

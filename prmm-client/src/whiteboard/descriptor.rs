@@ -1,7 +1,7 @@
 //! A file descriptor kept inside a host that may close it behind the library's back.
 
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use rustix::fs::fstat;
 
@@ -18,7 +18,11 @@ fn identity(file: &OwnedFd) -> rustix::io::Result<(u64, u64)> {
 }
 
 impl Descriptor {
-    pub fn new(file: OwnedFd) -> rustix::io::Result<Self> {
+    pub fn new(mut file: OwnedFd) -> rustix::io::Result<Self> {
+        // If a standard stream is closed, what the host writes to it must not come here.
+        if file.as_raw_fd() < 3 {
+            file = rustix::io::fcntl_dupfd_cloexec(&file, 3)?;
+        }
         Ok(Self { identity: identity(&file)?, file: Some(file) })
     }
 

@@ -32,7 +32,5 @@ pub fn run(flags: &Flags) -> Result<()> {
     for (shell, path) in completions {
         clap_complete::generate_to(shell, &mut Cli::command(), "prmm", dir(path)?)?;
     }
-    unpack::FILES
-        .into_iter()
-        .try_for_each(|(name, bytes)| Ok(fs::write(dir("lib/prmm")?.join(name), bytes)?))
+    unpack::write(&dir("lib/prmm")?)
 }

@@ -94,16 +94,18 @@ pub fn run(flags: &Flags) -> Result<Infallible> {
     );
     let (program, arguments) = flags.command.split_first().context("give a command")?;
     let dir = std::path::absolute(&flags.dir.dir)?;
-    let (mut command, added) =
-        launch::prepare(program, arguments, (!flags.no_agent).then_some(&dir)).unwrap_or_else(
-            |error| {
-                log::warn!("the command runs without prmm: {error:#}");
-                let mut plain = Command::new(program);
-                plain.args(arguments);
-                (plain, Vec::new())
-            },
-        );
-    added.iter().filter(|_| flags.verbose).for_each(|line| log::info!("{line}"));
+    let explain = |line: String| flags.verbose.then(|| log::info!("{line}"));
+    let added = launch::variables(program).unwrap_or_else(|error| {
+        explain(format!("the command runs without prmm: {error:#}"));
+        Vec::new()
+    });
+    let mut command = Command::new(program);
+    let pressure = if flags.no_agent { Vec::new() } else { launch::pressure::variables(&dir) };
+    for (name, value) in added.into_iter().chain(pressure) {
+        explain(format!("added to {name}: {}", value.display()));
+        command.env(name, value);
+    }
+    launch::inheritance::restore_for(command.args(arguments));
     let error = command.env("PRMM_DIR", &dir).envs(flags.variables()).exec();
     Err(super::CannotRun(program.clone(), error).into())
 }

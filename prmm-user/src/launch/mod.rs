@@ -1,66 +1,30 @@
-//! `prmm run`: prepares a command so that whichever runtimes it starts take part.
+//! `prmm run`: preloads one tiny library, so that each process decides for itself whether it takes
+//! part. Nothing here knows any runtime.
 
-mod pressure;
+pub mod inheritance;
+pub mod pressure;
 pub mod program;
 pub mod unpack;
 
 use std::ffi::{OsStr, OsString};
-use std::path::Path;
-use std::process::Command;
 
 use anyhow::{Result, ensure};
-use prmm_adapters::additions::Launch;
-use prmm_budget::cgroup::Mounts;
-use prmm_budget::limit::Survey;
+use prmm_adapters::LIBRARY;
 
-/// The command with the adapters added, and a line for each addition. `dir` is the agent's, if one
-/// may be used.
-pub fn prepare(
-    program: &OsStr,
-    arguments: &[OsString],
-    dir: Option<&Path>,
-) -> Result<(Command, Vec<String>)> {
-    let adapters = unpack::adapters()?;
-    let mut survey = Survey::read()?;
-    let placement = Mounts::read()?.locate(&std::fs::read("/proc/self/cgroup").unwrap_or_default());
-    // If the limit is not visible, the participant itself says so.
-    let over = survey.chain(&placement).map_or(vec![0], |chain| chain.limits);
-    let limits = || over.iter().map(|&index| &survey.limits[index]);
-    let path = program::find(program);
+/// The variables to set for `program`. An error says why it is to run as it is.
+pub fn variables(program: &OsStr) -> Result<Vec<(&'static str, OsString)>> {
     ensure!(
-        path.as_deref().is_none_or(program::takes_preload),
-        "the adapters need a 64-bit program that uses glibc"
+        program::find(program).is_none_or(|path| program::can_load(&path, unpack::PRELOAD.1)),
+        "it is a program for another kind of machine"
     );
-    let is_java = path
-        .as_ref()
-        .and_then(|path| path.canonicalize().ok())
-        .is_some_and(|path| path.ends_with("bin/java"));
-    let texts: Vec<String> =
-        arguments.iter().map(|argument| argument.to_string_lossy().into_owned()).collect();
-    let launch = Launch {
-        adapters: &adapters,
-        variable: &|name| std::env::var_os(name).map(|value| value.to_string_lossy().into_owned()),
-        java_arguments: is_java.then_some(&texts),
-        socket: None,
-        machine_bytes: survey.limits[0].limit_bytes,
-        limit_bytes: limits().map(|limit| limit.limit_bytes).min().unwrap_or(0),
-        available_bytes: limits().map(|limit| limit.available_bytes(0)).min().unwrap_or(0),
-    };
-    let additions = launch.additions();
-    let mut command = Command::new(program);
-    command
-        .args(&additions.arguments)
-        .args(arguments)
-        .envs(dir.map(pressure::variables).unwrap_or_default())
-        .envs(additions.variables.iter().map(|(name, value, _)| (name, value)));
-    let variables =
-        additions.variables.iter().map(|(name, _, new)| format!("added to {name}: {new}"));
-    Ok((
-        command,
-        variables
-            .chain(
-                additions.arguments.iter().map(|argument| format!("added the argument {argument}")),
-            )
-            .collect(),
-    ))
+    let mut preloads = std::env::var_os("LD_PRELOAD").unwrap_or_default();
+    // Under another `prmm run`, it is there already.
+    if preloads.to_string_lossy().contains(unpack::PRELOAD_LINK) {
+        return Ok(Vec::new());
+    }
+    let adapters = unpack::adapters()?;
+    // It goes last, since a library of the user's may need to be first.
+    preloads.push(if preloads.is_empty() { "" } else { ":" });
+    preloads.push(adapters.join(unpack::PRELOAD_LINK));
+    Ok(vec![("LD_PRELOAD", preloads), ("PRMM_ADAPTERS", adapters.join(LIBRARY).into())])
 }

@@ -16,13 +16,13 @@ pub fn find(program: &OsStr) -> Option<PathBuf> {
     std::env::split_paths(&std::env::var_os("PATH")?).map(|dir| dir.join(program)).find(is_program)
 }
 
-/// Whether a library built against glibc can be preloaded. A 32-bit loader would complain of it,
-/// and musl's would refuse to start the program. Scripts and static programs take no harm.
-pub fn takes_preload(path: &Path) -> bool {
-    let mut head = Vec::new();
-    // The loader's path is among the first bytes of a program.
-    let read = File::open(path).and_then(|file| file.take(4096).read_to_end(&mut head));
-    let is_foreign = head.starts_with(b"\x7fELF\x01")
-        || (head.starts_with(b"\x7fELF") && head.windows(8).any(|at| at == b"ld-musl-"));
-    read.is_err() || !is_foreign
+/// Whether `library` is for the same word size and machine. Otherwise the program's loader would
+/// complain of it. A script takes no harm.
+pub fn can_load(program: &Path, library: &[u8]) -> bool {
+    let mut head = [0; 20];
+    let is_read = program.is_file()
+        && File::open(program).and_then(|mut file| file.read_exact(&mut head)).is_ok();
+    !is_read
+        || head[..4] != library[..4]
+        || (head[4] == library[4] && head[18..] == library[18..20])
 }

@@ -6,24 +6,31 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow, ensure};
-use prmm_adapters::{LIBRARY, SCRIPTS};
+use prmm_adapters::LIBRARY;
 use rustix::fs::{StatVfsMountFlags, statvfs};
 
-/// Each file's name and contents.
-pub const FILES: [(&str, &[u8]); 3] = [
-    (LIBRARY, include_bytes!(concat!(env!("OUT_DIR"), "/libprmm_adapters.so"))),
-    SCRIPTS[0],
-    SCRIPTS[1],
-];
+type File = (&'static str, &'static [u8]);
+
+pub const PRELOAD: File =
+    ("libprmm_preload.so", include_bytes!(concat!(env!("OUT_DIR"), "/libprmm_preload.so")));
+/// The name by which it is preloaded. AddressSanitizer aborts unless the first library's name has
+/// `libasan.so` in it, and its static form aborts if a mapped file's has. Hence a link.
+pub const PRELOAD_LINK: &str = "libprmm_preload-may-precede-libasan.so";
+/// A larger file is told by its size, since reading it would slow every start.
+const COMPARED_BYTES: usize = 64 << 10;
+
+fn files() -> impl Iterator<Item = File> {
+    let library: File = (LIBRARY, include_bytes!(concat!(env!("OUT_DIR"), "/libprmm_adapters.so")));
+    let scripts = prmm_adapters::runtimes().flat_map(|runtime| runtime.scripts.iter().copied());
+    [library, PRELOAD].into_iter().chain(scripts)
+}
 
 /// A folder that holds the files: a package's, if it has this build's, or else one of the user's.
 pub fn adapters() -> Result<PathBuf> {
     let installed = std::env::current_exe()
         .ok()
         .and_then(|program| Some(program.parent()?.parent()?.join("lib/prmm")));
-    if let Some(dir) = installed.filter(|dir| {
-        is_usable(dir).is_ok() && FILES.iter().all(|(name, bytes)| holds(&dir.join(name), bytes))
-    }) {
+    if let Some(dir) = installed.filter(|dir| is_usable(dir).is_ok() && is_whole(dir)) {
         return Ok(dir);
     }
     let uid = rustix::process::geteuid().as_raw();
@@ -48,7 +55,14 @@ pub fn adapters() -> Result<PathBuf> {
 }
 
 fn holds(path: &Path, bytes: &[u8]) -> bool {
-    fs::read(path).is_ok_and(|found| found == bytes)
+    match bytes.len() > COMPARED_BYTES {
+        true => path.metadata().is_ok_and(|status| status.len() == bytes.len() as u64),
+        false => fs::read(path).is_ok_and(|found| found == bytes),
+    }
+}
+
+fn is_whole(dir: &Path) -> bool {
+    dir.join(PRELOAD_LINK).exists() && files().all(|(name, bytes)| holds(&dir.join(name), bytes))
 }
 
 fn is_usable(dir: &Path) -> Result<()> {
@@ -82,12 +96,22 @@ fn unpack(base: &Path, uid: u32) -> Result<PathBuf> {
     own_dir(base, uid)?;
     is_usable(base)?;
     own_dir(&dir, uid)?;
-    for (name, bytes) in FILES.into_iter().filter(|(name, bytes)| !holds(&dir.join(name), bytes)) {
+    write(&dir)?;
+    Ok(dir)
+}
+
+/// Writes those of the files that `dir` lacks.
+pub fn write(dir: &Path) -> Result<()> {
+    for (name, bytes) in files().filter(|(name, bytes)| !holds(&dir.join(name), bytes)) {
         // Others may be loading the file, or unpacking it too, so it appears whole or not at all.
-        let mut partial = tempfile::NamedTempFile::new_in(&dir)?;
+        let mut partial = tempfile::NamedTempFile::new_in(dir)?;
         std::io::Write::write_all(&mut partial, bytes)?;
         partial.as_file().set_permissions(Permissions::from_mode(0o644))?;
+        partial.as_file().sync_data()?;
         partial.persist(dir.join(name))?;
     }
-    Ok(dir)
+    match std::os::unix::fs::symlink(PRELOAD.0, dir.join(PRELOAD_LINK)) {
+        Err(error) if error.kind() != std::io::ErrorKind::AlreadyExists => Err(error.into()),
+        _ => Ok(()),
+    }
 }

@@ -1,0 +1,106 @@
+//! The JVM's performance counters, which `jstat` reads too. Reading them takes no thread of the
+//! JVM's and no JVMTI environment, whose mere existence slows virtual threads.
+
+use std::collections::HashMap;
+use std::ffi::CStr;
+use std::time::Duration;
+
+use super::structs::{Structs, read};
+
+/// Places in `PerfDataPrologue` and `PerfDataEntry`, which are fixed by the format's version 2.
+const FIRST_ENTRY: usize = 24;
+const ENTRIES: usize = 28;
+const ENTRY_NAME: usize = 4;
+const ENTRY_DATA: usize = 16;
+
+/// The addresses of the counters that are used. The JVM never unmaps them, even as it exits.
+pub struct Counters {
+    cause: usize,
+    pause_ns: Vec<usize>,
+    young_collections: Vec<usize>,
+    full_collections: Vec<usize>,
+    capacities: Vec<usize>,
+    eden_capacity: Vec<usize>,
+    eden_used: Vec<usize>,
+    used: Vec<usize>,
+}
+
+/// The collections so far, and a generational heap as the last left it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Reading {
+    pub paused: Duration,
+    pub young_collections: u64,
+    pub full_collections: u64,
+    pub committed_bytes: u64,
+    pub eden_bytes: u64,
+    pub eden_used_bytes: u64,
+    pub used_bytes: u64,
+}
+
+fn sum(counters: &[usize]) -> u64 {
+    // SAFETY: each is the address of a counter of 64 bits.
+    counters.iter().map(|&address| unsafe { read::<i64>(address) }.max(0) as u64).sum()
+}
+
+impl Counters {
+    /// `None` until the JVM has started.
+    pub fn find(structs: &Structs) -> Option<Self> {
+        let mut entry = structs.counters_start()?;
+        let mut all = HashMap::new();
+        // SAFETY: the prologue counts the entries, and each has its length and its own offsets. One
+        // that is still being written is zero, and ends the list.
+        unsafe {
+            let count = read::<u32>(entry + ENTRIES);
+            entry += read::<u32>(entry + FIRST_ENTRY) as usize;
+            for _ in 0..count {
+                let [length, name, data] =
+                    [0, ENTRY_NAME, ENTRY_DATA].map(|at| read::<u32>(entry + at) as usize);
+                if length == 0 {
+                    break;
+                }
+                all.insert(CStr::from_ptr((entry + name) as _).to_str().ok()?, entry + data);
+                entry += length;
+            }
+        }
+        // A `#` stands for any digit.
+        let named = |pattern: &str| -> Vec<usize> {
+            let fits =
+                |(own, wanted): (u8, u8)| own == wanted || (wanted == b'#' && own.is_ascii_digit());
+            let matches = |name: &str| {
+                name.len() == pattern.len() && name.bytes().zip(pattern.bytes()).all(fits)
+            };
+            all.iter().filter(|(name, _)| matches(name)).map(|(_, &address)| address).collect()
+        };
+        (sum(&named("sun.rt.createVmEndTime")) != 0).then_some(Self {
+            cause: *all.get("sun.gc.cause")?,
+            pause_ns: named("sun.gc.collector.#.time"),
+            young_collections: named("sun.gc.collector.0.invocations"),
+            full_collections: named("sun.gc.collector.1.invocations"),
+            capacities: named("sun.gc.generation.#.capacity"),
+            eden_capacity: named("sun.gc.generation.0.space.0.capacity"),
+            eden_used: named("sun.gc.generation.0.space.0.used"),
+            used: named("sun.gc.generation.#.space.#.used"),
+        })
+    }
+
+    /// On Linux the JVM's ticks are nanoseconds.
+    pub fn paused(&self) -> Duration {
+        Duration::from_nanos(sum(&self.pause_ns))
+    }
+
+    /// `None` during a collection, when the counters disagree.
+    pub fn read(&self) -> Option<Reading> {
+        // SAFETY: the counter is a string with room for any cause.
+        let is_between = || unsafe { read::<[u8; 5]>(self.cause) } == *b"No GC";
+        let reading = is_between().then(|| Reading {
+            paused: self.paused(),
+            young_collections: sum(&self.young_collections),
+            full_collections: sum(&self.full_collections),
+            committed_bytes: sum(&self.capacities),
+            eden_bytes: sum(&self.eden_capacity),
+            eden_used_bytes: sum(&self.eden_used),
+            used_bytes: sum(&self.used),
+        })?;
+        (is_between() && self.paused() == reading.paused).then_some(reading)
+    }
+}

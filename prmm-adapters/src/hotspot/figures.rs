@@ -1,0 +1,97 @@
+//! From looks at the heap to the collections that the client is told of.
+
+use std::time::{Duration, Instant};
+
+use prmm_client::Collection;
+
+use super::counters::Reading;
+use crate::joining::POLL;
+
+/// What is remembered from one look at the heap to the next.
+#[derive(Default)]
+pub struct Figures {
+    pub committed_bytes: u64,
+    pub used_bytes: u64,
+    pub live_bytes: u64,
+    /// The most in use since the last collection.
+    peak_bytes: u64,
+    /// The counters at the last collection.
+    last: Reading,
+    /// When that was, and how long the program had run before it.
+    collected_at: Option<Instant>,
+    ran: Duration,
+}
+
+impl Figures {
+    pub fn new(first: Reading) -> Self {
+        Self {
+            last: Reading { eden_bytes: first.eden_bytes, ..Reading::default() },
+            ..Self::default()
+        }
+    }
+
+    /// A heap that collects often is looked at often, so that its collections are seen one by one.
+    pub fn wait(&self) -> Duration {
+        let since = self.collected_at.map_or(Duration::MAX, |at| at.elapsed());
+        (self.ran.max(since) / 4).clamp(Duration::from_millis(1), POLL)
+    }
+
+    /// For G1, Serial and Parallel, whose counters say what a collection left.
+    pub fn generational(&mut self, now: Reading) -> Option<Collection> {
+        self.committed_bytes = now.committed_bytes;
+        if now.paused == self.last.paused {
+            return None;
+        }
+        let is_full = now.full_collections != self.last.full_collections;
+        // Only a full collection can leave anything in eden.
+        let live_bytes =
+            now.used_bytes.saturating_sub(if is_full { 0 } else { now.eden_used_bytes });
+        let edens = (now.young_collections - self.last.young_collections).max(is_full.into());
+        self.peak_bytes = (self.live_bytes + edens * self.last.eden_bytes).max(live_bytes);
+        Some(self.collected(now, live_bytes, is_full))
+    }
+
+    /// For ZGC and Shenandoah. A cycle frees memory after its pauses, and has ended when use stops
+    /// falling. `forced` is how long a forced one took, and what was allocated meanwhile.
+    pub fn concurrent(
+        &mut self,
+        paused: Duration,
+        (committed_bytes, used_bytes): (u64, u64),
+        forced: Option<(Duration, u64)>,
+    ) -> Option<Collection> {
+        let was_used = std::mem::replace(&mut self.used_bytes, used_bytes);
+        let has_ended =
+            paused != self.last.paused && used_bytes >= was_used && was_used < self.peak_bytes;
+        (self.committed_bytes, self.peak_bytes) =
+            (committed_bytes, self.peak_bytes.max(used_bytes));
+        let now = Reading { paused, ..Reading::default() };
+        let collection = match forced {
+            // What was allocated during a cycle survives it unexamined, unless a young cycle ran too.
+            Some((duration, allocated_bytes)) => {
+                let live_bytes = used_bytes - allocated_bytes.min(used_bytes / 2);
+                Collection { duration, ..self.collected(now, live_bytes, true) }
+            }
+            None if has_ended => self.collected(now, was_used, false),
+            None => return None,
+        };
+        self.peak_bytes = used_bytes;
+        Some(collection)
+    }
+
+    fn collected(&mut self, now: Reading, live_bytes: u64, is_full: bool) -> Collection {
+        let duration = now.paused.saturating_sub(std::mem::replace(&mut self.last, now).paused);
+        let was_live = std::mem::replace(&mut self.live_bytes, live_bytes);
+        let last = self.collected_at.replace(Instant::now());
+        self.ran = last.map_or(Duration::MAX, |at| at.elapsed().saturating_sub(duration));
+        // Only a collection of the old generation leaves clearly less than the one before did.
+        let is_whole = is_full || live_bytes < was_live - was_live / 8;
+        Collection {
+            heap_bytes: self.committed_bytes,
+            before_bytes: self.peak_bytes,
+            live_bytes,
+            duration,
+            nursery_bytes: (!is_whole).then(|| self.peak_bytes.saturating_sub(was_live)),
+            ..Collection::default()
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! The few JNI functions that the adapter calls, by their places in the function tables. The
+//! specification fixes those places for good.
+
+use std::ffi::{CStr, c_char, c_int, c_void};
+use std::sync::OnceLock;
+use std::time::Duration;
+
+pub type Table = *const *const *const c_void;
+/// A `jobject`, `jclass` or `jmethodID`.
+type Handle = usize;
+
+const JNI_VERSION_1_8: c_int = 0x0001_0008;
+
+/// A `JavaVM *`.
+#[repr(transparent)]
+#[derive(Clone, Copy)]
+pub struct Vm(pub Table);
+
+// SAFETY: the specification lets any thread use it.
+unsafe impl Send for Vm {}
+// SAFETY: as above.
+unsafe impl Sync for Vm {}
+
+/// # Safety
+///
+/// Entry `index`, from 0, of the table must have the type `T`.
+pub unsafe fn entry<T: Copy>(table: Table, index: usize) -> T {
+    // SAFETY: the caller promises it.
+    unsafe { (*table).add(index).cast::<T>().read() }
+}
+
+#[repr(C)]
+struct AttachArguments {
+    version: c_int,
+    name: *const c_char,
+    group: Handle,
+}
+
+/// The calling thread as a daemon of the JVM's, until this is dropped.
+pub struct Attached {
+    vm: Vm,
+    env: Table,
+    thread_class: Handle,
+}
+
+impl Vm {
+    /// Attaches in the JVM's own thread group, where `Thread.activeCount` does not count it.
+    pub fn attach(self) -> Option<Attached> {
+        static GROUP: OnceLock<Handle> = OnceLock::new();
+        let find = || self.attach_in(0).and_then(|thread| thread.parent_group()).unwrap_or(0);
+        self.attach_in(*GROUP.get_or_init(find))
+    }
+
+    /// `AttachCurrentThreadAsDaemon`, and `FindClass`.
+    fn attach_in(self, group: Handle) -> Option<Attached> {
+        let arguments = AttachArguments { version: JNI_VERSION_1_8, name: c"prmm".as_ptr(), group };
+        let mut env = std::ptr::null();
+        // SAFETY: these are their places and types in `JNIInvokeInterface` and `JNINativeInterface`.
+        unsafe {
+            let attach =
+                entry::<extern "C" fn(Table, &mut Table, &AttachArguments) -> c_int>(self.0, 7);
+            let mut thread = (attach(self.0, &mut env, &arguments) == 0).then(|| Attached {
+                vm: self,
+                env,
+                thread_class: 0,
+            })?;
+            let find = entry::<extern "C" fn(Table, *const c_char) -> Handle>(env, 6);
+            thread.thread_class = thread.checked(find(env, c"java/lang/Thread".as_ptr()))?;
+            Some(thread)
+        }
+    }
+}
+
+/// The places of the functions that find a method and that call it.
+const INSTANCE_OBJECT: (usize, usize) = (33, 36);
+const STATIC_OBJECT: (usize, usize) = (113, 116);
+const STATIC_VOID: (usize, usize) = (113, 143);
+
+impl Attached {
+    /// `ExceptionClear`, which must follow every call. A call that threw gave null.
+    fn checked(&self, result: Handle) -> Option<Handle> {
+        // SAFETY: this is its place and type.
+        unsafe { entry::<extern "C" fn(Table)>(self.env, 17)(self.env) };
+        Some(result).filter(|&handle| handle != 0)
+    }
+
+    /// Calls a method of `class` on `target`, with one argument or none.
+    fn call(
+        &self,
+        (find, call): (usize, usize),
+        (class, target): (Handle, Handle),
+        (name, signature): (&CStr, &CStr),
+        argument: i64,
+    ) -> Option<Handle> {
+        type Find = extern "C" fn(Table, Handle, *const c_char, *const c_char) -> Handle;
+        type Call = extern "C" fn(Table, Handle, Handle, &i64) -> Handle;
+        // SAFETY: these are their places and types. What a `void` call gives is not used.
+        let (find, call) =
+            unsafe { (entry::<Find>(self.env, find), entry::<Call>(self.env, call)) };
+        let method = self.checked(find(self.env, class, name.as_ptr(), signature.as_ptr()))?;
+        self.checked(call(self.env, target, method, &argument))
+    }
+
+    /// A global reference to the parent of this thread's group.
+    fn parent_group(&self) -> Option<Handle> {
+        const GROUP: &CStr = c"()Ljava/lang/ThreadGroup;";
+        let class = self.thread_class;
+        // SAFETY: these are the places and the type of `GetObjectClass` and `NewGlobalRef`.
+        let [class_of, keep] = [31, 21]
+            .map(|at| unsafe { entry::<extern "C" fn(Table, Handle) -> Handle>(self.env, at) });
+        let own = self.call(
+            STATIC_OBJECT,
+            (class, class),
+            (c"currentThread", c"()Ljava/lang/Thread;"),
+            0,
+        )?;
+        let group = self.call(INSTANCE_OBJECT, (class, own), (c"getThreadGroup", GROUP), 0)?;
+        let parent = self.call(
+            INSTANCE_OBJECT,
+            (class_of(self.env, group), group),
+            (c"getParent", GROUP),
+            0,
+        )?;
+        Some(keep(self.env, parent))
+    }
+
+    /// Sleeps in Java. The JVM's exit waits 300 ms for an attached thread that sleeps outside it.
+    pub fn sleep(&self, time: Duration) {
+        let class = self.thread_class;
+        self.call(STATIC_VOID, (class, class), (c"sleep", c"(J)V"), time.as_millis() as i64);
+    }
+}
+
+impl Drop for Attached {
+    fn drop(&mut self) {
+        // SAFETY: this is the place and type of `DetachCurrentThread`.
+        unsafe { entry::<extern "C" fn(Table) -> c_int>(self.vm.0, 5)(self.vm.0) };
+    }
+}

@@ -1,0 +1,167 @@
+//! Comes between Java's launcher and the JVM that it creates.
+//!
+//! There the JVM is known, and so is every option, with argument files expanded. What changes is
+//! the *defaults* of a few flags. So nothing shows in the command line or the environment, and a
+//! setting of the user's outranks ours wherever it is made.
+
+use std::ffi::{CStr, CString, c_char, c_int, c_void};
+use std::sync::atomic::AtomicPtr;
+use std::sync::atomic::Ordering::Relaxed;
+
+use prmm_client::room::Room;
+use prmm_client::units::{MIB, show_size};
+
+use super::jni::Vm;
+use super::plan::{self, Options, Plan};
+use super::structs::Structs;
+use super::{Jvm, levers};
+use crate::host::{guarded, symbol};
+use crate::imports;
+use crate::joining::{brought_down, explain, left_alone};
+
+const CREATE: &CStr = c"JNI_CreateJavaVM";
+type Create = unsafe extern "C" fn(*mut Vm, *mut c_void, *const Arguments) -> c_int;
+
+/// `JavaVMInitArgs`.
+#[repr(C)]
+#[derive(Clone, Copy)]
+struct Arguments {
+    version: c_int,
+    count: c_int,
+    options: *const Argument,
+    ignores_unknown: u8,
+}
+
+/// `JavaVMOption`.
+#[repr(C)]
+#[derive(Clone, Copy)]
+struct Argument(*const c_char, *mut c_void);
+
+static LIBJVM: AtomicPtr<c_void> = AtomicPtr::new(std::ptr::null_mut());
+
+pub fn adapt() -> Result<(), String> {
+    let is_launcher = |object: &crate::elf::Object| object.symbol(c"JLI_Launch").is_some();
+    // SAFETY: `find` has the type of `dlsym`.
+    let done = unsafe { imports::redirect(is_launcher, &[(c"dlsym", find as _)]) };
+    done.then_some(()).ok_or("its launcher is none that prmm knows".into())
+}
+
+/// The launcher's `dlsym`.
+unsafe extern "C" fn find(library: *mut c_void, name: *const c_char) -> *mut c_void {
+    // SAFETY: the launcher passes what `dlsym` takes.
+    let (found, name) = unsafe { (libc::dlsym(library, name), CStr::from_ptr(name)) };
+    if found.is_null() || name != CREATE {
+        return found;
+    }
+    LIBJVM.store(library, Relaxed);
+    create as Create as _
+}
+
+unsafe extern "C" fn create(vm: *mut Vm, env: *mut c_void, given: *const Arguments) -> c_int {
+    let library = LIBJVM.load(Relaxed);
+    // SAFETY: the launcher passes what `JNI_CreateJavaVM` takes, and `find` has found that.
+    unsafe {
+        let Some(real) = symbol::<Create>(library, CREATE) else { return -1 };
+        let mut options =
+            std::slice::from_raw_parts((*given).options, (*given).count as _).to_vec();
+        let texts = options.iter().map(|option| CStr::from_ptr(option.0).to_string_lossy().into());
+        let texts: Vec<String> = texts.collect();
+        let prepared = guarded(|| {
+            prepare(library, texts).map_err(|reason| left_alone("hotspot", &reason)).ok()
+        });
+        let Some((jvm, added)) = prepared else { return real(vm, env, given) };
+        options.extend(added.iter().map(|text| Argument(text.as_ptr(), std::ptr::null_mut())));
+        let arguments =
+            Arguments { count: options.len() as _, options: options.as_ptr(), ..*given };
+        let status = real(vm, env, &arguments);
+        if status == 0 {
+            jvm.start(*vm);
+        }
+        status
+    }
+}
+
+/// The options from every place that the JVM reads, apart from its image.
+fn gather(given: Vec<String>) -> Result<Options, String> {
+    let split = |text: &str| -> Vec<String> {
+        text.split_whitespace().map(|word| word.replace(['"', '\''], "")).collect()
+    };
+    let variable = |name| split(&std::env::var_os(name).unwrap_or_default().to_string_lossy());
+    let last = variable("_JAVA_OPTIONS");
+    let can_be_outranked = last.iter().all(|word| {
+        !word.starts_with("-Xm") && !word.contains("Heap") && !word.contains("OptionsFile")
+    });
+    if last.iter().any(|word| word.contains("-UsePerfData")) {
+        return Err("_JAVA_OPTIONS turns its counters off".into());
+    }
+    let mut words = Vec::new();
+    for word in [variable("JAVA_TOOL_OPTIONS"), given, last].concat() {
+        match ["-XX:Flags=", "-XX:VMOptionsFile="].iter().find_map(|name| word.strip_prefix(name)) {
+            // Reading a pipe would leave nothing for the JVM.
+            Some(file) if std::path::Path::new(file).is_file() => {
+                let bytes = std::fs::read(file).map_err(|error| format!("{file}: {error}"))?;
+                words.extend(split(&String::from_utf8_lossy(&bytes)));
+            }
+            Some(file) => return Err(format!("the options in {file} cannot be read")),
+            None => words.push(word),
+        }
+    }
+    Ok(Options { words, can_be_outranked })
+}
+
+/// Changes the defaults, and gives the options to add, if any.
+fn prepare(library: *mut c_void, given: Vec<String>) -> Result<(Jvm, Vec<CString>), String> {
+    let (mut jvm, options) = (Jvm::find(library)?, gather(given)?);
+    let is_concurrent = options.have("+UseZGC") || options.have("+UseShenandoahGC");
+    if is_concurrent && jvm.structs.flag("SoftMaxHeapSize").is_none() {
+        return Err("its collector has no soft limit".into());
+    }
+    let room = Room::read().map_err(|error| error.to_string())?;
+    let asked_bytes = prmm_client::Options::from_env("").ok().and_then(|own| own.max_bytes);
+    let mut added = Vec::new();
+    match plan::plan(&options, &room, asked_bytes)? {
+        Plan::Keep => {}
+        Plan::Lower { from_bytes, bytes, initial_too } => {
+            brought_down("-Xmx", from_bytes, bytes);
+            added.push(format!("-Xmx{bytes}"));
+            added.extend(initial_too.then(|| format!("-Xms{bytes}")));
+        }
+        Plan::Raise { stock_bytes, bytes, rising_bytes } => {
+            raise(&jvm.structs, &room, stock_bytes, bytes).ok_or("it lacks the flags for sizes")?;
+            // Parallel grows its young generation to a third of the maximum, and never gives it back.
+            if options.have("+UseParallelGC") {
+                jvm.structs
+                    .flag("MaxNewSize")
+                    .inspect(|flag| flag.choose(stock_bytes / 3 / MIB * MIB));
+            }
+            added.extend(rising_bytes.map(|bytes| format!("-Xmx{}m", bytes / MIB)));
+            jvm.stock_max_bytes = Some(stock_bytes);
+            let [from, to] = [stock_bytes, rising_bytes.unwrap_or(bytes)].map(show_size);
+            explain(&format!("the JVM's maximum heap is raised from {from} to {to}"));
+        }
+    }
+    if options.have("-UsePerfData") {
+        // The user wants no file of counters, and gets none.
+        added.extend(["-XX:+UsePerfData", "-XX:+PerfDisableSharedMem"].map(String::from));
+    }
+    levers::prepare(&jvm.structs);
+    Ok((jvm, added.into_iter().filter_map(|text| CString::new(text).ok()).collect()))
+}
+
+/// Raises the default maximum, and holds back what would rise with it.
+fn raise(structs: &Structs, room: &Room, stock_bytes: u64, bytes: u64) -> Option<()> {
+    let names =
+        ["MaxRAMPercentage", "MinRAMPercentage", "ErgoHeapSizeLimit", "MaxDirectMemorySize"];
+    let [most, least, cap, direct] = names.map(|name| structs.flag(name));
+    let (percentages, cap, direct) = ([most?, least?], cap?, direct?);
+    // A percentage, so that a JVM that sees more memory than the limit gets no less than it would.
+    // The cap is for that JVM too.
+    percentages.iter().for_each(|flag| flag.write(100.0 * bytes as f64 / room.limit_bytes as f64));
+    cap.write(plan::most_heap_bytes(room).max(bytes));
+    // Dropped direct buffers are freed only when they reach this, which by default is the maximum.
+    direct.choose(stock_bytes.max(bytes / 2));
+    // G1 makes 2,048 regions of its maximum.
+    let region_bytes = (stock_bytes / 2048).next_power_of_two().clamp(MIB, 32 * MIB);
+    structs.flag("G1HeapRegionSize").inspect(|flag| flag.write(region_bytes));
+    Some(())
+}

@@ -1,0 +1,180 @@
+//! What to change in a JVM that is about to start, from its options and its room. It reads nothing.
+
+use prmm_client::room::Room;
+use prmm_client::units::{MIB, parse_size};
+
+/// Above this the JVM gives up compressed pointers.
+const COMPRESSED_POINTERS_BYTES: u64 = 31 << 30;
+/// `MaxHeapSize`'s default, up to which a small limit gives the heap a half and not a quarter.
+const SMALL_HEAP_BYTES: u64 = 130_862_280;
+/// A JVM that does next to nothing holds this much outside its heap.
+const LEAST_OUTSIDE_BYTES: u64 = 32 * MIB;
+
+/// Parts of options with which a JVM cannot take part, and why.
+const REFUSED: [(&str, &str); 5] = [
+    ("+UseConcMarkSweepGC", "its collector is none that prmm knows"),
+    ("+UseEpsilonGC", "its collector is none that prmm knows"),
+    ("-Xshare:dump", "it only writes an archive"),
+    ("CRaC", "a checkpoint would refuse the agent's socket"),
+    (crate::LIBRARY, "under `prmm run`, since it is given the adapter by hand"),
+];
+/// Parts of options that size a part of the heap, which a lower maximum might contradict.
+const PARTS: [&str; 7] = [
+    "-Xmn",
+    "NewSize",
+    "OldSize",
+    "InitialHeapSize",
+    "MinHeapSize",
+    "SoftMaxHeapSize",
+    "InitialRAM",
+];
+/// Parts of options with which the user has bounded the heap, shared out the memory, taken a lever,
+/// or made a maximum cost memory that is not used.
+const CHOICES: [&str; 18] = [
+    "-Xmx",
+    "MaxHeapSize",
+    "MaxRAM",
+    "MinRAM",
+    "ErgoHeapSizeLimit",
+    "AggressiveHeap",
+    "-UseContainerSupport",
+    "MaxDirectMemorySize",
+    "-Xmn",
+    "NewSize",
+    "OldSize",
+    "NewRatio",
+    "HeapFreeRatio",
+    "GCTimeRatio",
+    "G1ExpandBy",
+    "+UseLargePages",
+    "+UseHugeTLBFS",
+    "AllocateHeapAt",
+];
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Plan {
+    /// The maximum stays as it is.
+    Keep,
+    /// The default maximum, `stock_bytes`, becomes `bytes`, which the limit can hold. With `--max`
+    /// it becomes `rising_bytes`, and what keys on the maximum still keys on `bytes`.
+    Raise { stock_bytes: u64, bytes: u64, rising_bytes: Option<u64> },
+    /// The user's maximum could never be held. An initial size above the new one comes down too.
+    Lower { from_bytes: u64, bytes: u64, initial_too: bool },
+}
+
+/// The JVM's options, each as one word, in the order in which it reads them.
+pub struct Options {
+    pub words: Vec<String>,
+    /// Whether an option added to the command would come after every size of the user's.
+    pub can_be_outranked: bool,
+}
+
+impl Options {
+    /// A system property may hold anything, and is not the JVM's.
+    pub fn have(&self, part: &str) -> bool {
+        self.words.iter().any(|word| !word.starts_with("-D") && word.contains(part))
+    }
+
+    fn size(&self, names: &[&str]) -> Option<u64> {
+        let value =
+            |word: &String| names.iter().find_map(|name| word.strip_prefix(name)).map(parse_size);
+        self.words.iter().rev().find_map(value)?.ok()
+    }
+}
+
+/// The most that the heap may be if `bytes` are to hold it, its tables and the rest of the JVM.
+fn heap_within(bytes: u64) -> u64 {
+    (bytes / 5 * 4).saturating_sub(LEAST_OUTSIDE_BYTES)
+}
+
+/// A heap larger than this could never be filled.
+pub fn most_heap_bytes(room: &Room) -> u64 {
+    (room.most_bytes - room.most_bytes / 16)
+        .saturating_sub(LEAST_OUTSIDE_BYTES)
+        .max(room.most_bytes / 2)
+}
+
+/// `asked_bytes` is `--max`. An error says why the JVM is to be left alone.
+pub fn plan(options: &Options, room: &Room, asked_bytes: Option<u64>) -> Result<Plan, String> {
+    if let Some((_, reason)) = REFUSED.iter().find(|(part, _)| options.have(part)) {
+        return Err((*reason).into());
+    }
+    let has_any = |parts: &[&str]| parts.iter().any(|part| options.have(part));
+    let asked_bytes = asked_bytes.filter(|&bytes| bytes > room.limit_bytes);
+    if let Some(from_bytes) = options.size(&["-Xmx", "-XX:MaxHeapSize="])
+        && from_bytes > room.most_bytes
+        && asked_bytes.is_none()
+        && options.can_be_outranked
+        && !has_any(&PARTS)
+    {
+        let bytes = most_heap_bytes(room) / (2 * MIB) * (2 * MIB);
+        let initial_too = options.size(&["-Xms"]) > Some(bytes);
+        return Ok(Plan::Lower { from_bytes, bytes, initial_too });
+    }
+    let stock_bytes = (room.limit_bytes / 4).max((room.limit_bytes / 2).min(SMALL_HEAP_BYTES));
+    let bytes = heap_within(room.available_bytes).min(COMPRESSED_POINTERS_BYTES).max(stock_bytes);
+    let rising_bytes = asked_bytes
+        .map(|asked| heap_within(asked.min(room.machine_bytes)).min(COMPRESSED_POINTERS_BYTES))
+        .filter(|&rising| rising > bytes && options.size(&["-Xms"]) <= Some(rising));
+    Ok(match has_any(&CHOICES) || (bytes == stock_bytes && rising_bytes.is_none()) {
+        true => Plan::Keep,
+        false => Plan::Raise { stock_bytes, bytes, rising_bytes },
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The plan in MiB, for a limit of which all is available, and no swap.
+    fn shown(line: &str, limit_mib: u64, asked_mib: Option<u64>) -> String {
+        let mut room = Room::default();
+        (room.limit_bytes, room.available_bytes, room.most_bytes) = [limit_mib * MIB; 3].into();
+        room.machine_bytes = 512 << 30;
+        let words = line.split(' ').map(String::from).collect();
+        let options = Options { words, can_be_outranked: true };
+        match plan(&options, &room, asked_mib.map(|mib| mib * MIB)) {
+            Ok(Plan::Keep) => "keep".into(),
+            Ok(Plan::Raise { stock_bytes, bytes, rising_bytes }) => {
+                format!("{} to {}", stock_bytes / MIB, rising_bytes.unwrap_or(bytes) / MIB)
+            }
+            Ok(Plan::Lower { bytes, initial_too, .. }) => format!("{} {initial_too}", bytes / MIB),
+            Err(_) => "refused".into(),
+        }
+    }
+
+    #[test]
+    fn only_a_maximum_that_nobody_chose_is_raised_and_only_to_what_the_limit_holds() {
+        let rows = [
+            ("-Xms8m", 512, None, "128 to 377"),
+            ("-Dopts=-Xmx9g", 512, Some(100), "128 to 377"),
+            ("", 512, Some(2000), "128 to 1568"),
+            ("", 100, None, "keep"),
+            ("-Xmx400m", 512, None, "keep"),
+            ("-XX:MaxRAMFraction=8", 512, Some(2000), "keep"),
+            ("-XX:NewRatio=1", 512, None, "keep"),
+            ("-XX:+UseConcMarkSweepGC -Xmx9g", 512, None, "refused"),
+        ];
+        for (line, limit_mib, asked_mib, expected) in rows {
+            assert_eq!(shown(line, limit_mib, asked_mib), expected, "{line}");
+        }
+    }
+
+    #[test]
+    fn compressed_pointers_are_kept_on_a_large_host() {
+        assert_eq!(shown("", 64 << 10, None), "16384 to 31744");
+        assert_eq!(shown("", 256 << 10, None), "keep");
+        assert_eq!(shown("", 1024, Some(400 << 10)), "256 to 31744");
+    }
+
+    #[test]
+    fn a_maximum_that_could_never_be_held_is_brought_down_unless_room_was_asked_for() {
+        assert_eq!(shown("-Xmx100m -Xmx4G", 512, None), "448 false");
+        assert_eq!(shown("-Xms1g -XX:MaxHeapSize=1073741824", 512, None), "448 true");
+        for (line, asked_mib) in
+            [("-Xmx4g -Xmx512m", None), ("-Xmx4g -Xmn1g", None), ("-Xmx4g", Some(5000))]
+        {
+            assert_eq!(shown(line, 512, asked_mib), "keep", "{line}");
+        }
+    }
+}

@@ -1,0 +1,139 @@
+use anyhow::Result;
+use prmm_client::units::MIB;
+use prmm_tests::{Host, Swap, holds};
+
+use super::{Case, under};
+
+#[test]
+fn dropped_direct_buffers_are_not_killed() -> Result<()> {
+    under(512, "java Habits direct 1500").is_same("done")
+}
+
+#[test]
+fn dropped_direct_buffers_are_not_killed_with_room_to_rise() -> Result<()> {
+    under(512, "$java25 Habits direct 1500").flags("--max 4G").is_same("done")
+}
+
+#[test]
+fn a_soft_cache_is_not_killed_alone_or_beside_another() -> Result<()> {
+    let script = "java Habits soft 700; $java21 Habits soft 700 & java Habits soft 700; wait $!";
+    under(512, script).is_same("done")
+}
+
+#[test]
+fn two_caches_that_are_sized_by_the_maximum_are_not_killed() -> Result<()> {
+    under(512, "java Habits cache 30 & java Habits cache 30; wait $!").is_same("done")
+}
+
+#[test]
+fn a_spike_and_a_leak_are_refused_and_not_killed() -> Result<()> {
+    let script = "java Habits spike 700; java Habits leak; $java25 -XX:+UseG1GC Habits leak";
+    under(512, script).is_same("refused\nrefused\nrefused")
+}
+
+#[test]
+fn a_jvm_that_cannot_take_part_gets_no_change_and_is_not_killed() -> Result<()> {
+    let script = r#"cms() { $java11 -XX:+UseConcMarkSweepGC -XX:-PrintWarnings Habits "$@"; }
+        cms maximum; cms churn 60 600
+        java -XX:+UnlockExperimentalVMOptions -XX:+UseEpsilonGC -Xlog:disable Habits maximum"#;
+    under(512, script).is_same("done")
+}
+
+#[test]
+fn g1_flat_out_under_a_steady_limit_is_not_killed() -> Result<()> {
+    under(600, "java -XX:+UseG1GC Habits churn 150 1500").ends(|ending| ending.is("done"))
+}
+
+#[test]
+fn with_no_flags_it_gets_most_of_its_limit_and_with_room_to_rise_more() -> Result<()> {
+    let script = "for java in $java11 java $java21 $java25; do $java Habits maximum; done";
+    under(512, script).ends(|ending| ending.has_numbers(&[const { 330..=400 }; 4]))?;
+    under(512, "java Habits maximum")
+        .flags("--max 2G")
+        .ends(|ending| ending.has_numbers(&[1500..=1700]))
+}
+
+#[test]
+fn a_bound_holds_however_it_is_set() -> Result<()> {
+    let script = r#"exec 2>&1
+        echo -Xmx70m > options; echo MaxRAMPercentage=15 > flags
+        for option in -mx60m -XX:MaxRAMFraction=8 -XX:MaxRAM=300m @options -XX:VMOptionsFile=options -XX:Flags=flags; do
+            java $option Habits maximum
+        done
+        for name in JAVA_TOOL_OPTIONS JDK_JAVA_OPTIONS _JAVA_OPTIONS; do
+            env $name=-XX:MaxRAMPercentage=30 java Habits maximum
+        done"#;
+    under(512, script).is_same("Picked up")
+}
+
+#[test]
+fn a_maximum_that_could_never_be_held_is_brought_down_with_a_line() -> Result<()> {
+    under(512, "java -Xms2g -Xmx2g Habits maximum").ends(|ending| {
+        let said =
+            ending.stderr.lines().count() == 1 && ending.stderr.contains("-Xmx is brought down");
+        said && ending.has_numbers(&[400..=470])
+    })
+}
+
+#[test]
+fn its_arguments_threads_and_streams_are_its_own() -> Result<()> {
+    let script = "for option in -Da=b -XX:+UseZGC -XX:MaxHeapFreeRatio=60; do java -Xcheck:jni $option Habits surroundings; done";
+    under(512, script).is_same("[[-Xcheck:jni, -Da=b], 1]")
+}
+
+#[test]
+fn it_takes_part_with_its_counters_turned_off() -> Result<()> {
+    let script =
+        "java -XX:-UsePerfData Habits gentle 100 & wait $!; test ! -e /tmp/hsperfdata_root/$!";
+    under(512, script).flags("--verbose").ends(|ending| ending.stderr.contains("serial takes part"))
+}
+
+#[test]
+fn it_writes_and_uses_a_class_archive() -> Result<()> {
+    let script = r#"unset CLASSPATH; jar cf a.jar -C "$BUILT/classes" Habits.class
+        java -XX:ArchiveClassesAtExit=a.jsa -Xlog:disable -cp a.jar Habits gentle 1
+        java -Xshare:on -XX:SharedArchiveFile=a.jsa -cp a.jar Habits gentle 1"#;
+    under(512, script).is_same("done\ndone")
+}
+
+#[test]
+fn it_starts_in_a_limited_address_space() -> Result<()> {
+    under(4096, "ulimit -v 5000000; java Habits maximum").is_same("")
+}
+
+#[test]
+fn the_users_profiler_may_sample_allocations() -> Result<()> {
+    let script = r#"include=$(dirname "$(readlink -f "$(command -v javac)")")/../include
+        compile profiler.c -shared -fPIC -I"$include" -I"$include/linux" -o profiler.so
+        for gc in Z Shenandoah; do java -XX:+Use${gc}GC -agentpath:$PWD/profiler.so Habits gentle 50; done"#;
+    under(512, script).is_same("error 0\ndone\nerror 0")
+}
+
+/// The JVM turns on the events that slow them when any JVMTI environment is made.
+#[test]
+fn virtual_threads_get_no_events_unless_memory_is_short_and_system_gc_is_off() -> Result<()> {
+    let count = "Habits churn 60 600 | grep -c SetNotifyJvmtiEventsMode || true";
+    let script = format!(
+        "$java21 -Xlog:safepoint {count}; $java21 -Xlog:safepoint -XX:+DisableExplicitGC {count}"
+    );
+    under(512, &script).flags("--max 90M").ends(|ending| ending.has_numbers(&[0..=0, 1..=1]))?;
+    under(512, "$java25 Habits virtual 1000").is_same("done")
+}
+
+#[test]
+fn a_job_that_seldom_collects_keeps_its_stock_size() -> Result<()> {
+    for collector in ["Serial", "G1", "Parallel", "Z", "Shenandoah"] {
+        under(1024, &format!("java -XX:+Use{collector}GC Habits gentle 400")).is_as_small()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn cold_data_is_not_dragged_back_from_swap() -> Result<()> {
+    let (_host, _swap) = (Host::claim()?, Swap::on(1024 * MIB)?);
+    let script = "java -XX:+UseG1GC -Xmx600m -Xmn32m Habits cold 400 1000";
+    Case { may_swap: true, ..under(300, script).flags("--verbose") }.each_round(|ending, _| {
+        let (_, later) = ending.stderr.split_once("filled").unwrap();
+        holds!(ending.stderr.contains("takes part") && !later.contains("collecting"))
+    })
+}

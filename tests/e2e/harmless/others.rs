@@ -1,0 +1,60 @@
+//! libgc, Mono, Erlang, and programs that are no runtime.
+
+use anyhow::Result;
+
+use super::under;
+
+#[test]
+fn files_that_are_left_to_finalizers_are_not_killed_by_the_limit_on_descriptors() -> Result<()> {
+    under(512, "ulimit -n 1024; guile --no-auto-compile $SOURCES/ports.scm").is_same("done")
+}
+
+#[test]
+fn libgcs_callback_and_pace_stay_the_programs() -> Result<()> {
+    under(512, "compile libgc.c -lgc -o libgc; ./libgc")
+        .flags("--gc-share 0.01%")
+        .is_same("earlier 0, called 1, divisor 7")
+}
+
+#[test]
+fn a_short_guile_script_keeps_its_stock_size() -> Result<()> {
+    under(512, "guile -c '(do ((n 0 (+ n 1))) ((= n 2000)) (make-list 1000 n))'").is_as_small()
+}
+
+#[test]
+fn monos_bound_holds() -> Result<()> {
+    let script = r#"work() { echo "work $1 1" | mono --gc-params=max-heap-size=60m "$BUILT/Store.exe"; }
+        work 5 | cut -d' ' -f1,2; work 150 >/dev/null 2>&1 || echo refused"#;
+    under(512, script).is_same("refused")
+}
+
+#[test]
+fn erlangs_arguments_are_its_own() -> Result<()> {
+    let script = r#"erl -noshell -eval 'io:format("~p ~p~n", [init:get_arguments(), init:get_plain_arguments()]), halt().' -extra a -- b"#;
+    under(512, script).is_same(r#"["a","--","b"]"#)
+}
+
+#[test]
+fn sanitizers_run_at_any_depth() -> Result<()> {
+    let script = r#"for flags in -fsanitize=address '-fsanitize=address -static-libasan' -fsanitize=undefined; do
+            compile spawn.c $flags -o checked; sh -c './checked ./checked'
+        done"#;
+    under(512, script).is_same("done")
+}
+
+#[test]
+fn programs_for_musl_and_for_32_bits_run() -> Result<()> {
+    let script = r#"CC=musl-gcc compile spawn.c -o musl; compile spawn.c -o glibc
+        ./musl ./glibc; ./glibc ./musl; ./glibc /lib32/libc.so.6; PATH=/lib32 /usr/bin/env libc.so.6"#;
+    under(512, script).is_same("GNU C Library")
+}
+
+#[test]
+fn a_child_that_cannot_see_the_adapters_runs_silently() -> Result<()> {
+    let script = r#"compile spawn.c -o spawn
+        cp --parents $(LD_PRELOAD= ldd spawn | grep -o '/[^ ]*') .
+        ./spawn --root . /spawn; chroot . /spawn
+        hidden=$(dirname "${PRMM_ADAPTERS:-$PWD/lib64/none}")
+        unshare --mount sh -c 'mount -t tmpfs none "$0"; ./spawn ./spawn; java Habits gentle 1' "$hidden""#;
+    under(512, script).is_same("done")
+}

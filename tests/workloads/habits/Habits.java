@@ -1,0 +1,105 @@
+import java.lang.management.ManagementFactory;
+import java.lang.ref.SoftReference;
+import java.nio.ByteBuffer;
+import java.util.ArrayList;
+import java.util.List;
+import java.util.Random;
+import java.util.concurrent.ExecutorService;
+import java.util.concurrent.Executors;
+
+/** Things that ordinary Java programs do. The first argument names one, and it prints a line. */
+public final class Habits {
+    private static final int MIB = 1 << 20;
+    private static final int CHUNK = 64 << 10;
+    private static volatile Object sink;
+
+    private Habits() {}
+
+    /** Makes chunks at about 500 MiB a second. */
+    private static byte[] chunk(int count) throws InterruptedException {
+        if (count % 8 == 0) Thread.sleep(1);
+        return new byte[CHUNK];
+    }
+
+    private static List<byte[]> fill(long bytes) throws InterruptedException {
+        List<byte[]> kept = new ArrayList<>();
+        for (int n = 0; n < bytes / CHUNK; n++) kept.add(chunk(n));
+        return kept;
+    }
+
+    /** Keeps so much live, and replaces it at random as fast as it can. */
+    private static void churn(int liveMib, long totalMib) {
+        byte[][] kept = new byte[liveMib * 1024][];
+        Random random = new Random(7);
+        for (long n = 0; n < totalMib * 1024; n++) {
+            kept[n < kept.length ? (int) n : random.nextInt(kept.length)] = new byte[1008];
+        }
+    }
+
+    private static void yieldOnVirtualThreads(int count) throws Exception {
+        Object made = Executors.class.getMethod("newVirtualThreadPerTaskExecutor").invoke(null);
+        try (AutoCloseable awaited = (AutoCloseable) made) {
+            for (int n = 0; n < count; n++) {
+                ((ExecutorService) awaited).execute(() -> {
+                    for (int turn = 0; turn < 10; turn++) Thread.yield();
+                });
+            }
+        }
+    }
+
+    private static Object run(String habit, int first, int second) throws Exception {
+        long maximum = Runtime.getRuntime().maxMemory();
+        switch (habit) {
+            case "maximum":
+                return maximum / MIB;
+            case "surroundings":
+                Thread.sleep(300);
+                return List.of(ManagementFactory.getRuntimeMXBean().getInputArguments(), Thread.activeCount());
+            case "direct":
+                for (int n = 0; n < first; n++) sink = ByteBuffer.allocateDirect(MIB);
+                break;
+            case "soft":
+                List<SoftReference<byte[]>> cache = new ArrayList<>();
+                for (int n = 0; n < first * (MIB / CHUNK); n++) cache.add(new SoftReference<>(chunk(n)));
+                break;
+            case "cache":
+                sink = fill(maximum * first / 100);
+                Thread.sleep(500);
+                break;
+            case "spike":
+                sink = new byte[first * MIB];
+                break;
+            case "leak":
+                fill(Long.MAX_VALUE);
+                break;
+            case "churn":
+                churn(first, second);
+                break;
+            case "cold":
+                List<byte[]> cold = fill((long) first * MIB);
+                System.err.println("filled");
+                for (int n = 0; n < second * (MIB / CHUNK); n++) sink = chunk(n);
+                sink = cold;
+                break;
+            case "gentle":
+                for (int n = 0; n < first * (MIB / CHUNK); n++) sink = chunk(n);
+                break;
+            case "virtual":
+                yieldOnVirtualThreads(first);
+                break;
+            default:
+                throw new IllegalArgumentException(habit);
+        }
+        return "done";
+    }
+
+    public static void main(String[] words) throws Exception {
+        int first = words.length > 1 ? Integer.parseInt(words[1]) : 0;
+        int second = words.length > 2 ? Integer.parseInt(words[2]) : 0;
+        try {
+            System.out.println(run(words[0], first, second));
+        } catch (OutOfMemoryError error) {
+            System.out.println("refused");
+        }
+    }
+}
