@@ -7,6 +7,7 @@ use core::ffi::{CStr, c_char, c_int, c_void};
 
 const PT_LOAD: u32 = 1;
 const PT_DYNAMIC: u32 = 2;
+const DT_HASH: u64 = 4;
 const DT_STRTAB: u64 = 5;
 const DT_SYMTAB: u64 = 6;
 const DT_GNU_HASH: u64 = 0x6fff_fef5;
@@ -105,35 +106,66 @@ impl Object {
 
     /// The address and size of the current version of a symbol that this object defines.
     pub fn symbol(&self, name: &CStr) -> Option<(usize, usize)> {
-        let (table, symbols) = (self.table::<u32>(DT_GNU_HASH)?, self.table::<Symbol>(DT_SYMTAB)?);
-        let bytes = name.to_bytes().iter();
-        let hash =
-            bytes.fold(5381u32, |hash, &byte| hash.wrapping_mul(33).wrapping_add(byte.into()));
-        // SAFETY: the table has four words of header, a Bloom filter, buckets and then chains, each
-        // of which ends in an odd hash. The loader itself has relied on that.
+        // SAFETY: the object's hash tables give only indices of its symbols, and are laid out as
+        // their functions say. The loader itself has relied on that.
         unsafe {
-            let [buckets, first, filter, _] = table.cast::<[u32; 4]>().read();
-            let heads = table.add(4 + 2 * filter as usize);
-            let mut index = *heads.add(hash.checked_rem(buckets)? as usize) as usize;
-            if index == 0 {
-                return None;
-            }
-            loop {
-                let link = *heads.add(buckets as usize + index.checked_sub(first as usize)?);
-                let symbol = &*symbols.add(index);
-                if link | 1 == hash | 1
-                    && symbol.section != 0
-                    && self.symbol_name(index)? == name
-                    && self.table::<u16>(DT_VERSYM).is_none_or(|all| *all.add(index) & HIDDEN == 0)
-                {
-                    return Some((self.base.wrapping_add(symbol.value), symbol.size));
-                }
-                if link & 1 == 1 {
-                    return None;
-                }
-                index += 1;
+            let defined = |index: usize| {
+                let symbol = &*self.table::<Symbol>(DT_SYMTAB)?.add(index);
+                let is_hidden =
+                    self.table::<u16>(DT_VERSYM).is_some_and(|all| *all.add(index) & HIDDEN != 0);
+                (symbol.section != 0 && !is_hidden && self.symbol_name(index)? == name)
+                    .then(|| (self.base.wrapping_add(symbol.value), symbol.size))
+            };
+            match self.table(DT_GNU_HASH) {
+                Some(table) => search_gnu(table, name, defined),
+                None => search_system_v(self.table(DT_HASH)?, name, defined),
             }
         }
+    }
+}
+
+/// The table has four words of header, a Bloom filter, buckets, and chains of hashes that each end
+/// in an odd one.
+unsafe fn search_gnu<T>(
+    table: *const u32,
+    name: &CStr,
+    check: impl Fn(usize) -> Option<T>,
+) -> Option<T> {
+    let bytes = name.to_bytes().iter();
+    let hash = bytes.fold(5381u32, |hash, &byte| hash.wrapping_mul(33).wrapping_add(byte.into()));
+    // SAFETY: the caller promises such a table.
+    unsafe {
+        let [buckets, first, filter, _] = table.cast::<[u32; 4]>().read();
+        let heads = table.add(4 + 2 * filter as usize);
+        let mut index = Some(*heads.add(hash.checked_rem(buckets)? as usize) as usize)
+            .filter(|&index| index != 0)?;
+        loop {
+            let link = *heads.add(buckets as usize + index.checked_sub(first as usize)?);
+            let found = if link | 1 == hash | 1 { check(index) } else { None };
+            if found.is_some() || link & 1 == 1 {
+                return found;
+            }
+            index += 1;
+        }
+    }
+}
+
+/// The table has two words of header, buckets, and for each symbol the next in its bucket.
+unsafe fn search_system_v<T>(
+    table: *const u32,
+    name: &CStr,
+    check: impl Fn(usize) -> Option<T>,
+) -> Option<T> {
+    let hash = name.to_bytes().iter().fold(0u32, |hash, &byte| {
+        let hash = (hash << 4).wrapping_add(byte.into());
+        (hash ^ ((hash >> 24) & 0xf0)) & 0x0fff_ffff
+    });
+    // SAFETY: the caller promises such a table.
+    unsafe {
+        let (buckets, heads) = (*table, table.add(2));
+        let first = *heads.add(hash.checked_rem(buckets)? as usize) as usize;
+        let next = |&index: &usize| Some(*heads.add(buckets as usize + index) as usize);
+        core::iter::successors(Some(first), next).take_while(|&index| index != 0).find_map(check)
     }
 }
 

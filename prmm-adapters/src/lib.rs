@@ -29,16 +29,12 @@ pub struct Runtime {
 
 macro_rules! runtimes {
     ($($folder:ident: $symbol:literal,)*) => {
+        $(mod $folder;)*
         const RUNTIMES: &[(&str, &CStr, Runtime)] =
             &[$((stringify!($folder), $symbol, $folder::RUNTIME)),*];
     };
 }
 include!("runtimes.rs");
-mod boehm;
-mod erlang;
-mod hotspot;
-mod mono;
-mod node;
 
 /// Every runtime.
 pub fn runtimes() -> impl Iterator<Item = &'static Runtime> {

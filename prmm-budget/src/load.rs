@@ -29,6 +29,8 @@ pub struct Load {
     /// The part of that which is held by those who have just joined.
     pub joined_bytes: u64,
     floor_bytes: u64,
+    /// What they would come to hold without prmm.
+    stock_bytes: u64,
     shrink: Duration,
     lacks_swap: bool,
 }
@@ -39,6 +41,8 @@ impl Load {
         self.rss_bytes += member.rss_bytes;
         self.joined_bytes += if is_new { member.rss_bytes } else { 0 };
         self.floor_bytes += claim.floor_bytes;
+        let stock_bytes = member.report.stock_bytes().get().unwrap_or(0).max(claim.floor_bytes);
+        self.stock_bytes = self.stock_bytes.saturating_add(stock_bytes);
         self.shrink = self.shrink.max(shrink.min(LONGEST_SHRINK));
         self.lacks_swap |= member.chain.swap_free_bytes < UNSEEN_GROWTH_BYTES_PER_SECOND as u64;
     }
@@ -49,7 +53,9 @@ impl Load {
         let spare = available.saturating_sub(self.floor_bytes) as f64;
         let seconds = self.shrink.as_secs_f64();
         let affordable = (spare - ROOMY * self.floor_bytes as f64).max(spare * UNSEEN_GROWTH_SHARE);
-        let unseen = (UNSEEN_GROWTH_BYTES_PER_SECOND * seconds).min(affordable);
+        // A neighbour that may never come must cost no pause that a heap would not have had anyway.
+        let granted = available.saturating_sub(self.stock_bytes) as f64;
+        let unseen = (UNSEEN_GROWTH_BYTES_PER_SECOND * seconds).min(affordable).min(granted);
         let is_slow = self.shrink >= SLOW_SHRINK;
         let expected = if is_slow { growth.absent_bytes } else { 0.0 };
         let seen = (growth.bytes_per_second * seconds).max(expected);

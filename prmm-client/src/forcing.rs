@@ -20,6 +20,8 @@ pub struct Forcing {
     ended_at: Duration,
     /// The process's size and budget when the last one was asked for.
     last: Option<(u64, u64)>,
+    /// The least that its size has been since.
+    least_bytes: u64,
     fruitless: u32,
 }
 
@@ -30,6 +32,7 @@ impl Forcing {
             asked_at: None,
             ended_at: Duration::ZERO,
             last: None,
+            least_bytes: u64::MAX,
             fruitless: 0,
         }
     }
@@ -54,9 +57,7 @@ impl Forcing {
     ) -> bool {
         let rest = match self.fruitless_by(size_bytes, budget_bytes).checked_sub(FREE_TRIES) {
             Some(doublings) => (REST.0.max(pause) * (1 << doublings.min(8))).min(REST.1),
-            None if self.last.is_some_and(|(size, _)| size_bytes > size + size / 32) => {
-                Duration::ZERO
-            }
+            None if size_bytes - size_bytes / 32 > self.least_bytes => Duration::ZERO,
             None => lag,
         };
         !self.is_under_way() && now >= self.ended_at + rest && self.pacer.wait(now, pause).is_zero()
@@ -65,7 +66,13 @@ impl Forcing {
     pub fn begin(&mut self, now: Duration, size_bytes: u64, budget_bytes: u64) {
         self.fruitless = self.fruitless_by(size_bytes, budget_bytes);
         self.last = Some((size_bytes, budget_bytes));
+        self.least_bytes = size_bytes;
         self.asked_at = Some(now);
+    }
+
+    /// Notes the process's size.
+    pub fn observe(&mut self, size_bytes: u64) {
+        self.least_bytes = self.least_bytes.min(size_bytes);
     }
 
     /// Only pauses that were asked for count against the floor. If the runtime's own did, a steady
@@ -92,7 +99,7 @@ impl Forcing {
     fn fruitless_by(&self, size_bytes: u64, budget_bytes: u64) -> u32 {
         match self.last {
             Some((size, budget))
-                if size_bytes.abs_diff(size) < size / 32
+                if size_bytes.max(size) - self.least_bytes.min(size_bytes) < size / 32
                     && budget_bytes >= budget - budget / 16 =>
             {
                 self.fruitless + 1
@@ -130,6 +137,17 @@ mod tests {
             forcing.begin(now, 1000, 800);
             forcing.shrank(900, 600);
             forcing.end(now);
+        }
+    }
+
+    #[test]
+    fn a_process_that_gives_back_and_fills_again_is_collected_without_a_rest_or_a_lag() {
+        let (mut forcing, ms) = (Forcing::new(0.5), Duration::from_millis);
+        for now in (1000..2000).step_by(100).map(ms) {
+            assert!(forcing.allows(now, ms(1), ms(300), 1000, 800));
+            forcing.begin(now, 1000, 800);
+            forcing.end(now);
+            forcing.observe(900);
         }
     }
 

@@ -74,6 +74,9 @@ pub struct Options {
     pub quantum: Quantum,
     /// A limit on the heap that the user gave the runtime.
     pub max_heap_bytes: Option<u64>,
+    /// The largest heap that the runtime would take without prmm, if that is known; `u64::MAX` if
+    /// prmm never makes it larger. A neighbour that has not yet been seen is given none of this.
+    pub stock_heap_bytes: Option<u64>,
     /// How long the runtime takes to give memory back, apart from the collections themselves.
     pub shrink_lag: Duration,
     /// The least notice that it needs of a neighbour's growth. A heap whose objects never move may
@@ -144,6 +147,7 @@ impl Options {
             min_utilisation: 0.5,
             quantum: Quantum::Time(Duration::from_millis(5)),
             max_heap_bytes: None,
+            stock_heap_bytes: None,
             least_notice: Duration::ZERO,
             heap_is_shared_memory: false,
             shrink_lag: Duration::from_millis(100),

@@ -31,7 +31,10 @@ pub fn run() -> Result<()> {
     workloads::prepare()?;
     command("cargo fmt --all --check").run()?;
     command("cargo clippy --workspace --all-targets --all-features -- -D warnings").run()?;
-    command("rustfmt --check --edition 2024 prmm-adapters/preload/lib.rs").run()?;
+    // Cargo knows nothing of the preload, and rustfmt does not follow the list of runtimes.
+    let unlisted =
+        command("git ls-files prmm-adapters/preload/lib.rs prmm-adapters/src/*/mod.rs").read()?;
+    command("rustfmt --check --edition 2024").args(unlisted.lines()).run()?;
     command("clippy-driver --edition=2024 --crate-type=cdylib -Cpanic=abort --emit=metadata -Dwarnings -Dclippy::undocumented_unsafe_blocks prmm-adapters/preload/lib.rs --out-dir")
         .arg(shell::target_dir())
         .run()?;

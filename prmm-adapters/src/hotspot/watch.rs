@@ -46,8 +46,10 @@ pub fn run(jvm: &Jvm, vm: Vm) -> Result<(), String> {
     let counters = (0..POLLS_TO_START).find_map(find).ok_or("it keeps no counters")?;
     let collector = Collector::in_use(structs).ok_or("its collector is none that prmm knows")?;
     let max_bytes = structs.flag("MaxHeapSize").ok_or("it has no MaxHeapSize")?.size();
+    let stock_max_bytes = jvm.stock_max_bytes.unwrap_or(max_bytes).min(max_bytes);
     let Some(client) = join(collector.name(), |options| {
-        options.max_heap_bytes = Some(max_bytes);
+        (options.max_heap_bytes, options.stock_heap_bytes) =
+            (Some(max_bytes), Some(stock_max_bytes));
         // Parallel keeps a young generation that has grown. ZGC uncommits only pages that have
         // gone unused for a second, and looks for them once a second.
         let is_slow = matches!(collector, Collector::Parallel | Collector::Z);
@@ -70,14 +72,13 @@ pub fn run(jvm: &Jvm, vm: Vm) -> Result<(), String> {
         client,
         counters,
     };
-    watch.run(max_bytes, attached.transpose()?)
+    watch.run(max_bytes, stock_max_bytes, attached.transpose()?)
 }
 
 impl Watch<'_> {
-    fn run(mut self, max_bytes: u64, attached: Option<Attached>) -> ! {
+    fn run(mut self, max_bytes: u64, stock_max_bytes: u64, attached: Option<Attached>) -> ! {
         let structs = &self.jvm.structs;
         let levers = Levers::new(self.collector, structs, &self.client.options().log);
-        let stock_max_bytes = self.jvm.stock_max_bytes.unwrap_or(max_bytes).min(max_bytes);
         let (descriptors, mut forced) = (Descriptors::new(), None);
         loop {
             self.report(forced.take());

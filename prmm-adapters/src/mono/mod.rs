@@ -71,8 +71,11 @@ fn take_suspend_signals() {
 
 impl Adapter {
     fn start(mono: Mono) -> Option<Self> {
-        // Its size cannot be set, so it must be collected well before memory runs out.
-        let client = join("mono", |options| options.least_notice = Duration::from_millis(1500))?;
+        let client = join("mono", |options| {
+            // Its size cannot be set, so it must be collected well before memory runs out.
+            options.least_notice = Duration::from_millis(1500);
+            options.stock_heap_bytes = Some(u64::MAX);
+        })?;
         let profiler = (mono.create)(std::ptr::null_mut());
         (mono.on_initialized)(profiler, on_initialized);
         (mono.on_shutdown)(profiler, on_shutdown);

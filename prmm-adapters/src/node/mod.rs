@@ -91,6 +91,7 @@ struct State {
     old_bytes: u64,
     /// The time that isolates have so far spent on the collection that was asked for.
     forced: Duration,
+    was_forced: bool,
 }
 
 struct Adapter {
@@ -215,7 +216,7 @@ impl Adapter {
             (heap.began.0.elapsed(), heap.began.1.saturating_sub(heap.live_bytes));
         let was_asked = is_full && std::mem::take(&mut heap.is_asked);
         if was_asked {
-            state.forced = state.forced.max(duration);
+            (state.forced, state.was_forced) = (state.forced.max(duration), true);
         }
         if !is_full {
             state.semi_space_bytes = state.semi_space_bytes.max(reclaimed_bytes.min(64 * MIB));
@@ -251,7 +252,13 @@ impl Adapter {
                     (self.v8.notify)(heap.isolate, CRITICAL);
                 }
             }
+            let was_forced = std::mem::take(&mut self.state().was_forced);
             std::thread::sleep(POLL);
+            if was_forced {
+                // By now V8's threads have freed the dead buffers, which malloc would keep.
+                // SAFETY: any thread may call it.
+                unsafe { libc::malloc_trim(0) };
+            }
         }
     }
 }

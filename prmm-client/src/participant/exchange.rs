@@ -134,6 +134,7 @@ impl Participant {
             shrink_ns: (shrink.max(self.options.least_notice).as_nanos() as u64).into(),
             ..self.report
         };
+        self.report.set_stock_bytes(self.stock_bytes().into());
     }
 
     pub(super) fn publish(&mut self) {

@@ -50,6 +50,8 @@ pub struct Participant {
     usage: Usage,
     usage_at: Duration,
     next_check: Duration,
+    /// Its size when the runtime last chose that by itself.
+    own_size_bytes: u64,
     /// Its major faults at the last whole-heap collection.
     faults_at_collection: u64,
     pub advice: Advice,
@@ -84,6 +86,7 @@ impl Participant {
             usage,
             usage_at: now,
             next_check: now,
+            own_size_bytes: 0,
             faults_at_collection: usage.major_faults,
             advice: Advice::default(),
             report,
@@ -167,6 +170,10 @@ impl Participant {
                 usage.rss_bytes.saturating_add_signed(self.report.rss_correction_bytes);
         }
         self.usage = usage;
+        self.forcing.observe(self.size_bytes());
+        if !self.heap.is_costly {
+            self.own_size_bytes = self.size_bytes();
+        }
         true
     }
 

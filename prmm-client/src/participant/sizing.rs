@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{Decision, Participant};
-use crate::heap::FRESH_BYTES_PER_SECOND;
+use crate::heap::{FRESH_BYTES_PER_SECOND, Heap};
 use crate::policy::{PolicyKind, Situation};
 use crate::units::MIB;
 
@@ -100,6 +100,18 @@ impl Participant {
             bytes.saturating_add(self.heap.outside_bytes).max(self.size_bytes()).saturating_mul(2)
         });
         self.options.max_bytes.into_iter().chain(by_heap).min()
+    }
+
+    /// What the process would come to hold without prmm, as far as that is known.
+    pub(super) fn stock_bytes(&self) -> u64 {
+        let Heap { outside_bytes, live_bytes, is_costly, .. } = self.heap;
+        match self.options.stock_heap_bytes {
+            Some(bytes) => bytes.saturating_add(outside_bytes),
+            None if is_costly => self
+                .own_size_bytes
+                .max(outside_bytes.saturating_add(live_bytes.unwrap_or(0).saturating_mul(2))),
+            None => u64::MAX,
+        }
     }
 
     /// How soon the process could reach its budget, if it is under it.

@@ -159,8 +159,20 @@ pub struct Report {
     pub limits: [u64; 4],
     /// What to add to its RSS, if its heap is shared memory that is mapped several times or not yet.
     pub rss_correction_bytes: i64,
-    /// Zero.
+    /// [`Report::stock_bytes`], and then zero.
     pub reserved: [u64; 10],
+}
+
+impl Report {
+    /// What the process would come to hold without prmm.
+    pub fn stock_bytes(&self) -> Figure {
+        Figure(self.reserved[0])
+    }
+
+    /// Sets that.
+    pub fn set_stock_bytes(&mut self, bytes: Figure) {
+        self.reserved[0] = bytes.0;
+    }
 }
 
 const _: () = assert!(size_of::<Header>() == 512 && size_of::<Slot>() == 512);

@@ -70,5 +70,5 @@ fn a_maximum_that_could_never_be_held_is_brought_down_with_a_line() -> Result<()
 fn a_job_that_seldom_collects_keeps_its_stock_size_and_is_not_told_that_it_does_not_fit()
 -> Result<()> {
     under(512, "node $habits churn 1000 2000000").is_as_small()?;
-    under(48, "node $habits churn 30000 600000").is_same("done")
+    under(32, "node $habits churn 500 600000").is_same("done")
 }
