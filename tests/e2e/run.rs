@@ -154,12 +154,12 @@ fn a_command_inherits_an_ignored_sigpipe_and_a_closed_stream() -> Result<()> {
     let _host = Host::claim()?;
     let seen = |prefix: &str| {
         let script = format!(
-            "trap '' PIPE; exec {prefix} sh -c 'grep SigIgn /proc/self/status; ls /proc/$$/fd' <&-"
+            "trap '' PIPE; exec {prefix} sh -c 'grep SigIgn /proc/self/status; test -e /proc/$$/fd/0 || echo closed' <&-"
         );
         Command::new("sh").args(["-c", &script]).env("PRMM_DIR", "/nonexistent/prmm").output()
     };
     let plain = seen("")?;
-    assert!(String::from_utf8_lossy(&plain.stdout).ends_with("1000\n1\n2\n"), "{plain:?}");
+    assert!(String::from_utf8_lossy(&plain.stdout).ends_with("1000\nclosed\n"), "{plain:?}");
     assert_eq!(seen(&format!("{} run --", program("prmm").display()))?, plain);
     Ok(())
 }

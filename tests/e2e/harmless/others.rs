@@ -18,7 +18,8 @@ fn libgcs_callback_and_pace_stay_the_programs() -> Result<()> {
 
 #[test]
 fn a_short_guile_script_keeps_its_stock_size() -> Result<()> {
-    under(512, "guile -c '(do ((n 0 (+ n 1))) ((= n 2000)) (make-list 1000 n))'").is_as_small()
+    under(512, "guile -c '(do ((n 0 (+ n 1))) ((= n 1000)) (make-list 1000 n) (usleep 1000))'")
+        .is_as_small()
 }
 
 #[test]

@@ -1,4 +1,4 @@
-/* spawn [--root DIR] COMMAND: runs a command in each of the C library's ways, and says so. */
+/* spawn [--root DIR] PATH: runs a program in each of the C library's ways, and says so. */
 #define _GNU_SOURCE
 #include <spawn.h>
 #include <stdio.h>
@@ -23,7 +23,7 @@ static int start(int way, char *program) {
 
 int main(int count, char **words) {
     if (count > 3 && !strcmp(words[1], "--root") && chroot(words[2])) return 1;
-    for (int way = 0; count > 1 && way < 7; way++) {
+    for (int way = 0; count > 1 && strchr(words[count - 1], '/') && way < 7; way++) {
         if (fork() == 0) _exit(start(way, words[count - 1]));
         int status;
         if (wait(&status) < 0 || status != 0) return 1;
