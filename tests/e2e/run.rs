@@ -159,7 +159,9 @@ fn a_command_inherits_an_ignored_sigpipe_and_a_closed_stream() -> Result<()> {
         Command::new("sh").args(["-c", &script]).env("PRMM_DIR", "/nonexistent/prmm").output()
     };
     let plain = seen("")?;
-    assert!(String::from_utf8_lossy(&plain.stdout).ends_with("1000\nclosed\n"), "{plain:?}");
+    let said = String::from_utf8_lossy(&plain.stdout);
+    let ignored = u64::from_str_radix(said.split_whitespace().nth(1).unwrap(), 16)?;
+    assert!(ignored >> (libc::SIGPIPE - 1) & 1 == 1 && said.ends_with("\nclosed\n"), "{plain:?}");
     assert_eq!(seen(&format!("{} run --", program("prmm").display()))?, plain);
     Ok(())
 }

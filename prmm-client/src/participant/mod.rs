@@ -54,6 +54,8 @@ pub struct Participant {
     own_size_bytes: u64,
     /// Its major faults at the last whole-heap collection.
     faults_at_collection: u64,
+    /// Its greatest budget since then.
+    most_budget_bytes: u64,
     pub advice: Advice,
     report: Report,
     published: Report,
@@ -86,6 +88,7 @@ impl Participant {
             usage,
             usage_at: now,
             next_check: now,
+            most_budget_bytes: 0,
             own_size_bytes: 0,
             faults_at_collection: usage.major_faults,
             advice: Advice::default(),
@@ -123,7 +126,7 @@ impl Participant {
         }
         if collection.nursery_bytes.is_none() {
             self.heap.surely_outside_bytes = Some(self.heap.outside_bytes);
-            self.faults_at_collection = self.usage.major_faults;
+            (self.faults_at_collection, self.most_budget_bytes) = (self.usage.major_faults, 0);
             if self.forcing.is_under_way() {
                 self.heap.forced_pause = Some(collection.duration);
             }
@@ -180,6 +183,7 @@ impl Participant {
     fn decide(&mut self, now: Duration, may_collect: bool) -> Decision {
         let mut decision = Decision::default();
         if let Some(situation) = self.situation() {
+            self.most_budget_bytes = self.most_budget_bytes.max(situation.budget_bytes);
             decision = self.size_heap(&situation);
             let log = &self.options.log;
             self.explainer.warn_if_no_fit(log, &situation, self.surely_does_not_fit(&situation));

@@ -7,9 +7,6 @@ use crate::heap::{FRESH_BYTES_PER_SECOND, Heap};
 use crate::policy::{PolicyKind, Situation};
 use crate::units::MIB;
 
-/// What one major fault reads back from swap, with the kernel's default readahead.
-const BYTES_A_FAULT: u64 = 32 << 10;
-
 impl Participant {
     pub(super) fn situation(&self) -> Option<Situation> {
         let budget_bytes =
@@ -52,14 +49,15 @@ impl Participant {
             && (has_swapped || self.options.max_bytes.is_some_and(|most| floor > most))
     }
 
-    /// A whole-heap collection reads all live data back from swap. That is worth it only if it
-    /// frees more, or might free more and the program has already read as much back by itself.
+    /// A whole-heap collection reads all live data back from swap, and how much is garbage is not
+    /// known. So it waits until it would surely free as much, the program has read as much back by
+    /// itself, or the budget has been cut by a quarter.
     pub(super) fn would_drag_back(&self, situation: &Situation) -> bool {
         let swapped = self.usage.swap_bytes.min(situation.live_bytes);
-        let frees = |kept_bytes| situation.heap_bytes.saturating_sub(kept_bytes) >= swapped;
         let faults = self.usage.major_faults.saturating_sub(self.faults_at_collection);
-        let is_paging = faults.saturating_mul(BYTES_A_FAULT) >= swapped;
-        !(frees(situation.live_bytes) || (frees(situation.surely_live_bytes) && is_paging))
+        situation.heap_bytes.saturating_sub(situation.live_bytes) < swapped
+            && faults.saturating_mul(rustix::param::page_size() as u64) < swapped
+            && situation.budget_bytes > self.most_budget_bytes / 4 * 3
     }
 
     /// A whole collection for the sake of a few MiB is waste while much more than that is free. The
