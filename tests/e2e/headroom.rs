@@ -178,17 +178,18 @@ fn beside_idle_memory_that_cannot_be_taken_and_some_that_can() -> Result<()> {
     ]
     .map(start);
     // Only an agent can see that these are idle. By then it has seen that the others are, too.
-    for scene in ["lazy=48M", "tmpfs=32M mapped-file=48M"].map(start) {
+    let idle = [("lazy=48M", 128.0), ("tmpfs=32M mapped-file=48M", 96.0)];
+    for (scene, truth) in idle.map(|(holdings, truth)| (start(holdings), truth)) {
         let mut scene = scene?;
-        let alone = scene.taker.offer()?;
         eventually(IN_TIME, || {
-            within("the agent's gain", scene.taker.agents_offer(&agent)? - alone, 44.0, 52.0)
+            within("the offer", scene.taker.agents_offer(&agent)?, truth - 13.0, truth)
         })
         .context(scene.holdings)?;
         let offers = offers(&mut scene, &agent, &go)?;
-        offers[1..]
-            .iter()
-            .try_for_each(|&offer| within("an offer", offer, alone - 8.0, alone + 8.0))?;
+        for &alone in &offers[1..] {
+            within("an offer with no agent", alone, truth - 64.0, truth - 44.0)
+                .context(scene.holdings)?;
+        }
         scene.holds(&offers, Some(offers[0]))?;
     }
     for scene in kept {

@@ -42,7 +42,7 @@ fn machines() -> [Machine; 4] {
             cpu: "qemu64",
             says: "Linux 6.1.",
             settings: always(),
-            quick: "guest::memory_high guest::folios guest::an_oom guest::hugetlb paging:: lifecycle::exec limits::siblings privileges::the_least awkward::pages_shared working_set::a_mapped",
+            quick: "guest::memory_high guest::folios guest::an_oom guest::huge guest::headroom_leaves working_set::the_huge paging:: lifecycle::exec limits::siblings privileges::the_least awkward::pages_shared working_set::a_mapped",
         },
         Machine {
             name: "6.12-mglru-la57",
@@ -50,7 +50,7 @@ fn machines() -> [Machine; 4] {
             cpu: "qemu64,+la57",
             says: "la57 true",
             settings: format!("{},/sys/kernel/mm/lru_gen/enabled=y", always()),
-            quick: "guest::memory_high guest::folios paging:: working_set::islands lifecycle::a_reused",
+            quick: "guest::memory_high guest::streaming guest::folios paging:: working_set::islands lifecycle::a_reused",
         },
         Machine {
             name: "6.12-folios",
