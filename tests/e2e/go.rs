@@ -6,7 +6,7 @@ use std::process::Command;
 use anyhow::{Context, Result, ensure};
 use prmm_client::units::MIB;
 use prmm_tests::check::within;
-use prmm_tests::{Agent, Cgroup, Host, IN_TIME, Running, Swap, built_dir, eventually, holds};
+use prmm_tests::{Agent, Cgroup, Host, IN_TIME, Running, built_dir, eventually, holds};
 use rustix::process::{Resource, Rlimit, setrlimit};
 
 const TOOLCHAINS: [&str; 2] = ["system", "current"];
@@ -114,17 +114,17 @@ fn a_program_that_fits_hears_nothing() -> Result<()> {
 }
 
 #[test]
-fn live_data_past_a_maximum_or_in_swap_is_said_once_not_to_fit() -> Result<()> {
+fn live_data_past_a_maximum_is_said_once_not_to_fit() -> Result<()> {
     let _host = Host::claim()?;
-    let _swap = Swap::on(256 * MIB)?;
-    for (toolchain, limit_mib, max) in [("system", 400, "40M"), ("current", 70, "")] {
-        let cgroup = Cgroup::limited(limit_mib * MIB, true)?;
+    for toolchain in TOOLCHAINS {
         let mut command = habit(toolchain, "prmm", "keep");
-        command.env("PRMM_MAX", max);
-        let mut go = Running::ready(cgroup.enclose(command)?)?;
-        go.expect_on_stderr(&["does not fit"])?;
-        go.tell("")?;
-        go.expect("churned")?;
+        command.env("PRMM_MAX", "40M");
+        let mut go = Running::ready(command)?;
+        eventually(IN_TIME, || {
+            go.ask("churn")?;
+            holds!(go.stderr().contains("does not fit"), "{toolchain} has not said so")
+        })?;
+        go.ask("churn")?;
         assert!(go.finish(IN_TIME)?.success());
         assert_eq!(go.stderr().lines().count(), 1, "{}", go.stderr());
     }

@@ -20,6 +20,8 @@ const (
 	survey = 100 * time.Millisecond
 	// shrinkLag is about how long Go takes to give memory back once it is made to.
 	shrinkLag = 700 * time.Millisecond
+	// misfitsToSay are the cycles in a row that must find too much live, as one may count garbage.
+	misfitsToSay = 3
 )
 
 type participant struct {
@@ -38,7 +40,7 @@ type participant struct {
 	surveyedAt time.Time
 	forcedAt   time.Time
 	rest       time.Duration
-	doubtUntil time.Time
+	misfits    int
 	saidNoFit  bool
 	saidBlind  bool
 }
@@ -111,8 +113,11 @@ func (p *participant) step(now time.Time) {
 		p.own = budget
 	}
 	if p.own != 0 {
-		// The agent's budget lags a floor that has just grown, until it says that this does not fit.
-		p.obey(now, min(p.own, p.options.max), !advised || !known || advice.DoesNotFit != 0)
+		if cycleEnded {
+			// The agent's budget lags a floor that has just grown, until it says that this does not fit.
+			p.judgeFit(min(p.own, p.options.max), !advised || !known || advice.DoesNotFit != 0 || p.floor() > p.options.max)
+		}
+		p.obey(now, min(p.own, p.options.max))
 	}
 	p.pacer.apply(&p.heap, cycleEnded, p.own != 0)
 	p.publish()
@@ -141,13 +146,8 @@ func (p *participant) followLimits() {
 	p.own = max(available-less(available, p.floor())/8, 1)
 }
 
-func (p *participant) obey(now time.Time, budget uint64, final bool) {
+func (p *participant) obey(now time.Time, budget uint64) {
 	fits := p.floor() <= budget
-	if !fits && final && !p.saidNoFit && now.After(p.doubtUntil) {
-		p.saidNoFit = p.sayIfNoFit(budget)
-		p.doubtUntil = time.Now().Add(20*time.Since(now) + survey)
-	}
-	p.saidNoFit = p.saidNoFit && p.floor()+p.floor()/4 > budget
 	allowed := max(less(budget, p.outside()), p.heap.leastLimit(fits))
 	p.limitTo(allowed)
 
@@ -157,7 +157,10 @@ func (p *participant) obey(now time.Time, budget uint64, final bool) {
 		p.rest = 0
 	} else if now.Sub(p.forcedAt) >= p.rest {
 		p.detail("collecting (over-budget): it holds %d MiB and may have %d MiB", p.heap.total>>20, allowed>>20)
-		p.collect()
+		debug.FreeOSMemory()
+		p.ownCycles++
+		p.report.ForcedCollections++
+		p.report.ForcedReason = whiteboard.OverBudget
 		p.forcedAt = time.Now()
 		// The rest keeps the utilisation floor, and doubles while collections achieve nothing.
 		took := float64(p.forcedAt.Sub(now)) * p.options.minUtilisation / (1 - p.options.minUtilisation)
@@ -165,35 +168,29 @@ func (p *participant) obey(now time.Time, budget uint64, final bool) {
 	}
 }
 
-// sayIfNoFit speaks only on proof. The floor is an estimate: it counts garbage, pages that were never
-// touched, and files' pages. And what is resident does fit, unless it is past the user's own bound.
-func (p *participant) sayIfNoFit(budget uint64) bool {
-	held := func() (uint64, bool) {
-		resident, _ := status("RssAnon")
-		swapped, _ := status("VmSwap")
-		bytes := (resident + swapped) << 10
-		return bytes, bytes > p.options.max || (swapped > 0 && bytes > budget)
+// judgeFit is called when a cycle has ended, and speaks only on proof. The floor is an estimate: it
+// counts pages that were never touched, and files' pages.
+func (p *participant) judgeFit(budget uint64, final bool) {
+	p.saidNoFit = p.saidNoFit && p.floor()+p.floor()/4 > budget
+	if p.saidNoFit || !final || p.floor() <= budget {
+		p.misfits = 0
+		return
 	}
-	if _, over := held(); !over {
-		return false
-	}
-	p.collect()
-	bytes, over := held()
-	// What is left now is live, or lies between live objects.
-	needed := less(bytes, less(p.heap.total, p.heap.overhead+p.heap.live))
-	if over = over && needed > budget; over {
+	resident, _ := status("RssAnon")
+	swapped, _ := status("VmSwap")
+	needed := less((resident+swapped)<<10, less(p.heap.total, p.heap.overhead+p.heap.live))
+	if !isMisfit(needed, swapped<<10, budget, p.options.max) {
+		p.misfits = 0
+	} else if p.misfits++; p.misfits == misfitsToSay {
+		p.saidNoFit = true
 		say("does not fit: live data and memory outside the heap take %d MiB, and the budget is %d MiB; raise the limit",
 			needed>>20, budget>>20)
 	}
-	return over
 }
 
-func (p *participant) collect() {
-	debug.FreeOSMemory()
-	p.heap.update(time.Now())
-	p.ownCycles++
-	p.report.ForcedCollections++
-	p.report.ForcedReason = whiteboard.OverBudget
+// isMisfit holds that what is resident does fit, unless it is past the user's own maximum.
+func isMisfit(needed, swapped, budget, most uint64) bool {
+	return needed > most || (swapped > 0 && needed > budget)
 }
 
 func (p *participant) limitTo(bytes uint64) {

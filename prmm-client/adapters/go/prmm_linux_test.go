@@ -105,3 +105,14 @@ func TestOnlyAGoroutineThatNeedsNoOtherRulesOutADeadlock(t *testing.T) {
 		}
 	}
 }
+
+func TestOnlyWhatIsSwappedOrPastTheMaximumDoesNotFit(t *testing.T) {
+	for _, c := range []struct {
+		needed, swapped, budget, most uint64
+		expected                      bool
+	}{{80, 0, 70, 999, false}, {80, 9, 70, 999, true}, {60, 9, 70, 999, false}, {80, 0, 70, 70, true}} {
+		if isMisfit(c.needed, c.swapped, c.budget, c.most) != c.expected {
+			t.Errorf("%+v", c)
+		}
+	}
+}

@@ -145,8 +145,8 @@ var habits = map[string]func(){
 		keep(80)
 		fmt.Println("ready")
 		for lines := bufio.NewScanner(os.Stdin); lines.Scan(); {
-			churn(3)
-			fmt.Println("churned")
+			churn(1)
+			fmt.Println("churn")
 		}
 	},
 	// Collection is dear for half a second, and cheap over the whole run.
