@@ -119,7 +119,7 @@ func (p *participant) step(now time.Time) {
 		}
 		p.obey(now, min(p.own, p.options.max))
 	}
-	p.pacer.apply(&p.heap, cycleEnded, p.own != 0)
+	p.pacer.apply(&p.heap, cycleEnded, p.own != 0 && p.floor() <= p.own)
 	p.publish()
 }
 
@@ -149,7 +149,13 @@ func (p *participant) followLimits() {
 func (p *participant) obey(now time.Time, budget uint64) {
 	fits := p.floor() <= budget
 	allowed := max(less(budget, p.outside()), p.heap.leastLimit(fits))
-	p.limitTo(allowed)
+	if fits || budget == p.options.max || !isSwapping() {
+		p.limitTo(allowed)
+	} else {
+		// No limit can stop the paging now. A tight one has the runtime mark without pause, which
+		// keeps every page in use, and the kernel then kills with swap still free.
+		p.limitTo(math.MaxInt64)
+	}
 
 	// The limit acts only as the program allocates, and its scavenger is slow.
 	over := p.heap.total > allowed+allowed/32

@@ -27,6 +27,11 @@ func status(name string) (uint64, bool) {
 	return value, err == nil
 }
 
+func isSwapping() bool {
+	swapped, _ := status("VmSwap")
+	return swapped > 0
+}
+
 // hasDescriptorsToSpare says whether files that the program drops may wait longer for the
 // collection that closes them. The table's size never falls, so it tells of peaks between polls.
 func hasDescriptorsToSpare() bool {
