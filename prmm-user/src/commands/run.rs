@@ -34,7 +34,7 @@ pub struct Flags {
     /// Its least budget, once every participant's live data fits
     #[arg(long, env = "PRMM_MIN", value_parser = parse_size, value_name = "SIZE")]
     min: Option<u64>,
-    /// Its greatest budget
+    /// Its greatest budget; above the limit, it also gives a JVM room for the limit to rise
     #[arg(long, env = "PRMM_MAX", value_parser = parse_size, value_name = "SIZE")]
     max: Option<u64>,
     /// The heap stops growing once collection is this share of run time [default: 4%]
