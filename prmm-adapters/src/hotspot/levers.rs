@@ -268,7 +268,9 @@ impl Levers {
     /// must start a cycle itself.
     pub fn collect_above_bytes(&self, decision: &Decision, sizes: &Sizes) -> Option<u64> {
         let is_left = self.collector.is_concurrent() && !self.levers.iter().any(Lever::is_size);
-        is_left.then(|| self.collector.settings(decision, sizes)[0].1)?
+        let soft = is_left.then(|| self.collector.settings(decision, sizes)[0].1)??;
+        // Under its stock maximum it would start its first cycles with 30% free.
+        Some(if soft.abs_diff(sizes.stock_max_bytes) <= 2 * MIB { soft / 10 * 7 } else { soft })
     }
 
     pub fn apply(&self, decision: &Decision, sizes: &Sizes, structs: &Structs) {
