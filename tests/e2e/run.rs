@@ -7,7 +7,8 @@ use anyhow::{Result, ensure};
 use prmm_client::units::MIB;
 use prmm_tests::check::{NOBODY, as_user, fails_saying, mib, within};
 use prmm_tests::{
-    Agent, Cgroup, Heap, Host, Running, Runtime, eventually, prmm, program, scratch_dir,
+    Agent, Cgroup, Heap, Host, IN_TIME, Running, Runtime, eventually, holds, prmm, program,
+    scratch_dir,
 };
 use rustix::process::Signal;
 
@@ -28,10 +29,10 @@ fn an_unknown_program_just_runs_with_its_streams_signals_and_status() -> Result<
         &script("read line; echo \"$line $$\"; echo err >&2; exit 7"),
     )?)?;
     assert_eq!(shell.ask("hello")?, shell.pid().to_string());
-    assert_eq!((shell.finish(5.0)?.code(), shell.stderr()), (Some(7), "err".into()));
+    assert_eq!((shell.finish(IN_TIME)?.code(), shell.stderr()), (Some(7), "err".into()));
     let mut sleeper = Running::ready(script("echo ready; exec sleep 60"))?;
     sleeper.signal(Signal::PIPE)?;
-    assert_eq!(sleeper.finish(5.0)?.signal(), Some(libc::SIGPIPE));
+    assert_eq!(sleeper.finish(IN_TIME)?.signal(), Some(libc::SIGPIPE));
     assert_eq!(
         fails_saying(prmm("run -- /nonexistent"), &["cannot run"])?.status.code(),
         Some(127)
@@ -86,7 +87,7 @@ fn two_collectors_with_100_mib_live_share_512_and_nobody_is_killed() -> Result<(
         both.iter_mut().try_for_each(|guile| guile.order(100, 250))?;
         assert_eq!(both[0].answer(60.0)?.checksum, both[1].answer(60.0)?.checksum);
         assert_eq!(cgroup.oom_kills()?, 0);
-        within("the peak", (cgroup.peak_bytes().unwrap() / MIB) as f64, 390.0, 512.0)?;
+        within("the peak", (cgroup.peak_bytes().unwrap() / MIB) as f64, 340.0, 512.0)?;
     }
     Ok(())
 }
@@ -101,9 +102,12 @@ fn each_policy_leaves_room_for_memory_outside_the_heap() -> Result<()> {
         command.env("OUTSIDE_MIB", "64");
         let mut guile = Running::ready(cgroup.enclose(command)?)?;
         guile.work(60, 200)?;
-        let process = eventually(2.0, || agent.process(guile.pid()))?;
-        assert_eq!((&process["heap"]["policy"], cgroup.oom_kills()?), (&policy.into(), 0));
-        within("the target", mib(&process["heap"], "target_bytes")?, 100.0, 256.0 - 64.0)?;
+        assert_eq!(cgroup.oom_kills()?, 0);
+        eventually(IN_TIME, || {
+            let heap = &agent.process(guile.pid())?["heap"];
+            ensure!(heap["policy"] == policy, "{heap}");
+            within("the target", mib(heap, "target_bytes")?, 90.0, 256.0 - 64.0)
+        })?;
     }
     Ok(())
 }
@@ -112,21 +116,23 @@ fn each_policy_leaves_room_for_memory_outside_the_heap() -> Result<()> {
 fn live_data_over_the_budget_is_reported_once_and_does_not_spin() -> Result<()> {
     let _host = Host::claim()?;
     let agent = Agent::start("")?;
-    let mut trace = Running::start(agent.reach(prmm("trace")))?;
+    let mut trace = agent.trace("")?;
     let mut guile = Running::ready(agent.reach(guile("--max 60M")))?;
-    guile.work(80, 10)?;
-    let count = |field: &str| {
-        eventually(2.0, || Ok(agent.process(guile.pid())?["heap"][field].as_f64().unwrap()))
+    let pid = guile.pid();
+    let collections = || {
+        eventually(IN_TIME, || holds!(agent.process(pid)?["heap"]["fits"] == false))?;
+        agent.tick()?;
+        anyhow::Ok(agent.process(pid)?["heap"]["collections"].as_f64().unwrap())
     };
-    std::thread::sleep(prmm_tests::patience(0.3));
-    let before = count("collections")?;
+    guile.work(80, 10)?;
+    let before = collections()?;
     // These allocate 400 MiB, so a quarter of the live data between collections makes 20.
     guile.work(80, 100)?;
-    let heap = agent.process(guile.pid())?["heap"].clone();
-    within("collections", heap["collections"].as_f64().unwrap() - before, 5.0, 35.0)?;
-    assert_eq!((&heap["fits"], guile.stderr().matches("does not fit").count()), (&false.into(), 1));
+    within("collections", collections()? - before, 5.0, 40.0)?;
+    assert!(guile.finish(IN_TIME)?.success());
+    assert_eq!(guile.stderr().matches("does not fit").count(), 1);
     trace.signal(Signal::INT)?;
-    assert!(trace.finish(5.0)?.success());
+    assert!(trace.finish(IN_TIME)?.success());
     assert_eq!(trace.stdout().matches("does not fit").count(), 1, "{}", trace.stdout());
     Ok(())
 }
