@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use prmm_client::options::DOES_NOT_FIT;
-use prmm_client::units::show_size;
+use prmm_client::units::{MIB, show_size};
 use prmm_client::{Client, Options};
 use rustix::process::{Resource, getrlimit};
 
@@ -47,6 +47,10 @@ pub fn brought_down(option: &str, from_bytes: u64, to_bytes: u64) {
 pub fn launched() -> Result<(), String> {
     let options = Options::from_env("").map_err(|error| error.to_string())?;
     IS_QUIET.store(!options.log.verbose, Relaxed);
+    // Making the whiteboard's file would raise `SIGXFSZ`.
+    if getrlimit(Resource::Fsize).current.is_some_and(|bytes| bytes < MIB) {
+        return Err("the size of its files is limited".into());
+    }
     // A thread and its allocator's arena take 66 MiB of addresses, and a larger heap far more.
     match [Resource::As, Resource::Data].map(|resource| getrlimit(resource).current) {
         [None, None] => Ok(()),

@@ -38,6 +38,9 @@ pub struct Budget {
     pub bytes: u64,
     /// The least that it can run in.
     pub floor_bytes: u64,
+    /// The part of its RSS that is charged elsewhere, such as libraries, and that no budget has room
+    /// for. It comes on top of `bytes`, and is no part of the floor.
+    pub uncharged_bytes: u64,
 }
 
 impl Budget {
@@ -114,7 +117,9 @@ impl Divider {
                     .map_or(due, |&last| last.max(claim.workable_bytes).min(due));
                 let bytes = due.min(from + (((due - from) as f64 * rise) as u64).max(MIB));
                 self.budgets.insert(member.id, bytes);
-                Budget { bytes, floor_bytes: claim.floor_bytes }
+                let uncharged_bytes = member.uncharged_bytes(limits);
+                let floor_bytes = claim.floor_bytes.saturating_sub(uncharged_bytes);
+                Budget { bytes, floor_bytes, uncharged_bytes }
             })
             .collect();
         Division { budgets, outlooks }
@@ -122,6 +127,14 @@ impl Divider {
 }
 
 impl Member<'_> {
+    /// What capping its available memory at the limit has left out.
+    fn uncharged_bytes(&self, limits: &[Limit]) -> u64 {
+        let over = || self.chain.limits.iter().map(|&index| &limits[index]);
+        let capped = |limit: &Limit| limit.available_bytes(self.rss_bytes);
+        let whole = over().map(|limit| capped(limit) + limit.uncharged_bytes(self.rss_bytes)).min();
+        whole.zip(over().map(capped).min()).map_or(0, |(whole, capped)| whole - capped)
+    }
+
     /// The report, held to what the process's measured size makes credible.
     fn claim(&self) -> Claim {
         let report = self.report;
@@ -146,5 +159,30 @@ impl Member<'_> {
             share: (live.max(MIB) as f64 * pace.clamp(1e-4, 100.0)).sqrt()
                 * weight.clamp(*WEIGHTS.start(), *WEIGHTS.end()),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn pages_that_are_charged_elsewhere_come_on_top_of_the_budget_and_off_the_floor() {
+        let limit = |limit: u64, used: u64| Limit {
+            id: limit,
+            limit_bytes: limit * MIB,
+            used_bytes: used * MIB,
+            ..Limit::default()
+        };
+        let chain = Chain { limits: vec![1, 0], swap_free_bytes: u64::MAX };
+        let report = Report { floor_bytes: (110 * MIB).into(), ..Report::default() };
+        let member =
+            Member { id: 1, chain: &chain, rss_bytes: 110 * MIB, swap_bytes: 0, report: &report };
+        let shown = |charged_mib| {
+            let limits = [limit(8000, 1000), limit(100, charged_mib)];
+            let budget = Divider::default().divide(Duration::ZERO, &limits, &[member]).budgets[0];
+            (budget.bytes / MIB, budget.uncharged_bytes / MIB, budget.fits())
+        };
+        assert_eq!([shown(70), shown(99)], [(96, 40, true), (96, 11, false)]);
     }
 }

@@ -64,9 +64,7 @@ impl Load {
             (false, true) => seen,
             (false, false) => seen.min(spare * SWAPPABLE_GROWTH_SHARE),
         };
-        // Pages that are charged elsewhere leave as much free here that no budget includes.
-        let already_free = limit.uncharged_bytes(self.rss_bytes) as f64;
-        let reserve = (for_growth + growth.missed_cache_bytes - already_free).min(spare) as u64;
+        let reserve = (for_growth + growth.missed_cache_bytes).min(spare) as u64;
         let stretched_bytes = limit.available_bytes(self.rss_bytes + limit.reused_cache_bytes);
         (Pool { bytes: available - reserve, stretched_bytes }, reserve)
     }

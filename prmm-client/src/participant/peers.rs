@@ -96,10 +96,15 @@ impl Peers {
         Ok(Advice {
             available_bytes: available.into(),
             budget_bytes: budget.bytes.into(),
-            pressure: Pressure::of(throttled, usage.rss_bytes, budget.bytes) as u64,
+            pressure: Pressure::of(
+                throttled,
+                usage.rss_bytes,
+                budget.bytes + budget.uncharged_bytes,
+            ) as u64,
             does_not_fit: (!budget.fits()).into(),
             swap_free_bytes: chain.swap_free_bytes.into(),
             ..Advice::default()
-        })
+        }
+        .with_uncharged_bytes(budget.uncharged_bytes.into()))
     }
 }

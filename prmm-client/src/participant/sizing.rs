@@ -9,8 +9,7 @@ use crate::units::MIB;
 
 impl Participant {
     pub(super) fn situation(&self) -> Option<Situation> {
-        let budget_bytes =
-            self.advice.budget_bytes.get()?.min(self.max_bytes().unwrap_or(u64::MAX));
+        let budget_bytes = self.budget_bytes()?;
         Some(Situation {
             budget_bytes,
             slack_bytes: self.slack_bytes(budget_bytes),
@@ -26,12 +25,23 @@ impl Participant {
         })
     }
 
+    fn uncharged_bytes(&self) -> u64 {
+        self.advice.uncharged_bytes().get().unwrap_or(0)
+    }
+
+    /// In terms of RSS, which counts pages that are charged elsewhere too.
+    fn budget_bytes(&self) -> Option<u64> {
+        let bytes = self.advice.budget_bytes.get()?.saturating_add(self.uncharged_bytes());
+        Some(bytes.min(self.max_bytes().unwrap_or(u64::MAX)))
+    }
+
     pub(super) fn is_called(&self) -> bool {
         self.self_called || self.attention() != self.report.attended
     }
 
     fn free_bytes(&self) -> u64 {
-        self.advice.available_bytes.get().unwrap_or(0).saturating_sub(self.size_bytes())
+        let available = self.advice.available_bytes.get().unwrap_or(0);
+        available.saturating_add(self.uncharged_bytes()).saturating_sub(self.size_bytes())
     }
 
     /// A first read of a file and a trim by malloc look like pressure too. They are not, while
@@ -114,11 +124,8 @@ impl Participant {
 
     /// How soon the process could reach its budget, if it is under it.
     pub(super) fn time_to_budget(&self) -> Duration {
-        let left = self
-            .advice
-            .budget_bytes
-            .get()
-            .map_or(u64::MAX, |bytes| bytes.saturating_sub(self.size_bytes()));
+        let left =
+            self.budget_bytes().map_or(u64::MAX, |bytes| bytes.saturating_sub(self.size_bytes()));
         Duration::from_secs_f64(left as f64 / FRESH_BYTES_PER_SECOND)
     }
 

@@ -101,8 +101,21 @@ pub struct Advice {
     pub does_not_fit: u64,
     /// The swap that the process could still use.
     pub swap_free_bytes: Figure,
-    /// Zero.
+    /// [`Advice::uncharged_bytes`], and then zero.
     pub reserved: [u64; 8],
+}
+
+impl Advice {
+    /// The part of the process's RSS that is charged elsewhere, and so comes on top of its budget.
+    pub fn uncharged_bytes(&self) -> Figure {
+        Figure(self.reserved[0])
+    }
+
+    /// The same advice, with that set.
+    pub fn with_uncharged_bytes(mut self, bytes: Figure) -> Self {
+        self.reserved[0] = bytes.0;
+        self
+    }
 }
 
 /// What a participant says about itself. The agent trusts none of it.

@@ -103,6 +103,8 @@ fn unpack(base: &Path, uid: u32) -> Result<PathBuf> {
 /// Writes those of the files that `dir` lacks.
 pub fn write(dir: &Path) -> Result<()> {
     for (name, bytes) in files().filter(|(name, bytes)| !holds(&dir.join(name), bytes)) {
+        let most_bytes = rustix::process::getrlimit(rustix::process::Resource::Fsize).current;
+        ensure!(most_bytes.is_none_or(|most| most >= bytes.len() as u64), "`ulimit -f` is too low");
         // Others may be loading the file, or unpacking it too, so it appears whole or not at all.
         let mut partial = tempfile::NamedTempFile::new_in(dir)?;
         std::io::Write::write_all(&mut partial, bytes)?;

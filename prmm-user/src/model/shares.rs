@@ -140,6 +140,7 @@ fn budget_participants(
     for (process, budget) in participants.zip(division.budgets) {
         process.subject.share.budget_bytes = Some(budget.bytes);
         process.subject.share.floor_bytes = Some(budget.floor_bytes);
+        process.subject.share.uncharged_bytes = budget.uncharged_bytes;
     }
     division.outlooks
 }
@@ -195,7 +196,8 @@ fn judge(at: Duration, limits: &[Limit], domains: &mut [&mut Domain], process: &
     });
     let throttled = process.chain.limits.iter().any(|&place| domains[place].throttling.is_on(at));
     let allowed =
-        share.budget_bytes.filter(|_| reading.report.is_some()).unwrap_or(available_bytes);
+        share.budget_bytes.filter(|_| reading.report.is_some()).unwrap_or(available_bytes)
+            + share.uncharged_bytes;
     let pressure =
         prmm_client::pressure::Pressure::of(throttled || lost >= LOSING_TIME, held_bytes, allowed)
             .into();

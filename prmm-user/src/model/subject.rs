@@ -23,6 +23,8 @@ pub struct Share {
     pub budget_bytes: Option<u64>,
     /// For a participant.
     pub floor_bytes: Option<u64>,
+    /// For a participant, what comes on top of its budget.
+    pub uncharged_bytes: u64,
     pub pressure: Pressure,
     /// What the budget followed from, for explaining a change in it.
     pub causes: Causes,
@@ -162,6 +164,7 @@ impl Subject {
             swap_free_bytes: self.reading.bounds.swap_free_bytes().into(),
             ..Advice::default()
         }
+        .with_uncharged_bytes(self.share.uncharged_bytes.into())
     }
 
     pub fn snapshot(&self, at: Duration, machine: &StallRates) -> snapshot::Process {

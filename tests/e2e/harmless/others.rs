@@ -23,6 +23,11 @@ fn a_short_guile_script_keeps_its_stock_size() -> Result<()> {
 }
 
 #[test]
+fn a_limit_on_the_size_of_files_raises_no_signal() -> Result<()> {
+    under(512, "ulimit -f 0; guile -c '(display 7)'").is_same("7")
+}
+
+#[test]
 fn monos_bound_holds() -> Result<()> {
     let script = r#"work() { echo "work $1 1" | mono --gc-params=max-heap-size=60m "$BUILT/Store.exe"; }
         work 5 | cut -d' ' -f1,2; work 150 >/dev/null 2>&1 || echo refused"#;
