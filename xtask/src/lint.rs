@@ -83,7 +83,7 @@ fn erlang() -> Result<()> {
                 {more, _} -> []
             end
         end,
-        case erl_lint:exprs(Read(binary_to_list(Text), 1), []) of
+        case erl_lint:exprs(Read(binary_to_list(Text), 1), [{'Folder', ""}]) of
             {ok, []} -> halt(0);
             Faults -> io:format("~p~n", [Faults]), halt(1)
         end."#;

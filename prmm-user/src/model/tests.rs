@@ -129,15 +129,18 @@ fn a_participant_that_goes_idle_loses_its_share() {
 }
 
 #[test]
-fn library_pages_that_are_charged_elsewhere_count_towards_the_reserve() {
-    for (uncharged_mib, budget_mib) in [(0, 426), (30, 456), (90, 501)] {
+fn library_pages_that_are_charged_elsewhere_come_on_top_of_the_budget() {
+    for uncharged_mib in [0, 30, 90] {
         let mut scene = Scene::new();
         scene.add(200, Some(100));
         scene.tick.processes[0].bounds = Bounds::Known { limits: vec![7, 0], swap_free_bytes: 0 };
         scene.tick.processes[0].report.as_mut().unwrap().shrink_ns = 375_000_000.into();
         scene.tick.limits[1].used_bytes -= uncharged_mib * MIB;
         scene.run(1);
-        assert_eq!(scene.process(0).budget_bytes.unwrap() / MIB, budget_mib);
+        let advice = scene.model.advice(0).unwrap();
+        let mib =
+            [advice.budget_bytes, advice.uncharged_bytes()].map(|bytes| bytes.get().unwrap() / MIB);
+        assert_eq!(mib, [426, uncharged_mib]);
     }
 }
 
