@@ -57,9 +57,11 @@ pub struct Heap {
     pub is_costly: bool,
     /// By how much it has lately, in seconds.
     excess_seconds: f64,
-    /// What was outside the heap after the last whole-heap collection. What has come since may be
+    /// The least that has been outside the heap since the last whole-heap collection. The rest may be
     /// buffers that only a collection frees.
     pub surely_outside_bytes: Option<u64>,
+    /// Whether the runtime itself says what is outside the heap.
+    knows_outside: bool,
     pub whole_collections: u64,
     pub collecting: Duration,
     /// The length of the last forced collection.
@@ -116,6 +118,7 @@ impl Heap {
         self.excess_seconds = (self.excess_seconds - gc_share * between.as_secs_f64()).max(0.0)
             + collection.duration.as_secs_f64();
         self.is_costly |= self.excess_seconds > gc_share * GRACE.as_secs_f64() + self.mean_pause;
+        self.knows_outside = collection.outside_bytes.is_some();
         self.live_bytes = Some(collection.live_bytes);
         self.collecting = self.collecting.saturating_add(collection.duration);
         if collection.nursery_bytes.is_none() {
@@ -153,6 +156,13 @@ impl Heap {
         let kept =
             self.outside_bytes as f64 * 0.5f64.powf(passed.div_duration_f64(OUTSIDE_HALF_LIFE));
         self.outside_bytes = size_bytes.saturating_sub(heap).max(kept as u64);
+    }
+
+    /// Notes the process's size. Buffers are freed a little after the collection that found them dead.
+    pub fn observe(&mut self, size_bytes: u64) {
+        if let Some(least) = self.surely_outside_bytes.as_mut().filter(|_| !self.knows_outside) {
+            *least = size_bytes.saturating_sub(self.bytes).min(*least);
+        }
     }
 
     /// How long a forced collection would take. It does more than the collector's own, which may not

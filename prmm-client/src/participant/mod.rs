@@ -174,6 +174,7 @@ impl Participant {
         }
         self.usage = usage;
         self.forcing.observe(self.size_bytes());
+        self.heap.observe(self.size_bytes());
         if !self.heap.is_costly {
             self.own_size_bytes = self.size_bytes();
         }

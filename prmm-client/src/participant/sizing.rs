@@ -7,9 +7,12 @@ use crate::heap::{FRESH_BYTES_PER_SECOND, Heap};
 use crate::policy::{PolicyKind, Situation};
 use crate::units::MIB;
 
+/// What can be touched in the 50 ms or so from one check to the end of a short collection.
+const MOST_HEADWAY_BYTES: u64 = 48 * MIB;
+
 impl Participant {
     pub(super) fn situation(&self) -> Option<Situation> {
-        let budget_bytes = self.budget_bytes()?;
+        let budget_bytes = self.budget_bytes()?.saturating_sub(self.headway_bytes());
         Some(Situation {
             budget_bytes,
             slack_bytes: self.slack_bytes(budget_bytes),
@@ -27,6 +30,16 @@ impl Participant {
 
     fn uncharged_bytes(&self) -> u64 {
         self.advice.uncharged_bytes().get().unwrap_or(0)
+    }
+
+    /// No lever holds memory outside the heap, and a collection takes a moment to free any. So what
+    /// has come there since the last is expected twice over, up to what could in that moment.
+    fn headway_bytes(&self) -> u64 {
+        let known =
+            self.heap.surely_outside_bytes.map(|bytes| bytes.saturating_add(self.heap.bytes));
+        known.map_or(0, |bytes| {
+            (2 * self.size_bytes().saturating_sub(bytes)).min(MOST_HEADWAY_BYTES)
+        })
     }
 
     /// In terms of RSS, which counts pages that are charged elsewhere too.
