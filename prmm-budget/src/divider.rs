@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use prmm_common::whiteboard::Report;
+use prmm_common::whiteboard::{Advice, Report};
 
 use crate::MIB;
 use crate::division::{Claim, Pool, divide};
@@ -41,12 +41,28 @@ pub struct Budget {
     /// The part of its RSS that is charged elsewhere, such as libraries, and that no budget has room
     /// for. It comes on top of `bytes`, and is no part of the floor.
     pub uncharged_bytes: u64,
+    /// What it could have if nobody else grew.
+    pub available_bytes: u64,
+    /// What it could hold and still give back in time, as its neighbours grow.
+    pub safe_bytes: u64,
 }
 
 impl Budget {
     /// Whether the budget covers the floor.
     pub fn fits(&self) -> bool {
         self.bytes >= self.floor_bytes
+    }
+
+    /// What the participant is told of it.
+    pub fn advice(&self) -> Advice {
+        Advice {
+            available_bytes: self.available_bytes.into(),
+            budget_bytes: self.bytes.into(),
+            does_not_fit: (!self.fits()).into(),
+            ..Advice::default()
+        }
+        .with_uncharged_bytes(self.uncharged_bytes.into())
+        .with_safe_bytes(self.safe_bytes.into())
     }
 }
 
@@ -66,6 +82,8 @@ pub struct Outlook {
     pub growth_bytes_per_second: u64,
     /// What is kept back for that growth, or in case it starts.
     pub reserve_bytes: u64,
+    /// The part of that which no participant may take even for a while.
+    pub needed_bytes: u64,
 }
 
 /// Divides memory again and again, remembering how neighbours grow and what it gave last.
@@ -93,17 +111,10 @@ impl Divider {
                 if let Some(growth) = known.as_mut().filter(|_| load.joined_bytes > 0) {
                     growth.discount(load.joined_bytes);
                 }
-                let mut growth = known.unwrap_or(Growth::new(at, others, limit));
-                growth.update(at, others, limit);
+                let mut growth = known.unwrap_or(Growth::new(at, others, load.rss_bytes, limit));
+                growth.update(at, others, load.rss_bytes, limit);
                 self.growth.insert(limit.id, growth);
-                let (pool, reserve_bytes) = load.pool(limit, &growth);
-                (
-                    pool,
-                    Outlook {
-                        growth_bytes_per_second: growth.bytes_per_second as u64,
-                        reserve_bytes,
-                    },
-                )
+                load.pool(limit, &growth)
             })
             .unzip();
 
@@ -119,7 +130,19 @@ impl Divider {
                 self.budgets.insert(member.id, bytes);
                 let uncharged_bytes = member.uncharged_bytes(limits);
                 let floor_bytes = claim.floor_bytes.saturating_sub(uncharged_bytes);
-                Budget { bytes, floor_bytes, uncharged_bytes }
+                let least = |kept: &dyn Fn(usize) -> u64| {
+                    let available = |&at: &usize| {
+                        limits[at].available_bytes(member.rss_bytes).saturating_sub(kept(at))
+                    };
+                    member.chain.limits.iter().map(available).min().unwrap_or(0)
+                };
+                Budget {
+                    bytes,
+                    floor_bytes,
+                    uncharged_bytes,
+                    available_bytes: least(&|_| 0),
+                    safe_bytes: least(&|at| outlooks[at].needed_bytes),
+                }
             })
             .collect();
         Division { budgets, outlooks }

@@ -15,7 +15,12 @@ const PEAK_HALF_LIFE: Duration = Duration::from_secs(20);
 #[derive(Clone, Copy, Debug)]
 pub struct Growth {
     at: Duration,
-    bytes: u64,
+    /// The last three readings, the newest last.
+    readings: [u64; 3],
+    /// The time between the last two.
+    span: Duration,
+    /// What the participants held at the last.
+    participants_bytes: u64,
     pub bytes_per_second: f64,
     /// How far they are under their recent peak.
     pub absent_bytes: f64,
@@ -25,11 +30,21 @@ pub struct Growth {
     pub missed_cache_bytes: f64,
 }
 
+/// What they hold is the use less the participants' sizes, which are read at other moments. So a
+/// heap that moves shows as a spike or a dip, and a rise that it could explain counts only once the
+/// next reading bears it out.
+fn median(mut readings: [u64; 3]) -> u64 {
+    readings.sort_unstable();
+    readings[1]
+}
+
 impl Growth {
-    pub fn new(at: Duration, bytes: u64, limit: &Limit) -> Self {
+    pub fn new(at: Duration, bytes: u64, participants_bytes: u64, limit: &Limit) -> Self {
         Self {
             at,
-            bytes,
+            readings: [bytes; 3],
+            span: SHORTEST_SPAN,
+            participants_bytes,
             bytes_per_second: 0.0,
             absent_bytes: 0.0,
             refaulted_bytes: limit.refaulted_bytes,
@@ -40,28 +55,66 @@ impl Growth {
     /// Processes that hold `bytes` have joined. Their start was no neighbour's growth, and their
     /// joining is no neighbour's leaving.
     pub fn discount(&mut self, bytes: u64) {
-        self.bytes = self.bytes.saturating_sub(bytes);
+        self.readings = self.readings.map(|reading| reading.saturating_sub(bytes));
         self.bytes_per_second = 0.0;
     }
 
-    /// Takes what they hold now.
-    pub fn update(&mut self, at: Duration, bytes: u64, limit: &Limit) {
+    /// Takes what they hold now, and what the participants do.
+    pub fn update(&mut self, at: Duration, bytes: u64, participants_bytes: u64, limit: &Limit) {
         let span = at.saturating_sub(self.at);
         if span < SHORTEST_SPAN {
             return;
         }
         let faded = |value: f64, half_life| value * 0.5f64.powf(span.div_duration_f64(half_life));
-        let rise = bytes as f64 - self.bytes as f64;
+        let readings = [self.readings[1], self.readings[2], bytes];
+        let rise = median(readings) as f64 - median(self.readings) as f64;
+        // The median of a rise is the reading before the last.
+        let borne_out = rise / self.span.as_secs_f64();
+        let doubt =
+            participants_bytes.abs_diff(self.participants_bytes) + limit.reserve_bytes() / 2;
+        let sure = bytes.saturating_sub(self.readings[1].max(self.readings[2]) + doubt);
         let missed = faded(self.missed_cache_bytes, PEAK_HALF_LIFE)
             + limit.refaulted_bytes.saturating_sub(self.refaulted_bytes) as f64;
         *self = Self {
             at,
-            bytes,
-            bytes_per_second: (rise / span.as_secs_f64())
+            readings,
+            span,
+            participants_bytes,
+            bytes_per_second: borne_out
+                .max(sure as f64 / span.as_secs_f64())
                 .max(faded(self.bytes_per_second, RATE_HALF_LIFE)),
             absent_bytes: (faded(self.absent_bytes, PEAK_HALF_LIFE) - rise).max(0.0),
             refaulted_bytes: limit.refaulted_bytes,
             missed_cache_bytes: missed.min(limit.unused_bytes as f64),
         };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::MIB;
+
+    /// The rate after each reading of the neighbours and the participants, in MiB, 100 ms apart.
+    fn rates<const N: usize>(readings: [(u64, u64); N]) -> [u64; N] {
+        let (limit, mut at) = (Limit::default(), Duration::ZERO);
+        let mut growth = Growth::new(at, 100 * MIB, 300 * MIB, &limit);
+        readings.map(|(others, participants)| {
+            at += Duration::from_millis(100);
+            growth.update(at, others * MIB, participants * MIB, &limit);
+            (growth.bytes_per_second / MIB as f64).round() as u64
+        })
+    }
+
+    #[test]
+    fn a_heap_that_moves_between_two_readings_is_no_neighbour() {
+        assert_eq!(rates([(130, 350), (100, 400), (100, 400), (100, 400)]), [0; 4]);
+        assert_eq!(rates([(20, 300), (100, 200), (100, 200), (100, 200)]), [0; 4]);
+    }
+
+    #[test]
+    fn a_neighbour_is_believed_at_once_beside_still_heaps_and_a_reading_later_beside_moving_ones() {
+        assert_eq!(rates([(120, 300), (140, 300), (160, 300)]), [180, 200, 200]);
+        assert_eq!(rates([(120, 250), (140, 200), (160, 150)]), [0, 200, 200]);
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::MIB;
 use crate::growth::Growth;
 use crate::limit::Limit;
-use crate::{Claim, Member, Pool};
+use crate::{Claim, Member, Outlook, Pool};
 
 /// For a runtime that has not said how long it takes to shrink.
 const DEFAULT_SHRINK: Duration = Duration::from_millis(500);
@@ -47,25 +47,33 @@ impl Load {
         self.lacks_swap |= member.chain.swap_free_bytes < UNSEEN_GROWTH_BYTES_PER_SECOND as u64;
     }
 
-    /// The pool, and the growth reserve that was kept out of it.
-    pub fn pool(&self, limit: &Limit, growth: &Growth) -> (Pool, u64) {
+    /// The pool, and what was kept out of it.
+    pub fn pool(&self, limit: &Limit, growth: &Growth) -> (Pool, Outlook) {
         let available = limit.available_bytes(self.rss_bytes);
         let spare = available.saturating_sub(self.floor_bytes) as f64;
         let seconds = self.shrink.as_secs_f64();
         let affordable = (spare - ROOMY * self.floor_bytes as f64).max(spare * UNSEEN_GROWTH_SHARE);
         // A neighbour that may never come must cost no pause that a heap would not have had anyway.
         let granted = available.saturating_sub(self.stock_bytes) as f64;
-        let unseen = (UNSEEN_GROWTH_BYTES_PER_SECOND * seconds).min(affordable).min(granted);
+        let unseen = (UNSEEN_GROWTH_BYTES_PER_SECOND * seconds).min(granted);
+        // The limit's own reserve covers what late accounting shows as growth.
+        let seen = (growth.bytes_per_second * seconds - limit.reserve_bytes() as f64).max(0.0);
         let is_slow = self.shrink >= SLOW_SHRINK;
-        let expected = if is_slow { growth.absent_bytes } else { 0.0 };
-        let seen = (growth.bytes_per_second * seconds).max(expected);
-        let for_growth = match (self.lacks_swap, is_slow) {
-            (true, _) => seen.max(unseen),
-            (false, true) => seen,
-            (false, false) => seen.min(spare * SWAPPABLE_GROWTH_SHARE),
+        let (needed, margin) = match (self.lacks_swap, is_slow) {
+            (lacks_swap, true) => {
+                (seen.max(growth.absent_bytes), if lacks_swap { unseen } else { 0.0 })
+            }
+            (true, false) => (seen, unseen),
+            (false, false) => (seen.min(spare * SWAPPABLE_GROWTH_SHARE), 0.0),
         };
-        let reserve = (for_growth + growth.missed_cache_bytes).min(spare) as u64;
+        let margin = margin.max(2.0 * seen).min(affordable);
+        let [reserve_bytes, needed_bytes] = [margin, margin / 2.0]
+            .map(|margin| (needed.max(margin) + growth.missed_cache_bytes).min(spare) as u64);
         let stretched_bytes = limit.available_bytes(self.rss_bytes + limit.reused_cache_bytes);
-        (Pool { bytes: available - reserve, stretched_bytes }, reserve)
+        let growth_bytes_per_second = growth.bytes_per_second as u64;
+        (
+            Pool { bytes: available - reserve_bytes, stretched_bytes },
+            Outlook { growth_bytes_per_second, reserve_bytes, needed_bytes },
+        )
     }
 }

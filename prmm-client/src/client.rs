@@ -10,7 +10,7 @@ use prmm_common::whiteboard::Advice;
 use crate::heap::Collection;
 use crate::options::{OptionError, Options};
 use crate::pacing::{Quantum, Step};
-use crate::participant::{Decision, Participant};
+use crate::participant::{Decision, Participant, Process};
 use crate::{clock, float_traps};
 
 /// How long [`Client::check`] repeats its last answer. It is a tick of the coarse clock.
@@ -175,7 +175,7 @@ impl Client {
         let [heap_bytes, ceiling_bytes] =
             self.sizes.each_ref().map(|size| Some(size.load(Relaxed)).filter(|&bytes| bytes != 0));
         let keep_own_size = self.keeps_own_size.load(Relaxed);
-        Decision { heap_bytes, ceiling_bytes, keep_own_size, collect: None }
+        Decision { heap_bytes, ceiling_bytes, keep_own_size, ..Decision::default() }
     }
 
     fn decide(&self, call: impl FnOnce(&mut Participant, Duration) -> Decision) -> Decision {
@@ -226,8 +226,8 @@ impl Client {
 }
 
 fn incarnate(options: &Options) -> *mut Incarnation {
-    let participant =
-        Mutex::new(float_traps::suspended(|| Participant::new(options.clone(), clock::now())));
+    let new = || Participant::new(options.clone(), Process::new(options), clock::now());
+    let participant = Mutex::new(float_traps::suspended(new));
     Box::into_raw(Box::new(Incarnation {
         forks: FORKS.load(Relaxed),
         participant,

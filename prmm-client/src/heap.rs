@@ -43,6 +43,11 @@ const GRACE: Duration = Duration::from_secs(2);
 /// The live data that a forced collection gets through: about what G1, V8 and libgc do on two cores.
 const FORCED_BYTES_PER_SECOND: f64 = (400 * MIB) as f64;
 
+/// The free space that pays however cheap collections are.
+pub fn least_paying_bytes(live_bytes: u64) -> u64 {
+    LEAST_PAYING_BYTES.max(live_bytes / 2)
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct Heap {
     pub bytes: u64,
@@ -50,6 +55,8 @@ pub struct Heap {
     pub live_bytes: Option<u64>,
     /// In use after the last whole-heap collection.
     pub surely_live_bytes: Option<u64>,
+    /// The same, but it does not follow a fall of under an eighth, so that budgets do not either.
+    pub steady_live_bytes: Option<u64>,
     pub outside_bytes: u64,
     /// The free space beyond which more does not pay.
     pub paying_bytes: u64,
@@ -69,6 +76,8 @@ pub struct Heap {
     mean_allocated: f64,
     /// What nursery collections add to the old generation. It falls below 0 as survivors die.
     mean_promoted: f64,
+    /// The bytes and the seconds of the nursery collections that were mostly copying.
+    copied: (f64, f64),
     mean_running: f64,
     mean_pause: f64,
     collected_at: Duration,
@@ -114,6 +123,10 @@ impl Heap {
         if let (Some(_), Some(last)) = (collection.nursery_bytes, self.live_bytes) {
             let promoted = collection.live_bytes as f64 - last as f64;
             self.mean_promoted += PROMOTION_SMOOTHING * (promoted - self.mean_promoted);
+            if promoted > allocated as f64 / 2.0 {
+                self.copied.0 += promoted;
+                self.copied.1 += collection.duration.as_secs_f64();
+            }
         }
         self.excess_seconds = (self.excess_seconds - gc_share * between.as_secs_f64()).max(0.0)
             + collection.duration.as_secs_f64();
@@ -124,6 +137,9 @@ impl Heap {
         if collection.nursery_bytes.is_none() {
             self.whole_collections += 1;
             self.surely_live_bytes = Some(collection.live_bytes);
+            let is_noise = |&held: &u64| (held - held / 8..held).contains(&collection.live_bytes);
+            self.steady_live_bytes =
+                self.steady_live_bytes.filter(is_noise).or(self.surely_live_bytes);
         }
         // A collection costs about the same however much is free, so the free space that makes it
         // `gc_share` of run time is what the program allocates while it runs for the rest.
@@ -133,7 +149,13 @@ impl Heap {
         // on them than it has so far spent on collecting.
         let repaid = self.collecting.as_secs_f64() * FRESH_BYTES_PER_SECOND;
         self.paying_bytes =
-            (pays.min(repaid) as u64).max(LEAST_PAYING_BYTES).max(collection.live_bytes / 2);
+            (pays.min(repaid) as u64).max(least_paying_bytes(collection.live_bytes));
+    }
+
+    /// What a whole-heap collection would leave. What nursery collections add is mostly garbage.
+    pub fn likely_live_bytes(&self) -> u64 {
+        let occupied = self.live_bytes.unwrap_or(0);
+        self.surely_live_bytes.map_or(occupied, |surely| surely.min(occupied))
     }
 
     /// What a collection costs. A nursery's pause is short, but what it promotes brings on the
@@ -144,31 +166,46 @@ impl Heap {
     }
 
     fn marking_seconds(&self) -> f64 {
-        self.live_bytes.unwrap_or(0) as f64 / FORCED_BYTES_PER_SECOND
+        self.likely_live_bytes() as f64 / FORCED_BYTES_PER_SECOND
     }
 
-    /// Estimates the memory outside the heap from the process's size. RSS may lag a shrinking heap
-    /// by `lag`, and the difference is not memory outside it.
-    pub fn estimate_outside(&mut self, now: Duration, size_bytes: u64, lag: Duration) {
-        self.shrunk_from.retain(|&(at, _)| at + lag > now);
+    /// What of the process's size cannot be the heap's, even if RSS still lags its shrinking.
+    fn beside_bytes(&self, size_bytes: u64) -> u64 {
         let heap = self.shrunk_from.front().map_or(self.bytes, |&(_, from)| from.max(self.bytes));
+        size_bytes.saturating_sub(heap)
+    }
+
+    /// What has come outside the heap since the last whole-heap collection.
+    pub fn piled_up_bytes(&self, size_bytes: u64) -> u64 {
+        self.surely_outside_bytes
+            .map_or(0, |bytes| self.beside_bytes(size_bytes).saturating_sub(bytes))
+    }
+
+    /// Estimates the memory outside the heap from the process's size.
+    pub fn estimate_outside(&mut self, now: Duration, size_bytes: u64) {
         let passed = now.saturating_sub(std::mem::replace(&mut self.outside_at, now));
         let kept =
             self.outside_bytes as f64 * 0.5f64.powf(passed.div_duration_f64(OUTSIDE_HALF_LIFE));
-        self.outside_bytes = size_bytes.saturating_sub(heap).max(kept as u64);
+        self.outside_bytes = self.beside_bytes(size_bytes).max(kept as u64);
     }
 
-    /// Notes the process's size. Buffers are freed a little after the collection that found them dead.
-    pub fn observe(&mut self, size_bytes: u64) {
+    /// Notes the process's size, which may lag a shrinking heap by `lag`. Buffers too are freed a
+    /// little after the collection that found them dead.
+    pub fn observe(&mut self, now: Duration, size_bytes: u64, lag: Duration) {
+        self.shrunk_from.retain(|&(at, _)| at + lag > now);
         if let Some(least) = self.surely_outside_bytes.as_mut().filter(|_| !self.knows_outside) {
             *least = size_bytes.saturating_sub(self.bytes).min(*least);
         }
     }
 
     /// How long a forced collection would take. It does more than the collector's own, which may not
-    /// even pause, so until there has been one the live data is the guide.
+    /// even pause. So until there has been one, the guide is the live data, at the pace at which its
+    /// survivors were copied: long lists of small objects take three times as long as is usual.
     pub fn expected_pause(&self) -> Duration {
-        let forced = self.forced_pause.map_or(self.marking_seconds(), |pause| pause.as_secs_f64());
+        let copying = self.copied.1 * self.likely_live_bytes() as f64
+            / self.copied.0.max(LEAST_PAYING_BYTES as f64);
+        let guess = self.marking_seconds().max(copying);
+        let forced = self.forced_pause.map_or(guess, |pause| pause.as_secs_f64());
         let seconds = forced.max(self.mean_pause);
         Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX).min(Duration::from_secs(3600))
     }
@@ -254,11 +291,32 @@ mod tests {
     }
 
     #[test]
+    fn a_heap_whose_survivors_are_slow_to_copy_expects_a_long_pause() {
+        let expected_ms = |pause_ms| {
+            let mut heap = Heap::new(ms(0), 0);
+            for turn in 1..=10 {
+                let live_bytes = 10 * turn * MIB;
+                let collection = Collection {
+                    before_bytes: live_bytes,
+                    live_bytes,
+                    duration: ms(pause_ms),
+                    nursery_bytes: Some(10 * MIB),
+                    ..Collection::default()
+                };
+                heap.record(ms(100 * turn), &collection, 0.04);
+            }
+            (heap.expected_pause().as_secs_f64() * 1000.0).round()
+        };
+        assert_eq!([expected_ms(5), expected_ms(80)], [250.0, 800.0]);
+    }
+
+    #[test]
     fn neither_an_untouched_heap_nor_a_lagging_rss_moves_the_estimate() {
         let mut heap = Heap::new(ms(0), 10 * MIB);
         let mut outside = |at, heap_mib: u64, rss_mib: u64| {
             heap.resize(ms(at), heap_mib * MIB);
-            heap.estimate_outside(ms(at), rss_mib * MIB, ms(500));
+            heap.observe(ms(at), rss_mib * MIB, ms(500));
+            heap.estimate_outside(ms(at), rss_mib * MIB);
             heap.outside_bytes.div_ceil(MIB)
         };
         assert_eq!(

@@ -74,11 +74,16 @@ pub struct Options {
     pub quantum: Quantum,
     /// A limit on the heap that the user gave the runtime.
     pub max_heap_bytes: Option<u64>,
+    /// A size that the user told the runtime never to shrink its heap under.
+    pub min_heap_bytes: Option<u64>,
     /// The largest heap that the runtime would take without prmm, if that is known; `u64::MAX` if
     /// prmm never makes it larger. A neighbour that has not yet been seen is given none of this.
     pub stock_heap_bytes: Option<u64>,
     /// How long the runtime takes to give memory back, apart from the collections themselves.
     pub shrink_lag: Duration,
+    /// Whether the runtime brings its heap down to the ceiling by itself, with no long pause. It is
+    /// then asked to collect only when a kill is near, or when that has not worked.
+    pub follows_ceiling: bool,
     /// The least notice that it needs of a neighbour's growth. A heap whose objects never move may
     /// stay large for long, and had better not grow in the first place.
     pub least_notice: Duration,
@@ -147,6 +152,8 @@ impl Options {
             min_utilisation: 0.5,
             quantum: Quantum::Time(Duration::from_millis(5)),
             max_heap_bytes: None,
+            min_heap_bytes: None,
+            follows_ceiling: false,
             stock_heap_bytes: None,
             least_notice: Duration::ZERO,
             heap_is_shared_memory: false,

@@ -2,14 +2,20 @@
 
 mod exchange;
 mod explainer;
+mod idleness;
 mod peers;
+#[cfg(test)]
+mod simulation;
 mod sizing;
+mod surroundings;
 
 use std::time::Duration;
 
 use explainer::Explainer;
-use peers::Peers;
+use idleness::Idleness;
 use prmm_common::whiteboard::{Advice, Report};
+pub use surroundings::Process;
+use surroundings::Surroundings;
 
 use crate::forcing::Forcing;
 use crate::heap::{Collection, Heap};
@@ -18,7 +24,6 @@ use crate::pacing::Step;
 use crate::policy::{Policy, Reason, Situation};
 use crate::pressure::{Detector, Usage};
 use crate::units::show_size;
-use crate::whiteboard::{Place, Seat};
 
 /// Collections and checks can come thousands to the second; `/proc` is read at most this often.
 const USAGE_SPACING: Duration = Duration::from_millis(4);
@@ -37,16 +42,20 @@ pub struct Decision {
     /// Collect the whole heap now, give back what is over the size, and report the collection.
     /// Each request is given once.
     pub collect: Option<Reason>,
+    /// The program has gone idle, and `heap_bytes` is all that it needs. A runtime that can get down
+    /// to that at little cost should. This is said once each time, and only to one that checks
+    /// while it is idle.
+    pub has_gone_idle: bool,
 }
 
-pub struct Participant {
+pub struct Participant<S = Process> {
     options: Options,
     policy: Box<dyn Policy + Send>,
-    seat: Seat,
-    peers: Peers,
+    surroundings: S,
     detector: Detector,
     forcing: Forcing,
     heap: Heap,
+    idleness: Idleness,
     usage: Usage,
     usage_at: Duration,
     next_check: Duration,
@@ -56,6 +65,8 @@ pub struct Participant {
     faults_at_collection: u64,
     /// Its greatest budget since then.
     most_budget_bytes: u64,
+    /// Since when it has been over its budget, and its size then.
+    over_since: Option<(Duration, u64)>,
     pub advice: Advice,
     report: Report,
     published: Report,
@@ -63,25 +74,24 @@ pub struct Participant {
     alarmed: bool,
     /// Whether it is to answer that alarm itself, without waiting for a turn.
     self_called: bool,
-    said_no_limit: bool,
     explainer: Explainer,
 }
 
-impl Participant {
-    pub fn new(options: Options, now: Duration) -> Self {
-        let usage = Usage::read().unwrap_or_default();
+impl<S: Surroundings> Participant<S> {
+    pub fn new(options: Options, surroundings: S, now: Duration) -> Self {
+        let usage = surroundings.usage().unwrap_or_default();
         let mut report = Report {
             policy: options.policy as u64,
             weight: ((options.weight * 1000.0) as u64).into(),
             priority: options.priority,
-            min_bytes: options.min_bytes.into(),
             ..Report::default()
         };
         report.runtime.iter_mut().zip(options.runtime.bytes()).for_each(|(to, from)| *to = from);
         Self {
             policy: options.policy.create(),
-            seat: Seat::new(options.dir.clone(), options.use_agent),
-            peers: Peers::default(),
+            surroundings,
+            idleness: Idleness::default(),
+            over_since: None,
             detector: Detector::new(usage),
             forcing: Forcing::new(options.min_utilisation),
             heap: Heap::new(now, usage.rss_bytes),
@@ -96,14 +106,13 @@ impl Participant {
             published: Report::default(),
             alarmed: false,
             self_called: false,
-            said_no_limit: false,
             explainer: Explainer::default(),
             options,
         }
     }
 
     pub fn has_agent(&self) -> bool {
-        matches!(self.seat.place, Place::Agent(_))
+        self.surroundings.has_agent()
     }
 
     pub fn resized(&mut self, now: Duration, heap_bytes: u64) {
@@ -116,25 +125,24 @@ impl Participant {
         self.resized(now, collection.heap_bytes);
         self.heap.record(now, collection, self.options.gc_share);
         self.forcing.collected(now, collection.duration);
+        self.idleness.collected();
         let is_fresh = now >= self.usage_at + USAGE_SPACING && self.read_usage(now);
         match collection.outside_bytes {
             Some(bytes) => self.heap.outside_bytes = bytes,
-            None if is_fresh => {
-                self.heap.estimate_outside(now, self.size_bytes(), self.options.shrink_lag * 2)
-            }
+            None if is_fresh => self.heap.estimate_outside(now, self.size_bytes()),
             None => {}
         }
         if collection.nursery_bytes.is_none() {
             self.heap.surely_outside_bytes = Some(self.heap.outside_bytes);
             (self.faults_at_collection, self.most_budget_bytes) = (self.usage.major_faults, 0);
             if self.forcing.is_under_way() {
-                self.heap.forced_pause = Some(collection.duration);
+                (self.heap.forced_pause, self.over_since) = (Some(collection.duration), None);
             }
             self.detector.after_collection(self.usage);
             self.answer(now);
         }
         self.refresh(now);
-        if let Some(situation) = self.situation() {
+        if let Some(situation) = self.situation(now) {
             self.policy.after_collection(collection, &situation);
         }
         self.decide(now, false)
@@ -165,7 +173,7 @@ impl Participant {
 
     fn read_usage(&mut self, now: Duration) -> bool {
         self.usage_at = now;
-        let Some(mut usage) = Usage::read() else { return false };
+        let Some(mut usage) = self.surroundings.usage() else { return false };
         if self.options.heap_is_shared_memory {
             self.report.rss_correction_bytes =
                 self.heap.bytes.wrapping_sub(usage.shared_bytes) as i64;
@@ -174,7 +182,7 @@ impl Participant {
         }
         self.usage = usage;
         self.forcing.observe(self.size_bytes());
-        self.heap.observe(self.size_bytes());
+        self.heap.observe(now, self.size_bytes(), self.options.shrink_lag * 2);
         if !self.heap.is_costly {
             self.own_size_bytes = self.size_bytes();
         }
@@ -183,7 +191,11 @@ impl Participant {
 
     fn decide(&mut self, now: Duration, may_collect: bool) -> Decision {
         let mut decision = Decision::default();
-        if let Some(situation) = self.situation() {
+        let is_over = self.situation(now).is_some_and(|situation| {
+            Situation { slack_bytes: self.slack_bytes(None), ..situation }.is_over_budget()
+        });
+        self.over_since = self.over_since.or(Some((now, self.size_bytes()))).filter(|_| is_over);
+        if let Some(situation) = self.situation(now) {
             self.most_budget_bytes = self.most_budget_bytes.max(situation.budget_bytes);
             decision = self.size_heap(&situation);
             let log = &self.options.log;
@@ -191,6 +203,12 @@ impl Participant {
             self.explainer.explain_size(log, &situation, &decision);
             if may_collect {
                 decision.collect = self.force(now, &situation);
+            }
+            if may_collect
+                && decision.collect.is_none()
+                && self.idleness.take_news(situation.size_bytes)
+            {
+                decision = self.size_idle_heap(&situation, decision);
             }
         }
         self.report.target_bytes = decision.heap_bytes.into();
@@ -202,8 +220,7 @@ impl Participant {
         if self.forcing.is_under_way() {
             return None;
         }
-        let Some(reason) =
-            self.policy.collect(situation).filter(|_| !self.would_drag_back(situation))
+        let Some(reason) = self.policy.collect(situation).filter(|_| !self.is_in_vain(situation))
         else {
             if self.is_called() {
                 self.detector.after_collection(self.usage);
@@ -221,9 +238,7 @@ impl Participant {
         ) {
             return None;
         }
-        if let (Reason::Pressure, false, Place::Private(private)) =
-            (reason, self.self_called, &mut self.seat.place)
-            && !private.try_begin_turn(now)
+        if reason == Reason::Pressure && !self.self_called && !self.surroundings.try_begin_turn(now)
         {
             return None;
         }

@@ -87,24 +87,19 @@ impl Peers {
         let budget = self.divider.divide(now, limits, &members).budgets[0];
 
         let over = || chain.limits.iter().map(|&index| &limits[index]);
-        let available = over().map(|limit| limit.available_bytes(usage.rss_bytes)).min();
         self.throttling.retain(|&id, _| over().any(|limit| limit.id == id));
         for limit in over() {
             self.throttling.entry(limit.id).or_default().update(now, limit);
         }
         let throttled = self.throttling.values().any(|throttling| throttling.is_on(now));
         Ok(Advice {
-            available_bytes: available.into(),
-            budget_bytes: budget.bytes.into(),
             pressure: Pressure::of(
                 throttled,
                 usage.rss_bytes,
                 budget.bytes + budget.uncharged_bytes,
             ) as u64,
-            does_not_fit: (!budget.fits()).into(),
             swap_free_bytes: chain.swap_free_bytes.into(),
-            ..Advice::default()
-        }
-        .with_uncharged_bytes(budget.uncharged_bytes.into()))
+            ..budget.advice()
+        })
     }
 }

@@ -2,24 +2,31 @@
 
 use std::time::Duration;
 
-use super::{Decision, Participant};
-use crate::heap::{FRESH_BYTES_PER_SECOND, Heap};
+use super::{Decision, Participant, Surroundings};
+use crate::heap::{FRESH_BYTES_PER_SECOND, Heap, least_paying_bytes};
 use crate::policy::{PolicyKind, Situation};
-use crate::units::MIB;
+use crate::units::{MIB, show_size};
 
 /// What can be touched in the 50 ms or so from one check to the end of a short collection.
 const MOST_HEADWAY_BYTES: u64 = 48 * MIB;
+/// A heap that follows its ceiling has this many times as long for that as collecting it would take.
+const PATIENCE: u32 = 5;
 
-impl Participant {
-    pub(super) fn situation(&self) -> Option<Situation> {
+impl<S: Surroundings> Participant<S> {
+    pub(super) fn situation(&self, now: Duration) -> Option<Situation> {
         let budget_bytes = self.budget_bytes()?.saturating_sub(self.headway_bytes());
+        let patience = self.shrink_time() * if self.options.follows_ceiling { PATIENCE } else { 1 };
+        let waiting = self.over_since.filter(|&(since, _)| now < since + patience);
+        // Such a heap drops what it has yet to touch without a pause.
+        let touched = self.size_bytes().saturating_sub(self.heap.outside_bytes);
+        let most_bytes = if self.options.follows_ceiling { touched } else { u64::MAX };
         Some(Situation {
             budget_bytes,
-            slack_bytes: self.slack_bytes(budget_bytes),
+            slack_bytes: self.slack_bytes(waiting.map(|(_, size_bytes)| size_bytes)),
             useful_bytes: budget_bytes.min(self.want_bytes()),
             size_bytes: self.size_bytes(),
             outside_bytes: self.heap.outside_bytes,
-            heap_bytes: self.heap.bytes,
+            heap_bytes: self.heap.bytes.min(most_bytes),
             live_bytes: self.heap.live_bytes.unwrap_or(0),
             surely_live_bytes: self.heap.surely_live_bytes.unwrap_or(0),
             wss_and_heap_bytes: self.advice.wss_bytes.get().zip(self.advice.wss_heap_bytes.get()),
@@ -35,17 +42,27 @@ impl Participant {
     /// No lever holds memory outside the heap, and a collection takes a moment to free any. So what
     /// has come there since the last is expected twice over, up to what could in that moment.
     fn headway_bytes(&self) -> u64 {
-        let known =
-            self.heap.surely_outside_bytes.map(|bytes| bytes.saturating_add(self.heap.bytes));
-        known.map_or(0, |bytes| {
-            (2 * self.size_bytes().saturating_sub(bytes)).min(MOST_HEADWAY_BYTES)
-        })
+        (2 * self.heap.piled_up_bytes(self.size_bytes())).min(MOST_HEADWAY_BYTES)
     }
 
     /// In terms of RSS, which counts pages that are charged elsewhere too.
     fn budget_bytes(&self) -> Option<u64> {
         let bytes = self.advice.budget_bytes.get()?.saturating_add(self.uncharged_bytes());
-        Some(bytes.min(self.max_bytes().unwrap_or(u64::MAX)))
+        Some(bytes.min(self.max_bytes().unwrap_or(u64::MAX)).max(self.users_floor_bytes()))
+    }
+
+    /// The process's size with the least heap that the user allows; 0 if they have set none.
+    fn users_floor_bytes(&self) -> u64 {
+        self.options.min_heap_bytes.map_or(0, |bytes| bytes.saturating_add(self.heap.outside_bytes))
+    }
+
+    pub(super) fn min_bytes(&self) -> Option<u64> {
+        self.options.min_bytes.max(self.options.min_heap_bytes.map(|_| self.users_floor_bytes()))
+    }
+
+    /// How long it takes to give memory back. That may take a second collection.
+    pub(super) fn shrink_time(&self) -> Duration {
+        self.options.shrink_lag.saturating_add(self.heap.expected_pause() * 2)
     }
 
     pub(super) fn is_called(&self) -> bool {
@@ -72,10 +89,16 @@ impl Participant {
             && (has_swapped || self.options.max_bytes.is_some_and(|most| floor > most))
     }
 
+    /// Whether a forced collection could give nothing back, or would cost more than it gives.
+    pub(super) fn is_in_vain(&self, situation: &Situation) -> bool {
+        self.options.min_heap_bytes.is_some_and(|least| situation.heap_bytes <= least + least / 32)
+            || self.would_drag_back(situation)
+    }
+
     /// A whole-heap collection reads all live data back from swap, and how much is garbage is not
     /// known. So it waits until it would surely free as much, the program has read as much back by
     /// itself, or the budget has been cut by a quarter.
-    pub(super) fn would_drag_back(&self, situation: &Situation) -> bool {
+    fn would_drag_back(&self, situation: &Situation) -> bool {
         let swapped = self.usage.swap_bytes.min(situation.live_bytes);
         let faults = self.usage.major_faults.saturating_sub(self.faults_at_collection);
         situation.heap_bytes.saturating_sub(situation.live_bytes) < swapped
@@ -83,12 +106,18 @@ impl Participant {
             && situation.budget_bytes > self.most_budget_bytes / 4 * 3
     }
 
-    /// A whole collection for the sake of a few MiB is waste while much more than that is free. The
-    /// slack is an eighth of what is, and never takes the process past its own maximum.
-    fn slack_bytes(&self, budget_bytes: u64) -> u64 {
-        (self.free_bytes() / 8)
-            .min(self.heap.surely_live_bytes.or(self.heap.live_bytes).unwrap_or(0) / 3)
-            .min(self.max_bytes().map_or(u64::MAX, |most| most.saturating_sub(budget_bytes)))
+    /// Waiting is the cheapest way to shrink, so a process may pass its budget while no kill is near.
+    /// Peers may want the memory, so that is by little; or for a while, if it grows no further than
+    /// the size with which it began `waiting`.
+    pub(super) fn slack_bytes(&self, waiting: Option<u64>) -> u64 {
+        let budget_bytes = self.budget_bytes().unwrap_or(0);
+        let safe = self.advice.safe_bytes().get().unwrap_or(0);
+        let safe = safe.saturating_add(self.uncharged_bytes());
+        let little =
+            (safe.saturating_sub(self.size_bytes()) / 4).min(self.heap.likely_live_bytes() / 3);
+        let waited = waiting.map_or(0, |bytes| (bytes + bytes / 32).min(safe));
+        let most = budget_bytes.saturating_add(little).max(waited);
+        most.min(self.max_bytes().unwrap_or(u64::MAX)).saturating_sub(budget_bytes)
     }
 
     /// Old garbage must not claim a floor, or the budget would follow it up and never call for the
@@ -99,7 +128,13 @@ impl Participant {
         outside
             .min(self.heap.surely_outside_bytes.unwrap_or(outside))
             .midpoint(outside)
-            .saturating_add(self.heap.surely_live_bytes.unwrap_or(occupied / 2).min(occupied))
+            .saturating_add(
+                self.heap
+                    .steady_live_bytes
+                    .unwrap_or(occupied / 2)
+                    .min(occupied.saturating_add(occupied / 7)),
+            )
+            .max(self.users_floor_bytes().min(self.size_bytes()))
     }
 
     pub(super) fn want_bytes(&self) -> u64 {
@@ -108,10 +143,7 @@ impl Participant {
             .options
             .max_heap_bytes
             .map_or(u64::MAX, |bytes| bytes.saturating_add(self.heap.outside_bytes));
-        occupied
-            .saturating_add(self.heap.paying_bytes)
-            .min(most)
-            .max(self.options.min_bytes.unwrap_or(0))
+        occupied.saturating_add(self.heap.paying_bytes).min(most).max(self.min_bytes().unwrap_or(0))
     }
 
     /// A runtime keeps to its own maximum by itself. A budget that was cut close to that would force
@@ -151,15 +183,28 @@ impl Participant {
             .max(situation.surely_live_bytes.min(situation.live_bytes));
         // Where the live data does not fit, a heap held to the budget would collect back to back.
         let least = live.saturating_add((live / if live > ceiling { 4 } else { 16 }).max(MIB));
+        let least = least.max(self.options.min_heap_bytes.unwrap_or(0));
         let ceiling = ceiling.max(least).min(self.options.max_heap_bytes.unwrap_or(u64::MAX));
         let heap_bytes =
             self.policy.heap_size(situation).map(|bytes| bytes.max(least).min(ceiling));
         let keep_own_size = self.options.policy == PolicyKind::Auto && !self.heap.is_costly;
-        Decision {
-            heap_bytes,
-            ceiling_bytes: heap_bytes.map(|_| ceiling),
-            keep_own_size,
-            collect: None,
+        let ceiling_bytes = heap_bytes.map(|_| ceiling);
+        Decision { heap_bytes, ceiling_bytes, keep_own_size, ..Decision::default() }
+    }
+
+    /// An idle heap needs the least that ever pays. A small or a swapped one is left alone.
+    pub(super) fn size_idle_heap(&self, situation: &Situation, busy: Decision) -> Decision {
+        let live = self.heap.likely_live_bytes();
+        let least = self.min_bytes().unwrap_or(0).saturating_sub(situation.outside_bytes);
+        let bytes = live.saturating_add(least_paying_bytes(live)).max(least);
+        let touched = situation.size_bytes.saturating_sub(situation.outside_bytes);
+        let pays = busy.heap_bytes.is_some()
+            && touched > least.saturating_add(2 * least_paying_bytes(0))
+            && self.usage.swap_bytes == 0;
+        if !pays {
+            return busy;
         }
+        self.options.log.detail(|| format!("idle: the heap needs only {}", show_size(bytes)));
+        Decision { heap_bytes: Some(bytes), has_gone_idle: true, ..busy }
     }
 }

@@ -18,12 +18,13 @@ impl Policy for Auto {
     fn collect(&self, situation: &Situation) -> Option<Reason> {
         let Situation { heap_bytes, live_bytes, surely_live_bytes, .. } = *situation;
         let ceiling = situation.ceiling_bytes();
+        let most = ceiling.saturating_add(situation.slack_bytes);
         if situation.is_over_budget()
             && heap_bytes
                 > surely_live_bytes + surely_live_bytes / 3 * u64::from(surely_live_bytes > ceiling)
         {
             Some(Reason::OverBudget)
-        } else if live_bytes > ceiling - ceiling / 16
+        } else if live_bytes > most - most / 16
             && live_bytes.saturating_sub(surely_live_bytes) > ceiling / 8
         {
             Some(Reason::Crowded)
@@ -50,6 +51,9 @@ mod tests {
         };
         let with = |slack_bytes| Auto.collect(&Situation { slack_bytes, ..over });
         assert_eq!([with(19), with(20)], [Some(Reason::OverBudget), None]);
+        let full = Situation { size_bytes: 500, heap_bytes: 500, live_bytes: 490, ..over };
+        let with = |slack_bytes| Auto.collect(&Situation { slack_bytes, ..full });
+        assert_eq!([with(0), with(50)], [Some(Reason::Crowded), None]);
     }
 
     #[test]

@@ -101,7 +101,7 @@ pub struct Advice {
     pub does_not_fit: u64,
     /// The swap that the process could still use.
     pub swap_free_bytes: Figure,
-    /// [`Advice::uncharged_bytes`], and then zero.
+    /// [`Advice::uncharged_bytes`], [`Advice::safe_bytes`], and then zero.
     pub reserved: [u64; 8],
 }
 
@@ -114,6 +114,17 @@ impl Advice {
     /// The same advice, with that set.
     pub fn with_uncharged_bytes(mut self, bytes: Figure) -> Self {
         self.reserved[0] = bytes.0;
+        self
+    }
+
+    /// What the process could hold and still give back in time, as its neighbours grow.
+    pub fn safe_bytes(&self) -> Figure {
+        Figure(self.reserved[1])
+    }
+
+    /// The same advice, with that set.
+    pub fn with_safe_bytes(mut self, bytes: Figure) -> Self {
+        self.reserved[1] = bytes.0;
         self
     }
 }

@@ -141,6 +141,7 @@ fn budget_participants(
         process.subject.share.budget_bytes = Some(budget.bytes);
         process.subject.share.floor_bytes = Some(budget.floor_bytes);
         process.subject.share.uncharged_bytes = budget.uncharged_bytes;
+        process.subject.share.safe_bytes = Some(budget.safe_bytes);
     }
     division.outlooks
 }

@@ -25,6 +25,7 @@ pub struct Share {
     pub floor_bytes: Option<u64>,
     /// For a participant, what comes on top of its budget.
     pub uncharged_bytes: u64,
+    pub safe_bytes: Option<u64>,
     pub pressure: Pressure,
     /// What the budget followed from, for explaining a change in it.
     pub causes: Causes,
@@ -165,6 +166,7 @@ impl Subject {
             ..Advice::default()
         }
         .with_uncharged_bytes(self.share.uncharged_bytes.into())
+        .with_safe_bytes(self.share.safe_bytes.into())
     }
 
     pub fn snapshot(&self, at: Duration, machine: &StallRates) -> snapshot::Process {

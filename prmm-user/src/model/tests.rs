@@ -105,8 +105,9 @@ fn a_growing_neighbour_is_given_room_ahead() {
     scene.run(1);
     scene.tick.limits[1].used_bytes += 100 * MIB;
     scene.run(1);
-    // 100 MiB a second, for the half second that an unknown runtime takes to shrink.
-    assert_eq!(scene.process(0).budget_bytes.unwrap() / MIB, 512 - 11 - 100 - 50);
+    // 100 MiB a second, for the half second that an unknown runtime takes to shrink. The limit's
+    // reserve covers 13 of those 50, and the margin doubles the rest.
+    assert_eq!(scene.process(0).budget_bytes.unwrap() / MIB, 512 - 11 - 100 - 2 * 37);
 }
 
 #[test]
@@ -159,8 +160,9 @@ fn a_newcomers_start_is_not_taken_for_a_neighbours_growth() {
 
 #[test]
 fn a_neighbour_that_has_left_keeps_its_room_only_against_a_slow_heap() {
-    // After 10 s, 141.4 of its 200 MiB are kept. That leaves 360.3, which the budget trails as it rises.
-    for (shrink_seconds, budget_mib) in [(1, 501), (2, 359)] {
+    // 9 s after a second reading bears that out, 146.4 of its 200 MiB are kept. That leaves 355.3,
+    // which the budget trails as it rises.
+    for (shrink_seconds, budget_mib) in [(1, 501), (2, 354)] {
         let mut scene = Scene::new();
         scene.add(100, Some(100));
         scene.tick.processes[0].report.as_mut().unwrap().shrink_ns =
