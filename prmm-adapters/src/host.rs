@@ -95,7 +95,7 @@ macro_rules! functions {
 pub(crate) use functions;
 
 /// Starts a thread that takes none of the host's signals.
-pub fn spawn(work: impl FnOnce() + Send + 'static) {
+pub fn spawn(work: impl FnOnce() + Send + 'static) -> Option<std::thread::JoinHandle<()>> {
     // SAFETY: both sets are valid to write, and the calling thread gets its own mask back. Faults
     // stay unblocked, since the JVM uses them for safepoints and stack checks.
     let spawned = unsafe {
@@ -109,7 +109,6 @@ pub fn spawn(work: impl FnOnce() + Send + 'static) {
         libc::pthread_sigmask(libc::SIG_SETMASK, &raw const own, std::ptr::null_mut());
         spawned
     };
-    if let Err(error) = spawned {
-        explain(&format!("cannot start a thread, so the heap will not follow its budget: {error}"));
-    }
+    let problem = "cannot start a thread, so the heap may not follow its budget";
+    spawned.inspect_err(|error| explain(&format!("{problem}: {error}"))).ok()
 }

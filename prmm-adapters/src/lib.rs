@@ -41,6 +41,11 @@ pub fn runtimes() -> impl Iterator<Item = &'static Runtime> {
     RUNTIMES.iter().map(|(.., runtime)| runtime)
 }
 
+/// The command of each runtime that can take part. Go's programs do by an import, with no adapter.
+pub fn commands() -> impl Iterator<Item = &'static str> {
+    runtimes().flat_map(|runtime| runtime.commands.iter().copied()).chain(["go"])
+}
+
 /// The preload calls this.
 #[unsafe(no_mangle)]
 extern "C" fn prmm_adapt() {

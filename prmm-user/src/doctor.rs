@@ -190,7 +190,7 @@ fn swap() -> Check {
 }
 
 fn runtimes() -> Check {
-    let commands = prmm_adapters::runtimes().flat_map(|runtime| runtime.commands.iter().copied());
+    let commands = prmm_adapters::commands();
     let found: Vec<&str> = commands.filter(|name| program::find(name.as_ref()).is_some()).collect();
     if found.is_empty() {
         return Check::bad(

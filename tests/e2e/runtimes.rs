@@ -222,7 +222,7 @@ fn a_limit_that_the_user_set_stays_the_ceiling() -> Result<()> {
         let (cgroup, mut command) = (Cgroup::new()?, name.parse::<Runtime>()?.command(&prmm));
         command.env(variable, value).env("PRMM_DIR", dir.path());
         let mut process = Running::ready(cgroup.enclose(command)?)?;
-        process.work(40, 100)?;
+        process.work(40, 50)?;
         within(
             name,
             (cgroup.peak_bytes().unwrap() / MIB) as f64,

@@ -268,7 +268,8 @@ fn doctor_passes_here_and_gives_a_remedy_for_each_failure() -> Result<()> {
             "scan",
             "memory controller",
             "swap",
-            "java, go",
+            "java, ",
+            ", go",
             "sudo prmm agent",
         ],
     )?;

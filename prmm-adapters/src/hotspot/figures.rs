@@ -13,6 +13,10 @@ pub struct Figures {
     pub committed_bytes: u64,
     pub used_bytes: u64,
     pub live_bytes: u64,
+    /// What the last full collection left, and by how much that was more than the one before.
+    survived: Option<(u64, u64)>,
+    /// The size that it left the heap.
+    sized_bytes: u64,
     /// The most in use since the last collection.
     peak_bytes: u64,
     /// The counters at the last collection.
@@ -36,6 +40,19 @@ impl Figures {
         (self.ran.max(since) / 4).clamp(Duration::from_millis(1), POLL)
     }
 
+    /// What the next full collection is expected to leave. By then the old generation is full of garbage.
+    pub fn surviving_bytes(&self) -> u64 {
+        self.survived.map_or(u64::MAX, |(bytes, rise)| bytes + 2 * rise).min(self.live_bytes)
+    }
+
+    /// Serial 25 grows its old generation with no full collection, up to the maximum. This says that
+    /// it has done so past where its stock maximum would have brought one on.
+    pub fn has_outgrown(&self, stock_max_bytes: u64) -> bool {
+        let survived = self.survived.map_or(0, |(bytes, _)| bytes);
+        self.committed_bytes > self.sized_bytes
+            && self.live_bytes > (stock_max_bytes / 3 * 2).max(survived + survived / 2)
+    }
+
     /// For G1, Serial and Parallel, whose counters say what a collection left.
     pub fn generational(&mut self, now: Reading) -> Option<Collection> {
         self.committed_bytes = now.committed_bytes;
@@ -48,6 +65,11 @@ impl Figures {
             now.used_bytes.saturating_sub(if is_full { 0 } else { now.eden_used_bytes });
         let edens = (now.young_collections - self.last.young_collections).max(is_full.into());
         self.peak_bytes = (self.live_bytes + edens * self.last.eden_bytes).max(live_bytes);
+        if is_full {
+            let before = self.survived.map_or(0, |(bytes, _)| bytes);
+            self.sized_bytes = now.committed_bytes;
+            self.survived = Some((live_bytes, live_bytes.saturating_sub(before)));
+        }
         Some(self.collected(now, live_bytes, is_full))
     }
 

@@ -117,9 +117,9 @@ fn prepare(library: *mut c_void, given: Vec<String>) -> Result<(Jvm, Vec<CString
         return Err("its collector has no soft limit".into());
     }
     let room = Room::read().map_err(|error| error.to_string())?;
-    let asked_bytes = prmm_client::Options::from_env("").ok().and_then(|own| own.max_bytes);
+    let own = prmm_client::Options::from_env("").map_err(|error| error.to_string())?;
     let mut added = Vec::new();
-    match plan::plan(&options, &room, asked_bytes)? {
+    match plan::plan(&options, &room, own.max_bytes)? {
         Plan::Keep => {}
         Plan::Lower { from_bytes, bytes, initial_too } => {
             brought_down("-Xmx", from_bytes, bytes);
@@ -139,6 +139,14 @@ fn prepare(library: *mut c_void, given: Vec<String>) -> Result<(Jvm, Vec<CString
             let [from, to] = [stock_bytes, rising_bytes.unwrap_or(bytes)].map(show_size);
             explain(&format!("the JVM's maximum heap is raised from {from} to {to}"));
         }
+    }
+    let has_least = jvm.structs.flag("MinHeapSize").is_some();
+    let least_bytes = own.min_bytes.map(|bytes| bytes.min(plan::most_heap_bytes(&room)));
+    if let Some(option) =
+        least_bytes.and_then(|bytes| plan::lower_floor(&options, bytes, has_least))
+    {
+        explain(&format!("--min lets the heap go under -Xms, by {option}"));
+        added.push(option);
     }
     if options.have("-UsePerfData") {
         // The user wants no file of counters, and gets none.

@@ -19,6 +19,12 @@ pub enum Collector {
 pub struct Sizes {
     pub committed_bytes: u64,
     pub live_bytes: u64,
+    /// What the next full collection is expected to leave.
+    pub surviving_bytes: u64,
+    /// A size under the ceiling that a collection is about to take it to.
+    pub goal_bytes: Option<u64>,
+    /// Whether the JVM has `MinHeapSize`, which came with Java 13.
+    pub has_least: bool,
     pub max_bytes: u64,
     /// The maximum that it would have had without prmm.
     pub stock_max_bytes: u64,
@@ -33,6 +39,9 @@ const HIGHEST_FREE_RATIO: u64 = 80;
 const STOCK_FREE_RATIOS: (u64, u64) = (40, 70);
 const STOCK_EXPAND_PERCENT: u64 = 20;
 const STOCK_TIME_RATIO: f64 = 12.0;
+/// G1 never grows a heap whose pauses take under 1% of the time.
+const EAGER_TIME_RATIO: u64 = 99;
+const LEAST_SIZE: &str = "MinHeapSize";
 const SOFT_REFERENCES: &str = "SoftRefLRUPolicyMSPerMB";
 /// Shenandoah's default. Far from the ceiling, giving memory back only makes page faults.
 const STOCK_UNCOMMIT_DELAY_MS: u64 = 300_000;
@@ -99,6 +108,7 @@ impl Collector {
         // bounded that, it is held early and low.
         let is_unbounded = self == Self::Parallel && sizes.stock_max_bytes == sizes.max_bytes;
         let (nearness, least_new_ratio) = if is_unbounded { (6, 4) } else { (2, 2) };
+        let sizes = &Sizes { live_bytes: sizes.surviving_bytes, ..*sizes };
         let bound =
             if self == Self::Serial { sizes.aim(decision) } else { sizes.ceiling(decision) };
         let near = bound.filter(|&bytes| bytes < sizes.committed_bytes * nearness);
@@ -142,32 +152,45 @@ impl Collector {
 }
 
 /// G1 is made to size its heap as it would if the aim were its maximum. It grows by a share of what
-/// is not committed whenever collection takes more than 1 / (1 + GCTimeRatio) of the time, or in
-/// proportion less while the heap is under half of its maximum.
+/// is not committed, times up to 2, whenever collection takes more than 1 / (1 + GCTimeRatio) of the
+/// time, or in proportion less while the heap is under half of its maximum.
+///
+/// It also resizes after marking. The ratios then multiply all that is in use, garbage too, but
+/// with both at 0 it goes to exactly `MinHeapSize`.
 fn g1(decision: &Decision, sizes: &Sizes) -> Vec<Setting> {
     let Sizes { committed_bytes, max_bytes, .. } = *sizes;
     let aim = sizes.aim(decision);
+    let paying = decision.heap_bytes.filter(|_| !decision.keep_own_size);
+    let paying = paying.map(|bytes| bytes.min(aim.unwrap_or(max_bytes)));
     let room = |bytes: u64| bytes.saturating_sub(committed_bytes);
+    let has_room = |&bytes: &u64| room(bytes) >= committed_bytes / 32;
+    let percent = |share: u64, bytes| share * room(bytes) / room(max_bytes).max(1);
     let scale = |bytes: u64| (2.0 * committed_bytes.max(1) as f64 / bytes as f64).min(1.0);
-    let time_ratio = |bytes| match room(bytes) < committed_bytes / 32 {
-        true => 0,
-        false => {
+    let time_ratio = |bytes| match has_room(&bytes) {
+        true => {
             ((1.0 + STOCK_TIME_RATIO) * scale(max_bytes) / scale(bytes)).round().max(2.0) as u64 - 1
         }
+        false => 0,
     };
+    let step = aim.map(|bytes| percent(STOCK_EXPAND_PERCENT, bytes));
+    let (step, time_ratio) = match paying.filter(has_room) {
+        Some(bytes) => {
+            let step = step.unwrap_or(STOCK_EXPAND_PERCENT).max(percent(50, bytes));
+            (Some(step), Some(EAGER_TIME_RATIO))
+        }
+        None => (step, aim.map(time_ratio)),
+    };
+    let over = aim.filter(|&bytes| sizes.has_least && bytes < committed_bytes);
     let near = aim.filter(|&bytes| bytes < 3 * committed_bytes);
     let most_free = if decision.keep_own_size { STOCK_FREE_RATIOS.1 } else { 100 };
+    let most_free = near.map(|bytes| sizes.free_ratio(bytes).min(most_free));
+    let least_free = near.map(|bytes| (100 * room(bytes) / bytes.max(1)).min(STOCK_FREE_RATIOS.0));
     vec![
-        (
-            "MinHeapFreeRatio",
-            near.map(|bytes| sizes.free_ratio(bytes - bytes / 16).min(STOCK_FREE_RATIOS.0)),
-        ),
-        ("MaxHeapFreeRatio", near.map(|bytes| sizes.free_ratio(bytes).min(most_free))),
-        (
-            "G1ExpandByPercentOfAvailable",
-            aim.map(|bytes| STOCK_EXPAND_PERCENT * room(bytes) / room(max_bytes).max(1)),
-        ),
-        ("GCTimeRatio", aim.map(time_ratio)),
+        (LEAST_SIZE, over.or(paying)),
+        ("MinHeapFreeRatio", least_free),
+        ("MaxHeapFreeRatio", over.map(|_| 0).or(most_free)),
+        ("G1ExpandByPercentOfAvailable", step),
+        ("GCTimeRatio", time_ratio),
     ]
 }
 
@@ -187,6 +210,7 @@ impl Sizes {
             .filter(|&bytes| bytes < self.max_bytes)
             .into_iter()
             .chain(self.ceiling(decision))
+            .chain(self.goal_bytes)
             .min()
     }
 
@@ -211,7 +235,7 @@ struct Lever {
 
 impl Lever {
     fn is_size(&self) -> bool {
-        self.name == "SoftMaxHeapSize"
+        self.name.ends_with("Size")
     }
 
     fn read(&self) -> u64 {
@@ -246,7 +270,10 @@ impl Levers {
     /// Call this once the JVM has chosen its own values.
     pub fn new(collector: Collector, structs: &Structs, log: &Log) -> Self {
         let lever = |(name, _): Setting| {
-            let lever = Lever { name, flag: claim(structs, name, log)?, stock: 0 };
+            // The least size is only ever raised, so a user's holds.
+            let flag =
+                if name == LEAST_SIZE { structs.flag(name) } else { claim(structs, name, log) };
+            let lever = Lever { name, flag: flag?, stock: 0 };
             Some(Lever { stock: lever.read(), ..lever })
         };
         // Shenandoah since it became generational, in Java 24, takes a soft limit far under the
@@ -282,6 +309,7 @@ impl Levers {
             lever.write(match name {
                 "MinHeapFreeRatio" => wanted.min(value("MaxHeapFreeRatio").unwrap_or(100)),
                 "MaxHeapFreeRatio" => wanted.max(value("MinHeapFreeRatio").unwrap_or(0)),
+                LEAST_SIZE => wanted.max(lever.stock),
                 _ => wanted,
             });
         }
@@ -300,22 +328,37 @@ mod tests {
         decision.keep_own_size = keeps;
         let [committed_bytes, live_bytes, max_bytes, stock_max_bytes] =
             [committed, 200, 4000, 1000].map(|mib| mib * MIB);
-        let settings = collector.settings(
-            &decision,
-            &Sizes { committed_bytes, live_bytes, max_bytes, stock_max_bytes },
-        );
+        let sizes = Sizes {
+            committed_bytes,
+            live_bytes,
+            surviving_bytes: live_bytes,
+            goal_bytes: None,
+            has_least: true,
+            max_bytes,
+            stock_max_bytes,
+        };
+        let settings = collector.settings(&decision, &sizes);
         settings.into_iter().map(|(_, value)| value).collect()
     }
 
     #[test]
     fn g1_grows_as_under_its_stock_maximum_until_more_pays_and_is_stopped_at_the_ceiling() {
         // A fifth of the 750 left of the stock maximum is 4% of the 3,750 that is not committed.
-        assert_eq!(values(Collector::G1, 250, 4000, true), [None, None, Some(4), Some(2), None]);
-        assert_eq!(values(Collector::G1, 250, 4000, false), [None; 5]);
+        let g1 = |committed, ceiling, keeps| values(Collector::G1, committed, ceiling, keeps);
+        assert_eq!(g1(250, 4000, true), [None, None, None, Some(4), Some(2), None]);
+        assert_eq!(g1(250, 4000, false), [Some(600 * MIB), None, None, Some(20), Some(99), None]);
         assert_eq!(
-            values(Collector::G1, 1000, 500, false),
-            [Some(40), Some(60), Some(0), Some(0), None]
+            g1(1000, 500, false),
+            [Some(500 * MIB), Some(0), Some(0), Some(0), Some(0), None]
         );
+    }
+
+    #[test]
+    fn g1_cannot_pass_its_ceiling_even_if_marking_finds_the_heap_full() {
+        for (committed, keeps) in (300..=560).step_by(20).zip([true, false].into_iter().cycle()) {
+            let least_free = values(Collector::G1, committed, 560, keeps)[1].unwrap();
+            assert!(committed * 100 / (100 - least_free) <= 560, "{committed}: {least_free}");
+        }
     }
 
     #[test]

@@ -3,9 +3,11 @@
 //! - Start: [`launch`], or `-agentpath` by hand.
 //! - Figures: its performance [`counters`].
 //! - Size: each collector's own flags; see [`levers`].
-//! - Shrinking: a forced collection, and for the concurrent collectors a [`hold`].
+//! - Shrinking: a forced collection; before that, G1's concurrent [`cycle`]; and for the concurrent
+//!   collectors a [`hold`].
 
 mod counters;
+mod cycle;
 mod figures;
 mod hold;
 mod jni;

@@ -122,6 +122,19 @@ pub fn plan(options: &Options, room: &Room, asked_bytes: Option<u64>) -> Result<
     })
 }
 
+/// With `--min`, the option that lets the heap go under the user's `-Xms`. Where it can, the heap
+/// still starts at that size; `has_least` says whether the JVM has a flag for that.
+pub fn lower_floor(options: &Options, min_bytes: u64, has_least: bool) -> Option<String> {
+    let bytes = min_bytes.saturating_sub(LEAST_OUTSIDE_BYTES).max(8 * MIB) / (2 * MIB) * (2 * MIB);
+    let is_lower = options.size(&["-Xms"]) > Some(bytes);
+    // Serial, which the JVM may choose by itself, never shrinks under its first size.
+    let is_regional =
+        ["G1", "Z", "Shenandoah"].iter().any(|name| options.have(&format!("+Use{name}GC")));
+    let name = if has_least && is_regional { "-XX:MinHeapSize=" } else { "-Xms" };
+    (is_lower && options.can_be_outranked && !PARTS.iter().any(|part| options.have(part)))
+        .then(|| format!("{name}{bytes}"))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -158,6 +171,21 @@ mod tests {
         for (line, limit_mib, asked_mib, expected) in rows {
             assert_eq!(shown(line, limit_mib, asked_mib), expected, "{line}");
         }
+    }
+
+    #[test]
+    fn min_lowers_the_least_heap_and_keeps_the_first_size_where_it_can() {
+        let added = |line: &str, has_least| {
+            let words = line.split(' ').map(String::from).collect();
+            lower_floor(&Options { words, can_be_outranked: true }, 132 * MIB, has_least)
+        };
+        assert_eq!(added("-Xms1g -XX:+UseG1GC", true).unwrap(), "-XX:MinHeapSize=104857600");
+        assert_eq!(added("-Xms1g -XX:+UseG1GC", false).unwrap(), "-Xms104857600");
+        assert_eq!(added("-Xms1g", true).unwrap(), "-Xms104857600");
+        assert_eq!(
+            ["-Xms64m", "-Xmx1g", "-Xms1g -Xmn300m"].map(|line| added(line, true)),
+            [const { None }; 3]
+        );
     }
 
     #[test]

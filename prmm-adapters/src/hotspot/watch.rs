@@ -5,10 +5,11 @@
 
 use std::time::{Duration, Instant};
 
-use prmm_client::{Client, Collection};
+use prmm_client::{Client, Collection, Decision};
 
 use super::Jvm;
 use super::counters::Counters;
+use super::cycle::Cycles;
 use super::figures::Figures;
 use super::hold::Hold;
 use super::jni::{Attached, Vm};
@@ -31,6 +32,7 @@ struct Watch<'a> {
     figures: Figures,
     residence: Residence,
     hold: Hold,
+    cycles: Option<Cycles>,
     jvmti: Option<Jvmti>,
 }
 
@@ -47,7 +49,12 @@ pub fn run(jvm: &Jvm, vm: Vm) -> Result<(), String> {
     let collector = Collector::in_use(structs).ok_or("its collector is none that prmm knows")?;
     let max_bytes = structs.flag("MaxHeapSize").ok_or("it has no MaxHeapSize")?.size();
     let stock_max_bytes = jvm.stock_max_bytes.unwrap_or(max_bytes).min(max_bytes);
+    let cycles = Cycles::new(jvm, vm).filter(|_| collector == Collector::G1);
+    // `-Xms` sets both. A heap may shrink under an initial size that is given alone.
+    let least = structs.flag("MinHeapSize").or(structs.flag("InitialHeapSize"));
     let Some(client) = join(collector.name(), |options| {
+        options.min_heap_bytes = least.filter(|flag| flag.is_from_user()).map(Flag::size);
+        options.follows_ceiling = cycles.is_some();
         (options.max_heap_bytes, options.stock_heap_bytes) =
             (Some(max_bytes), Some(stock_max_bytes));
         // Parallel keeps a young generation that has grown. ZGC uncommits only pages that have
@@ -65,6 +72,7 @@ pub fn run(jvm: &Jvm, vm: Vm) -> Result<(), String> {
         figures: Figures::new(counters.read().unwrap_or_default()),
         residence: Residence::new(structs.heap_range().filter(|_| collector != Collector::Z)),
         hold: Hold::default(),
+        cycles,
         jvmti: None,
         jvm,
         vm,
@@ -80,11 +88,25 @@ impl Watch<'_> {
         let structs = &self.jvm.structs;
         let levers = Levers::new(self.collector, structs, &self.client.options().log);
         let (descriptors, mut forced) = (Descriptors::new(), None);
+        let has_least = structs.flag("MinHeapSize").is_some();
         loop {
             self.report(forced.take());
             let Figures { committed_bytes, used_bytes, live_bytes, .. } = self.figures;
-            let sizes = Sizes { committed_bytes, live_bytes, max_bytes, stock_max_bytes };
             let decision = self.client.check();
+            let mut sizes = Sizes {
+                committed_bytes,
+                live_bytes,
+                // Where a kill may be near, all that is in use is taken to be live.
+                surviving_bytes: decision
+                    .collect
+                    .map_or(self.figures.surviving_bytes(), |_| live_bytes),
+                goal_bytes: None,
+                has_least,
+                max_bytes,
+                stock_max_bytes,
+            };
+            let rests = self.rests(&decision);
+            sizes.goal_bytes = self.goal_bytes(&decision, &sizes, rests);
             // Twice, since each of the two free ratios is held to the other.
             (0..2).for_each(|_| levers.apply(&decision, &sizes, structs));
             let hold_above = self.collector.hold_above_bytes(&decision, &sizes);
@@ -94,7 +116,11 @@ impl Watch<'_> {
                 decision.collect.is_some() || hold_above.is_some_and(|most| used_bytes > most);
             let is_due =
                 levers.collect_above_bytes(&decision, &sizes).is_some_and(|most| used_bytes > most);
-            if is_short || is_due || (!decision.keep_own_size && descriptors.have_piled_up()) {
+            let has_outgrown = self.collector == Collector::Serial
+                && stock_max_bytes < max_bytes
+                && self.figures.has_outgrown(stock_max_bytes);
+            let has_litter = || !decision.keep_own_size && descriptors.have_piled_up();
+            if is_short || is_due || has_outgrown || rests || has_litter() {
                 let began = Instant::now();
                 match &attached {
                     Some(thread) => self.collect(thread, is_short),
@@ -109,6 +135,35 @@ impl Watch<'_> {
         }
     }
 
+    /// Whether to collect because the program has gone idle. That is worth a full pause only for a
+    /// heap that prmm has let grow and that would lose a quarter. Parallel would keep its young generation anyway.
+    fn rests(&self, decision: &Decision) -> bool {
+        let is_cheap = match self.collector {
+            Collector::Parallel => false,
+            Collector::Z | Collector::Shenandoah => true,
+            Collector::G1 | Collector::Serial => {
+                let is_large = decision.heap_bytes < Some(self.figures.committed_bytes / 4 * 3);
+                self.cycles.is_none() && !decision.keep_own_size && is_large
+            }
+        };
+        decision.has_gone_idle
+            && is_cheap
+            && !self.jvm.structs.flag("DisableExplicitGC").is_some_and(Flag::is_on)
+    }
+
+    /// Starts a concurrent cycle if one is due, and gives the size that the heap is going down to.
+    fn goal_bytes(&mut self, decision: &Decision, sizes: &Sizes, rests: bool) -> Option<u64> {
+        let idle_bytes = decision.heap_bytes.filter(|_| decision.has_gone_idle);
+        let Some(cycles) = &mut self.cycles else { return idle_bytes.filter(|_| rests) };
+        let Some(bytes) = idle_bytes.or(decision.ceiling_bytes) else { return cycles.goal_bytes() };
+        if decision.collect.is_some() {
+            // A full pause is dear, and the budget is likely to fall further.
+            return Some(bytes.midpoint(bytes.min(sizes.live_bytes)));
+        }
+        cycles.shrink_to(bytes, sizes);
+        cycles.goal_bytes()
+    }
+
     fn jvmti(&mut self, thread: &Attached) -> Option<Jvmti> {
         self.jvmti = self.jvmti.or_else(|| Jvmti::new(self.vm, thread));
         self.jvmti
@@ -117,6 +172,7 @@ impl Watch<'_> {
     /// `System.gc`, unless a flag has turned that off or made it one that gives little back.
     fn collect(&mut self, thread: &Attached, holds: bool) {
         let Jvm { structs, libjvm, .. } = self.jvm;
+        self.cycles.iter().for_each(Cycles::give_way);
         if holds && let Some(jvmti) = self.jvmti(thread) {
             self.hold.engage(jvmti, *libjvm);
         }

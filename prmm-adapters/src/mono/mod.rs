@@ -48,7 +48,7 @@ fn adapt() -> Result<(), String> {
 }
 
 extern "C" fn on_initialized(_: Handle) {
-    ADAPTER.with(|adapter| host::spawn(|| adapter.watch()));
+    ADAPTER.with(|adapter| _ = host::spawn(|| adapter.watch()));
 }
 
 extern "C" fn on_shutdown(_: Handle) {

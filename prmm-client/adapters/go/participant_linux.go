@@ -32,6 +32,7 @@ type participant struct {
 	report   whiteboard.Report
 	limit    lever
 	deadlock deadlock
+	idleness idleness
 	// ownCycles are the collections that it has made the runtime do.
 	ownCycles uint64
 	// own is the budget that it works out by itself; 0 if it cannot.
@@ -108,6 +109,9 @@ func (p *participant) step(now time.Time) {
 		if !advised || !known {
 			p.followLimits()
 		}
+		if p.idleness.hasBegun(now, cpuTime()) {
+			p.giveBack()
+		}
 	}
 	if advised && known {
 		p.own = budget
@@ -171,6 +175,17 @@ func (p *participant) obey(now time.Time, budget uint64) {
 		// The rest keeps the utilisation floor, and doubles while collections achieve nothing.
 		took := float64(p.forcedAt.Sub(now)) * p.options.minUtilisation / (1 - p.options.minUtilisation)
 		p.rest = time.Duration(min(max(uint64(took), uint64(2*p.rest)), uint64(30*time.Second)))
+	}
+}
+
+// giveBack does at once what the runtime would within minutes of the program's going idle, if that
+// would give back a quarter. Whoever has set GOGC has chosen when it collects.
+func (p *participant) giveBack() {
+	spare := less(p.heap.total, p.heap.leastLimit(true))
+	if spare > max(p.heap.total/4, 16<<20) && p.heap.cycles > 0 && p.pacer.enabled && p.pacer.lever.theirs == unset && !isSwapping() {
+		p.detail("idle: giving back about %d MiB", spare>>20)
+		debug.FreeOSMemory()
+		p.ownCycles++
 	}
 }
 

@@ -129,6 +129,13 @@ fn a_job_that_seldom_collects_keeps_its_stock_size() -> Result<()> {
 }
 
 #[test]
+fn old_garbage_does_not_fill_a_raised_maximum() -> Result<()> {
+    under(1024, "$java25 -XX:+UseSerialGC Habits churn 40 900")
+        .flags("--gc-share 99%")
+        .is_as_small()
+}
+
+#[test]
 fn cold_data_is_not_dragged_back_from_swap() -> Result<()> {
     let (_host, _swap) = (Host::claim()?, Swap::on(1024 * MIB)?);
     let script = "java -XX:+UseG1GC -Xmx600m -Xmn32m Habits cold 400 1000";

@@ -1,0 +1,79 @@
+//! How real heaps get down to their budgets, and when they need not.
+
+use std::process::Command;
+
+use anyhow::{Result, ensure};
+use prmm_client::units::MIB;
+use prmm_tests::{
+    Agent, Cgroup, Heap, Host, IN_TIME, Running, Runtime, eventually, holds, workload,
+};
+
+/// The store under `prmm run`. A JVM logs its collections on standard error.
+fn store(name: &str, flags: &str, java_options: &str) -> Result<Command> {
+    let mut command = name.parse::<Runtime>()?.command(&Heap::Prmm(format!("--verbose {flags}")));
+    command.env("JDK_JAVA_OPTIONS", format!("-Xlog:gc:stderr {java_options}"));
+    Ok(command)
+}
+
+fn used_mib(cgroup: &Cgroup) -> u64 {
+    cgroup.used_bytes().unwrap() / MIB
+}
+
+fn works_until_it_holds(process: &mut Running, cgroup: &Cgroup, mib: u64) -> Result<()> {
+    eventually(2.0 * IN_TIME, || {
+        process.work(40, 20)?;
+        holds!(used_mib(cgroup) > mib, "it holds {} MiB", used_mib(cgroup))
+    })
+}
+
+/// A participant that takes no memory, but whose claim leaves the others about `left_mib`.
+fn claimant(agent: &Agent, cgroup: &Cgroup, limit_mib: u64, left_mib: u64) -> Result<Running> {
+    let mut command = agent.reach(workload("participant"));
+    command.env("PRMM_MIN", format!("{}M", limit_mib - left_mib)).env("PRMM_WEIGHT", "100");
+    Running::ready(cgroup.enclose(command)?)
+}
+
+#[test]
+fn g1_goes_under_xms_only_with_min_and_then_with_no_full_collection() -> Result<()> {
+    let _host = Host::claim()?;
+    let agent = Agent::start("")?;
+    let pinned = "-Xms400m -Xmx400m -XX:+AlwaysPreTouch";
+    for (name, flags) in [("g1", "--min 100M"), ("g1-25", "--min 100M"), ("g1", "")] {
+        let cgroup = Cgroup::limited(900 * MIB, false)?;
+        let mut java = Running::ready(cgroup.enclose(agent.reach(store(name, flags, pinned)?))?)?;
+        works_until_it_holds(&mut java, &cgroup, 400)?;
+        let claimant = claimant(&agent, &cgroup, 900, 200)?;
+        if flags.is_empty() {
+            agent.within_ticks(20, || {
+                let budget = |pid| agent.figure(pid, "budget_bytes").map(|bytes| bytes / MIB);
+                holds!(budget(java.pid())? >= 400 && budget(claimant.pid())? < 500)
+            })?;
+            java.work(40, 200)?;
+            ensure!(used_mib(&cgroup) > 400 && !java.stderr().contains("System.gc"));
+        } else {
+            eventually(IN_TIME, || holds!(used_mib(&cgroup) < 260, "{}", java.stderr()))?;
+            ensure!(!java.stderr().contains("Pause Full"), "{}", java.stderr());
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn a_heap_that_goes_idle_gives_memory_back_and_takes_it_again() -> Result<()> {
+    let _host = Host::claim()?;
+    let mut all = Vec::new();
+    for (name, mib) in [("g1", 250), ("serial", 150), ("shenandoah", 200), ("go-current", 250)] {
+        let cgroup = Cgroup::limited(1200 * MIB, false)?;
+        let mut process = Running::ready(cgroup.enclose(store(name, "--gc-share 0.5%", "")?)?)?;
+        works_until_it_holds(&mut process, &cgroup, mib)?;
+        all.push((process, cgroup, name, mib));
+    }
+    for (process, cgroup, name, mib) in &mut all {
+        let held = || format!("{name} holds {} MiB: {}", used_mib(cgroup), process.stderr());
+        process.expect_on_stderr(&["idle: "])?;
+        eventually(IN_TIME, || holds!(used_mib(cgroup) < *mib * 5 / 6, "{}", held()))?;
+        ensure!(*name != "g1" || !process.stderr().contains("Pause Full"), "{}", held());
+        works_until_it_holds(process, cgroup, *mib * 9 / 10)?;
+    }
+    Ok(())
+}
