@@ -7,7 +7,8 @@ use anyhow::{Context, Result, bail, ensure};
 
 use crate::{Running, program, workloads_dir};
 
-const JARS: [&str; 3] = ["h2", "xalan2", "serializer"];
+const JARS: [&str; 5] =
+    ["h2", "xalan2", "serializer", "tomcat10-embed-core", "tomcat10-annotations-api"];
 
 /// A program and the runtime under it, by a name such as `guile`, `go`, `g1`, `h2-serial` or `z-21`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -16,9 +17,9 @@ pub enum Runtime {
     Guile,
     /// `store.lisp`.
     Ecl,
-    /// `Store.java`, or one of `Real.java`'s programs.
+    /// `Store.java`, `Service.java`, or one of `Real.java`'s programs.
     Java {
-        /// `store`, `h2`, `xalan` or `javac`.
+        /// `store`, `tomcat`, `h2`, `xalan` or `javac`.
         work: String,
         /// As in `-XX:+Use<this>GC`.
         collector: &'static str,
@@ -122,10 +123,10 @@ impl Runtime {
                 let sizes = fixed
                     .into_iter()
                     .flat_map(|mib| [format!("-Xms{mib}m"), format!("-Xmx{mib}m")]);
-                let main = if work == "store" {
-                    vec!["Store".into()]
-                } else {
-                    vec!["Real".into(), work.clone(), text(built.join("javac/java.base"))]
+                let main = match work.as_str() {
+                    "store" => vec!["Store".into()],
+                    "tomcat" => vec!["Service".into(), text(built.join("tomcat"))],
+                    _ => vec!["Real".into(), work.clone(), text(built.join("javac/java.base"))],
                 };
                 [
                     java,

@@ -24,11 +24,11 @@ final class Protocol {
         }
     }
 
-    static void serve(Work work) throws Exception {
+    static void serve(String greeting, Work work) throws Exception {
         Thread meter = new Thread(Protocol::measurePauses);
         meter.setDaemon(true);
         meter.start();
-        System.out.println("ready");
+        System.out.println(greeting);
         BufferedReader input = new BufferedReader(new InputStreamReader(System.in));
         for (String line = input.readLine(); line != null; line = input.readLine()) {
             String[] words = line.split(" ");

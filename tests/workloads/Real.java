@@ -94,7 +94,7 @@ public final class Real {
     }
 
     public static void main(String[] arguments) throws Exception {
-        Protocol.serve((liveMib, units) -> switch (arguments[0]) {
+        Protocol.serve("ready", (liveMib, units) -> switch (arguments[0]) {
             case "h2" -> h2(units);
             case "xalan" -> xalan(units);
             default -> javac(Path.of(arguments[1]), units);

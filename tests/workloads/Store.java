@@ -22,10 +22,14 @@ public final class Store {
         return reversed;
     }
 
-    private static long work(int liveMib, int units) {
+    static synchronized long work(int liveMib, int units) {
         int kept = store.length;
-        store = Arrays.copyOf(store, liveMib * LISTS_A_MIB);
+        if (kept != liveMib * LISTS_A_MIB) store = Arrays.copyOf(store, liveMib * LISTS_A_MIB);
         for (int at = kept; at < store.length; at++) store[at] = build(at);
+        return work(units);
+    }
+
+    static synchronized long work(int units) {
         long checksum = 0;
         for (int n = 0; n < units * 1000; n++) {
             seed = seed * 48271 % 2147483647;
@@ -40,6 +44,6 @@ public final class Store {
     }
 
     public static void main(String[] arguments) throws Exception {
-        Protocol.serve(Store::work);
+        Protocol.serve("ready", Store::work);
     }
 }

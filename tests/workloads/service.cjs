@@ -41,7 +41,7 @@ async function serve() {
   server.keepAliveTimeout = 0;
   await new Promise((resolve) => server.once('listening', resolve));
   const options = { host: '127.0.0.1', port: server.address().port, agent: new http.Agent({ keepAlive: true }) };
-  console.log('ready');
+  console.log(`ready ${options.port}`);
   for await (const line of readline.createInterface({ input: process.stdin })) {
     const [, live, units] = line.split(' ').map(Number);
     store.length = Math.min(store.length, live * RECORDS_A_MIB);

@@ -36,7 +36,8 @@
       ((= n 1000) checksum)))
 
 (define (work live units)
-  (resize! (* live lists-a-mib))
+  (unless (= (vector-length store) (* live lists-a-mib))
+    (resize! (* live lists-a-mib)))
   (let loop ((left units) (checksum 0) (pause 0))
     (if (zero? left)
         (format #t "work ~a ~a\n" checksum (quotient (* 1000 pause) internal-time-units-per-second))

@@ -11,7 +11,7 @@ use sha2::{Digest, Sha256};
 use crate::releases;
 use crate::shell::{self, Run, command, root};
 
-const PACKAGES: [&str; 15] = [
+const PACKAGES: [&str; 17] = [
     "ecl",
     "erlang-base",
     "gcc",
@@ -21,6 +21,8 @@ const PACKAGES: [&str; 15] = [
     "libc6-i386",
     "libgc-dev",
     "libh2-java",
+    "libtomcat10-embed-java",
+    "libtomcat10-java",
     "libxalan2-java",
     "mono-mcs",
     "mono-runtime",
@@ -105,6 +107,12 @@ fn build() -> Result<()> {
     prepare_java()?;
     command("javac -Xlint:all -Werror --release 11 -d")
         .args([out.join("classes"), sources.join("habits/Habits.java")])
+        .run()?;
+    let classes = out.join("classes");
+    command("javac -Xlint:all,-path -Werror --release 17 -cp")
+        .arg(format!("{}:/usr/share/java/tomcat10-embed-core.jar", classes.display()))
+        .arg("-d")
+        .args([classes, sources.join("Service.java")])
         .run()?;
     command("erlc -Wall -Werror -o").args([&out, &sources.join("store.erl")]).run()?;
     command("mcs -optimize -warnaserror")

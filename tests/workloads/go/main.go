@@ -34,6 +34,9 @@ func build(value int64) (list *node) {
 func (s *store) resize(size int) {
 	s.Lock()
 	defer s.Unlock()
+	if size == len(s.lists) {
+		return
+	}
 	lists := make([]*node, size)
 	for at := copy(lists, s.lists); at < size; at++ {
 		lists[at] = build(int64(at))
@@ -90,7 +93,7 @@ func main() {
 	check(err)
 	service := &store{seed: 1}
 	go func() { check(http.Serve(listener, service)) }()
-	fmt.Println("ready")
+	fmt.Println("ready", listener.Addr().(*net.TCPAddr).Port)
 	for {
 		var live, units int
 		if _, err := fmt.Scanf("work %d %d\n", &live, &units); err != nil {

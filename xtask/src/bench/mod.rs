@@ -7,6 +7,7 @@ mod prediction;
 mod reaction;
 mod reclaim;
 pub mod stats;
+mod steady;
 pub mod table;
 mod trial;
 mod views;
@@ -44,6 +45,8 @@ enum Benchmark {
     Plenty(heaps::Flags),
     /// Heaps under a steady limit
     Tight(heaps::Flags),
+    /// Long runs under a limit, with pauses and memory beside the work done
+    Steady(steady::Flags),
     /// Heaps beside a neighbour that comes and goes
     Neighbour(heaps::Flags),
     /// Heaps that share a limit, and peak at different times
@@ -111,6 +114,7 @@ pub fn run(flags: &Flags) -> Result<()> {
     match benchmark {
         Benchmark::Plenty(heaps) => heaps::run(Scenario::Plenty, heaps, runs),
         Benchmark::Tight(heaps) => heaps::run(Scenario::Tight, heaps, runs),
+        Benchmark::Steady(flags) => steady::run(flags, runs),
         Benchmark::Neighbour(heaps) => heaps::run(Scenario::Neighbour, heaps, runs),
         Benchmark::Shared(heaps) => heaps::run(Scenario::Shared, heaps, runs),
         Benchmark::Cold(heaps) => heaps::run(Scenario::Cold, heaps, runs),

@@ -94,34 +94,48 @@ fn record(agent: &Agent, cgroup: &Cgroup) -> Result<Running> {
     Running::start(trace)
 }
 
-/// Runs `programs`, each with its heap sized by `heap`.
-pub fn run(stage: &Stage, programs: &[Program], heap: &Heap) -> Result<Outcome> {
-    let cgroup =
-        stage.limit_mib.map_or_else(Cgroup::new, |mib| Cgroup::limited(mib * MIB, stage.swap))?;
-    let neighbour = stage
-        .neighbour
-        .as_ref()
-        .map(|arguments| Running::ready(cgroup.enclose(workload(arguments))?));
-    let has_agent = matches!(heap, Heap::Prmm(flags) if !flags.contains("--no-agent"));
-    let neighbour = neighbour.transpose()?;
-    let watch = neighbour
-        .as_ref()
-        .filter(|_| stage.head_start_seconds > 0)
-        .map_or(String::new(), |neighbour| format!("--watch {}", neighbour.pid()));
-    let (agent, private) = (has_agent.then(|| Agent::start(&watch)).transpose()?, scratch_dir()?);
-    if has_agent {
-        std::thread::sleep(std::time::Duration::from_secs(stage.head_start_seconds));
+/// A stage that has been set: its cgroup, its neighbour, and an agent if the heap needs one.
+pub struct Scene {
+    agent: Option<Agent>,
+    private: tempfile::TempDir,
+    _neighbour: Option<Running>,
+    pub cgroup: Cgroup,
+}
+
+impl Scene {
+    pub fn set(stage: &Stage, heap: &Heap) -> Result<Self> {
+        let limited = |mib| Cgroup::limited(mib * MIB, stage.swap);
+        let cgroup = stage.limit_mib.map_or_else(Cgroup::new, limited)?;
+        let start = |arguments: &String| Running::ready(cgroup.enclose(workload(arguments))?);
+        let neighbour = stage.neighbour.as_ref().map(start).transpose()?;
+        let has_agent = matches!(heap, Heap::Prmm(flags) if !flags.contains("--no-agent"));
+        let watch = neighbour
+            .as_ref()
+            .filter(|_| stage.head_start_seconds > 0)
+            .map_or(String::new(), |neighbour| format!("--watch {}", neighbour.pid()));
+        let agent = has_agent.then(|| Agent::start(&watch)).transpose()?;
+        if has_agent {
+            std::thread::sleep(std::time::Duration::from_secs(stage.head_start_seconds));
+        }
+        Ok(Self { agent, private: scratch_dir()?, _neighbour: neighbour, cgroup })
     }
 
-    let recorded = agent.as_ref().filter(|_| stage.record);
-    let _trace = recorded.map(|agent| record(agent, &cgroup)).transpose()?;
+    pub fn start(&self, program: &Program, heap: &Heap) -> Result<Running> {
+        let mut command = program.runtime.command(heap);
+        command.env("PRMM_DIR", self.agent.as_ref().map_or(self.private.path(), Agent::dir));
+        Running::start(self.cgroup.enclose(command)?)
+    }
+}
+
+/// Runs `programs`, each with its heap sized by `heap`.
+pub fn run(stage: &Stage, programs: &[Program], heap: &Heap) -> Result<Outcome> {
+    let scene = Scene::set(stage, heap)?;
+    let cgroup = &scene.cgroup;
+    let recorded = scene.agent.as_ref().filter(|_| stage.record);
+    let _trace = recorded.map(|agent| record(agent, cgroup)).transpose()?;
 
     let began = Instant::now();
-    let start = |program: &Program| {
-        let mut command = program.runtime.command(heap);
-        command.env("PRMM_DIR", agent.as_ref().map_or(private.path(), Agent::dir));
-        Running::start(cgroup.enclose(command)?)
-    };
+    let start = |program| scene.start(program, heap);
     let mut running = programs.iter().map(start).collect::<Result<Vec<_>>>()?;
     let mut answers = Vec::new();
     let finished = phases(programs).try_for_each(|orders| {

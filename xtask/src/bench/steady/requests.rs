@@ -1,0 +1,70 @@
+//! Requests at a fixed rate. Each one's latency runs from when it was due, so a pause counts against
+//! all that it holds up.
+
+use std::io::{Read, Write};
+use std::net::{Ipv4Addr, TcpStream};
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow, ensure};
+
+const CONNECTIONS: usize = 8;
+const TIMEOUT: Duration = Duration::from_secs(60);
+
+fn get(port: u16) -> Result<()> {
+    let mut stream = TcpStream::connect((Ipv4Addr::LOCALHOST, port))?;
+    stream.set_read_timeout(Some(TIMEOUT))?;
+    stream.write_all(b"GET / HTTP/1.0\r\n\r\n")?;
+    let mut answer = String::new();
+    stream.read_to_string(&mut answer)?;
+    ensure!(answer.split(' ').nth(1) == Some("200"), "the service answered {answer:?}");
+    Ok(())
+}
+
+/// The latencies in milliseconds, the shortest first. It fails if any request does.
+pub fn send(port: u16, rate: u32, seconds: u32) -> Result<Vec<f64>> {
+    let (began, next) = (Instant::now(), AtomicU32::new(0));
+    let take_turns = || -> Result<Vec<f64>> {
+        let tickets = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
+        let time = |ticket| {
+            let due = began + Duration::from_secs(1) * ticket / rate;
+            std::thread::sleep(due.saturating_duration_since(Instant::now()));
+            get(port).map(|()| due.elapsed().as_secs_f64() * 1000.0)
+        };
+        tickets.take_while(|&ticket| ticket < rate * seconds).map(time).collect()
+    };
+    let each: Result<Vec<Vec<f64>>> = std::thread::scope(|scope| {
+        let threads: Vec<_> = (0..CONNECTIONS).map(|_| scope.spawn(take_turns)).collect();
+        threads
+            .into_iter()
+            .map(|one| one.join().map_err(|_| anyhow!("a client panicked"))?)
+            .collect()
+    });
+    let mut latencies = each?.concat();
+    latencies.sort_by(f64::total_cmp);
+    Ok(latencies)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::TcpListener;
+
+    use super::*;
+
+    #[test]
+    fn a_pause_counts_against_requests_that_could_not_yet_be_sent() -> Result<()> {
+        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
+        let port = listener.local_addr()?.port();
+        std::thread::spawn(move || {
+            for (count, mut stream) in listener.incoming().flatten().enumerate() {
+                std::thread::sleep(Duration::from_millis(if count == 0 { 600 } else { 0 }));
+                stream.read_exact(&mut [0; 18]).unwrap();
+                stream.write_all(b"HTTP/1.0 200 OK\r\n\r\n").unwrap();
+            }
+        });
+        let latencies = send(port, 100, 1)?;
+        // The first 30 were due at least 300 ms before the pause ended. Only 8 had been sent.
+        assert!(latencies.len() == 100 && latencies[70] >= 300.0, "{latencies:?}");
+        Ok(())
+    }
+}
