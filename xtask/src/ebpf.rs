@@ -44,6 +44,8 @@ impl Compiler {
                 "cargo install bpf-linker@0.13.0 --no-default-features --features llvm-22 --locked",
             )
             .env("PATH", path_with_llvm()?)
+            // LLVM does its work, so optimising it would only make the build longer.
+            .envs([("CARGO_PROFILE_RELEASE_OPT_LEVEL", "0"), ("CARGO_PROFILE_RELEASE_LTO", "off")])
             .run()?;
         }
         Ok(compiler)

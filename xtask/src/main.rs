@@ -37,7 +37,11 @@ enum Task {
     /// Run every linter and type checker
     Lint,
     /// Check that the released commit's interface is kept
-    Released,
+    Released {
+        /// Only build the checker, which takes some minutes
+        #[arg(long)]
+        install: bool,
+    },
     /// Show a JVM beside a neighbour, without prmm and with it
     Demo,
     /// Run a benchmark
@@ -69,7 +73,8 @@ fn main() -> Result<()> {
         Task::Test { filters } => test::run(&filters),
         Task::Vm(flags) => vm::run(&flags),
         Task::Lint => lint::run(),
-        Task::Released => released::run(),
+        Task::Released { install: false } => released::run(),
+        Task::Released { install: true } => released::install_semver_checks().map(drop),
         Task::Demo => privileged::with_release_build(workloads::prepare_java, demo::run),
         Task::Bench(flags) => {
             privileged::with_release_build(|| flags.prepare(), || bench::run(&flags))

@@ -95,7 +95,7 @@ pub fn run() -> Result<()> {
 }
 
 /// Unoptimised, it takes far less time to build than it then loses.
-fn install_semver_checks() -> Result<PathBuf> {
+pub fn install_semver_checks() -> Result<PathBuf> {
     let prefix = shell::target_dir().join("tools");
     command("cargo install --locked cargo-semver-checks --version")
         .args([SEMVER_CHECKS.as_ref(), Path::new("--root"), &prefix])
