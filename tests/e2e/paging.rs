@@ -23,7 +23,8 @@ fn a_working_set_larger_than_the_limit_is_seen_and_its_faults_are_counted_and_ti
     let pid = process.pid();
     let before = eventually(IN_TIME, || agent.figure(pid, "major_faults"))? as f64;
     process.ask("hot 100M")?;
-    let seen = eventually(IN_TIME, || {
+    // It must go round its 100 MiB more than once, through swap.
+    let seen = eventually(4.0 * IN_TIME, || {
         let seen = agent.process(pid)?;
         within("new faults", seen["major_faults"].as_f64().unwrap() - before, 5000.0, f64::MAX)?;
         within("WSS", mib(&seen, "wss_bytes")?, 90.0, 112.0)?;

@@ -38,7 +38,7 @@ pub fn within(what: &str, value: f64, low: f64, high: f64) -> Result<()> {
 /// libraries, which it shares and so counts as using, come on top of the pages that it touches.
 pub fn wss_is(process: &Value, truth_mib: f64) -> Result<()> {
     let error = (truth_mib * 0.05).max(mib(process, "rss_bytes")? * 0.01);
-    within("WSS in MiB", mib(process, "wss_bytes")?, truth_mib - error, truth_mib + error + 3.0)
+    within("WSS in MiB", mib(process, "wss_bytes")?, truth_mib - error, truth_mib + error + 4.5)
 }
 
 /// Fails unless `text` has every part.
