@@ -112,7 +112,7 @@ impl Divider {
                     growth.discount(load.joined_bytes);
                 }
                 let mut growth = known.unwrap_or(Growth::new(at, others, load.rss_bytes, limit));
-                growth.update(at, others, load.rss_bytes, limit);
+                growth.update(at, others, load, limit);
                 self.growth.insert(limit.id, growth);
                 load.pool(limit, &growth)
             })

@@ -3,13 +3,14 @@
 use std::time::Duration;
 
 use crate::limit::Limit;
+use crate::load::Load;
 
 /// Readings closer than this say more about the order in which files were read than about growth.
 const SHORTEST_SPAN: Duration = Duration::from_millis(40);
 /// A neighbour that has paused is expected to go on for about this long.
 const RATE_HALF_LIFE: Duration = Duration::from_millis(400);
-/// One that has left is expected back for about this long.
-const PEAK_HALF_LIFE: Duration = Duration::from_secs(20);
+/// Cache that was missed is expected to be needed again for about this long.
+const MISS_HALF_LIFE: Duration = Duration::from_secs(20);
 
 /// Their rate of growth and their peak, each of which rises at once and fades.
 #[derive(Clone, Copy, Debug)]
@@ -22,8 +23,8 @@ pub struct Growth {
     /// What the participants held at the last.
     participants_bytes: u64,
     pub bytes_per_second: f64,
-    /// How far they are under their recent peak.
-    pub absent_bytes: f64,
+    /// How far the median is under its recent peak.
+    absent_bytes: f64,
     refaulted_bytes: u64,
     /// Cache that looks unused, but has lately been evicted and read again. MGLRU keeps cache that is
     /// being read on its inactive list, so there this is the only sign of it.
@@ -59,9 +60,14 @@ impl Growth {
         self.bytes_per_second = 0.0;
     }
 
-    /// Takes what they hold now, and what the participants do.
-    pub fn update(&mut self, at: Duration, bytes: u64, participants_bytes: u64, limit: &Limit) {
-        let span = at.saturating_sub(self.at);
+    /// How far they are under their recent peak.
+    pub fn absent_bytes(&self) -> f64 {
+        self.absent_bytes + median(self.readings).saturating_sub(self.readings[2]) as f64
+    }
+
+    /// Takes what they hold now.
+    pub fn update(&mut self, at: Duration, bytes: u64, load: &Load, limit: &Limit) {
+        let (span, participants_bytes) = (at.saturating_sub(self.at), load.rss_bytes);
         if span < SHORTEST_SPAN {
             return;
         }
@@ -73,7 +79,7 @@ impl Growth {
         let doubt =
             participants_bytes.abs_diff(self.participants_bytes) + limit.reserve_bytes() / 2;
         let sure = bytes.saturating_sub(self.readings[1].max(self.readings[2]) + doubt);
-        let missed = faded(self.missed_cache_bytes, PEAK_HALF_LIFE)
+        let missed = faded(self.missed_cache_bytes, MISS_HALF_LIFE)
             + limit.refaulted_bytes.saturating_sub(self.refaulted_bytes) as f64;
         *self = Self {
             at,
@@ -83,7 +89,8 @@ impl Growth {
             bytes_per_second: borne_out
                 .max(sure as f64 / span.as_secs_f64())
                 .max(faded(self.bytes_per_second, RATE_HALF_LIFE)),
-            absent_bytes: (faded(self.absent_bytes, PEAK_HALF_LIFE) - rise).max(0.0),
+            // The dearer it is to make way for a neighbour, the longer its room is kept.
+            absent_bytes: (faded(self.absent_bytes, 4 * load.shrink) - rise).max(0.0),
             refaulted_bytes: limit.refaulted_bytes,
             missed_cache_bytes: missed.min(limit.unused_bytes as f64),
         };
@@ -101,7 +108,9 @@ mod tests {
         let mut growth = Growth::new(at, 100 * MIB, 300 * MIB, &limit);
         readings.map(|(others, participants)| {
             at += Duration::from_millis(100);
-            growth.update(at, others * MIB, participants * MIB, &limit);
+            let mut load = Load::default();
+            load.rss_bytes = participants * MIB;
+            growth.update(at, others * MIB, &load, &limit);
             (growth.bytes_per_second / MIB as f64).round() as u64
         })
     }

@@ -7,20 +7,14 @@ use crate::growth::Growth;
 use crate::limit::Limit;
 use crate::{Claim, Member, Outlook, Pool};
 
-/// For a runtime that has not said how long it takes to shrink.
-const DEFAULT_SHRINK: Duration = Duration::from_millis(500);
-/// For a runtime that takes this long, a neighbour that has left keeps its room for a while.
-const SLOW_SHRINK: Duration = Duration::from_secs(2);
-/// No runtime that we measured takes longer, so a longer claim is cut to this.
-const LONGEST_SHRINK: Duration = Duration::from_secs(3);
+/// A longer claim of the time to shrink is cut to this. A full collection of some GiB takes as long.
+const LONGEST_SHRINK: Duration = Duration::from_secs(10);
 /// Without swap a late reaction is a kill, so a neighbour this fast is always allowed for...
 const UNSEEN_GROWTH_BYTES_PER_SECOND: f64 = (200 * MIB) as f64;
 /// ...from what the heaps have free beyond this many times their floors, where it costs them little...
 const ROOMY: f64 = 1.25;
 /// ...or else from this share of it.
 const UNSEEN_GROWTH_SHARE: f64 = 0.125;
-/// With swap a late reaction costs only some paging, so growth is given at most this share.
-const SWAPPABLE_GROWTH_SHARE: f64 = 0.5;
 
 /// The participants under one limit, added up.
 #[derive(Clone, Copy, Default)]
@@ -31,13 +25,14 @@ pub struct Load {
     floor_bytes: u64,
     /// What they would come to hold without prmm.
     stock_bytes: u64,
-    shrink: Duration,
+    /// The longest that any takes to give memory back.
+    pub shrink: Duration,
     lacks_swap: bool,
 }
 
 impl Load {
     pub fn add(&mut self, member: &Member, claim: &Claim, is_new: bool) {
-        let shrink = member.report.shrink_ns.get().map_or(DEFAULT_SHRINK, Duration::from_nanos);
+        let shrink = Duration::from_nanos(member.report.shrink_ns.get().unwrap_or(0));
         self.rss_bytes += member.rss_bytes;
         self.joined_bytes += if is_new { member.rss_bytes } else { 0 };
         self.floor_bytes += claim.floor_bytes;
@@ -58,16 +53,11 @@ impl Load {
         let unseen = (UNSEEN_GROWTH_BYTES_PER_SECOND * seconds).min(granted);
         // The limit's own reserve covers what late accounting shows as growth.
         let seen = (growth.bytes_per_second * seconds - limit.reserve_bytes() as f64).max(0.0);
-        let is_slow = self.shrink >= SLOW_SHRINK;
-        let (needed, margin) = match (self.lacks_swap, is_slow) {
-            (lacks_swap, true) => {
-                (seen.max(growth.absent_bytes), if lacks_swap { unseen } else { 0.0 })
-            }
-            (true, false) => (seen, unseen),
-            (false, false) => (seen.min(spare * SWAPPABLE_GROWTH_SHARE), 0.0),
-        };
-        let margin = margin.max(2.0 * seen).min(affordable);
-        let [reserve_bytes, needed_bytes] = [margin, margin / 2.0]
+        // With swap a late reaction costs only some paging.
+        let (needed, unseen) =
+            if self.lacks_swap { (seen, unseen) } else { (seen.min(spare / 2.0), 0.0) };
+        let margin = unseen.max(2.0 * seen).min(affordable);
+        let [reserve_bytes, needed_bytes] = [margin.max(growth.absent_bytes()), margin / 2.0]
             .map(|margin| (needed.max(margin) + growth.missed_cache_bytes).min(spare) as u64);
         let stretched_bytes = limit.available_bytes(self.rss_bytes + limit.reused_cache_bytes);
         let growth_bytes_per_second = growth.bytes_per_second as u64;

@@ -71,8 +71,8 @@ pub struct Heap {
     knows_outside: bool,
     pub whole_collections: u64,
     pub collecting: Duration,
-    /// The length of the last forced collection.
-    pub forced_pause: Option<Duration>,
+    /// The length of the last forced collection, and the live data that it found.
+    pub forced: Option<(Duration, u64)>,
     mean_allocated: f64,
     /// What nursery collections add to the old generation. It falls below 0 as survivors die.
     mean_promoted: f64,
@@ -205,7 +205,7 @@ impl Heap {
         let copying = self.copied.1 * self.likely_live_bytes() as f64
             / self.copied.0.max(LEAST_PAYING_BYTES as f64);
         let guess = self.marking_seconds().max(copying);
-        let forced = self.forced_pause.map_or(guess, |pause| pause.as_secs_f64());
+        let forced = self.forced.map_or(guess, |(pause, _)| pause.as_secs_f64());
         let seconds = forced.max(self.mean_pause);
         Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX).min(Duration::from_secs(3600))
     }

@@ -84,8 +84,10 @@ pub struct Options {
     /// Whether the runtime brings its heap down to the ceiling by itself, with no long pause. It is
     /// then asked to collect only when a kill is near, or when that has not worked.
     pub follows_ceiling: bool,
-    /// The least notice that it needs of a neighbour's growth. A heap whose objects never move may
-    /// stay large for long, and had better not grow in the first place.
+    /// Whether the heap may stay as large as it has been, as one does whose survivors never move.
+    /// Without swap it then grows past its stock size only up to a quarter of the available memory.
+    pub may_stay_large: bool,
+    /// The least notice that it needs of a neighbour's growth.
     pub least_notice: Duration,
     /// Whether the heap is shared memory, which RSS counts once for each mapping that has touched it.
     pub heap_is_shared_memory: bool,
@@ -154,6 +156,7 @@ impl Options {
             max_heap_bytes: None,
             min_heap_bytes: None,
             follows_ceiling: false,
+            may_stay_large: false,
             stock_heap_bytes: None,
             least_notice: Duration::ZERO,
             heap_is_shared_memory: false,

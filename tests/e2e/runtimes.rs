@@ -77,7 +77,7 @@ fn follows_a_lowered_limit(name: &str, flags: &str, slack: f64) -> Result<()> {
 }
 
 /// The number is how far over the limit it may end, counting library pages that are charged
-/// elsewhere. Parallel gives back only its old generation.
+/// elsewhere.
 macro_rules! lowered {
     ($($test:ident: $name:literal $flags:literal $slack:literal,)*) => {$(
         #[test]
@@ -92,17 +92,17 @@ lowered! {
     ecl: "ecl" "" 1.05,
     java_17_g1: "g1" "" 1.05,
     java_17_serial: "serial" "--no-agent" 1.05,
-    java_17_parallel: "parallel" "" 2.2,
+    java_17_parallel: "parallel" "" 1.05,
     java_17_z: "z" "" 1.05,
     java_17_shenandoah: "shenandoah" "" 1.05,
     java_21_g1: "g1-21" "--no-agent" 1.05,
     java_21_serial: "serial-21" "" 1.05,
-    java_21_parallel: "parallel-21" "" 2.2,
+    java_21_parallel: "parallel-21" "" 1.05,
     java_21_z: "z-21" "" 1.05,
     java_21_shenandoah: "shenandoah-21" "" 1.05,
     java_25_g1: "g1-25" "" 1.05,
     java_25_serial: "serial-25" "" 1.05,
-    java_25_parallel: "parallel-25" "" 2.2,
+    java_25_parallel: "parallel-25" "" 1.05,
     java_25_z: "z-25" "" 1.05,
     java_25_shenandoah: "shenandoah-25" "" 1.05,
     go_1_19: "go" "" 1.05,

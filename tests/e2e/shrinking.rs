@@ -59,6 +59,25 @@ fn g1_goes_under_xms_only_with_min_and_then_with_no_full_collection() -> Result<
 }
 
 #[test]
+fn serial_and_parallel_make_way_by_a_smaller_eden_with_no_full_collection() -> Result<()> {
+    let _host = Host::claim()?;
+    let agent = Agent::start("")?;
+    let young = "-Xmx600m -XX:InitialHeapSize=600m -XX:-UseAdaptiveSizePolicy";
+    for name in ["serial", "serial-25", "parallel", "parallel-25"] {
+        let cgroup = Cgroup::limited(2000 * MIB, false)?;
+        let mut java = Running::ready(cgroup.enclose(agent.reach(store(name, "", young)?))?)?;
+        works_until_it_holds(&mut java, &cgroup, 220)?;
+        let (before, _claimant) = (used_mib(&cgroup), claimant(&agent, &cgroup, 2000, 620)?);
+        eventually(IN_TIME, || {
+            java.work(40, 10)?;
+            holds!(used_mib(&cgroup) < before - 30, "{name}: {}", java.stderr())
+        })?;
+        ensure!(!java.stderr().contains("Pause Full"), "{name}: {}", java.stderr());
+    }
+    Ok(())
+}
+
+#[test]
 fn a_heap_that_goes_idle_gives_memory_back_and_takes_it_again() -> Result<()> {
     let _host = Host::claim()?;
     let mut all = Vec::new();

@@ -96,6 +96,7 @@ impl Adapter {
             options.max_heap_bytes = from_user;
             options.shrink_lag = Duration::ZERO;
             options.least_notice = Duration::from_secs(2);
+            options.may_stay_large = true;
         })?;
         from_user.inspect(|&bytes| MAX_HEAP_BYTES.store(bytes, Relaxed));
         // At the program's limit libgc would otherwise fail an allocation without collecting first.

@@ -83,7 +83,8 @@ extern "C" fn start(_port: *mut c_void, _command: *mut c_char) -> isize {
     CLIENT.load(|| {
         join("erlang", |options| {
             options.shrink_lag = POLL;
-            options.stock_heap_bytes = Some(u64::MAX);
+            // Its collections are short steps, so room for a neighbour may cost some.
+            options.stock_heap_bytes = Some(0);
             // The program allocates on while its processes are collected, one at a time.
             options.least_notice = Duration::from_millis(1500);
         })

@@ -1,13 +1,12 @@
 //! G1 resizes its heap when it has finished marking. So a concurrent cycle shrinks it with no long pause.
 
-use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
+use super::errand::Errand;
 use super::jni::Vm;
 use super::levers::Sizes;
 use super::structs::Flag;
 use super::{Jvm, Libjvm};
-use crate::host;
 
 /// Cycles for one ceiling grow rarer, down to this. Each puts off the collection of old garbage.
 const LONGEST_REST: Duration = Duration::from_secs(30);
@@ -17,10 +16,9 @@ pub struct Cycles {
     libjvm: Libjvm,
     /// `ExplicitGCInvokesConcurrent`, and whether the user has turned it on.
     concurrent: (Flag, bool),
-    /// The thread that waits in `System.gc`. The adapter's own must stay free to force a full collection.
-    waiting: Option<JoinHandle<()>>,
-    /// When the last one began, and the size that it was for.
-    last: (Instant, u64),
+    errand: Errand,
+    /// The size that the last one was for.
+    last_bytes: u64,
     rest: Duration,
     next: Instant,
 }
@@ -35,44 +33,42 @@ impl Cycles {
         flag("DisableExplicitGC").filter(|flag| !flag.is_on())?;
         let concurrent = flag("ExplicitGCInvokesConcurrent")
             .filter(|flag| flag.is_on() || !flag.is_from_user())?;
-        let now = Instant::now();
         Some(Self {
             vm,
             libjvm: jvm.libjvm,
             concurrent: (concurrent, concurrent.is_on()),
-            waiting: None,
-            last: (now, u64::MAX),
+            errand: Errand::default(),
+            last_bytes: u64::MAX,
             rest: Duration::ZERO,
-            next: now,
+            next: Instant::now(),
         })
     }
 
-    /// The size that the cycle under way is for, if there is one.
-    pub fn goal_bytes(&mut self) -> Option<u64> {
-        if self.waiting.take_if(|thread| thread.is_finished()).is_some() {
+    pub fn is_under_way(&mut self) -> bool {
+        if let Some(took) = self.errand.take_ended() {
             self.give_way();
-            self.rest = self.last.0.elapsed().max(2 * self.rest).min(LONGEST_REST);
+            self.rest = took.max(2 * self.rest).min(LONGEST_REST);
             self.next = Instant::now() + self.rest;
         }
-        self.waiting.as_ref().map(|_| self.last.1)
+        self.errand.is_under_way()
     }
 
     /// Starts one, if it would give back enough on the way to `bytes`.
     pub fn shrink_to(&mut self, bytes: u64, sizes: &Sizes) {
         let reachable = bytes.max(sizes.live_bytes + sizes.live_bytes / 8);
-        if self.waiting.is_some() || sizes.committed_bytes <= reachable + reachable / 32 {
+        if self.errand.is_under_way() || sizes.committed_bytes <= reachable + reachable / 32 {
             return;
         }
-        if bytes + bytes / 32 < self.last.1 || Instant::now() > self.next + self.rest {
+        if bytes + bytes / 32 < self.last_bytes || Instant::now() > self.next + self.rest {
             self.rest = Duration::ZERO;
         } else if Instant::now() < self.next {
             return;
         }
-        let Self { vm, libjvm, .. } = *self;
+        let libjvm = self.libjvm;
         self.concurrent.0.write(true);
-        self.last = (Instant::now(), bytes);
-        self.waiting = host::spawn(move || vm.attach().iter().for_each(|_| (libjvm.system_gc)()));
-        if self.waiting.is_none() {
+        self.last_bytes = bytes;
+        self.errand.start(self.vm, move || (libjvm.system_gc)());
+        if !self.errand.is_under_way() {
             self.give_way();
         }
     }

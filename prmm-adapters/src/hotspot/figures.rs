@@ -17,6 +17,8 @@ pub struct Figures {
     survived: Option<(u64, u64)>,
     /// The size that it left the heap.
     sized_bytes: u64,
+    /// How long it took, and the pauses up to its end.
+    full_pause: (Duration, Duration),
     /// The most in use since the last collection.
     peak_bytes: u64,
     /// The counters at the last collection.
@@ -53,6 +55,11 @@ impl Figures {
             && self.live_bytes > (stock_max_bytes / 3 * 2).max(survived + survived / 2)
     }
 
+    /// Whether the pauses since the last full collection have taken twice as long as it did.
+    pub fn has_repaid(&self) -> bool {
+        self.last.paused > self.full_pause.1 + 2 * self.full_pause.0
+    }
+
     /// For G1, Serial and Parallel, whose counters say what a collection left.
     pub fn generational(&mut self, now: Reading) -> Option<Collection> {
         self.committed_bytes = now.committed_bytes;
@@ -68,6 +75,7 @@ impl Figures {
         if is_full {
             let before = self.survived.map_or(0, |(bytes, _)| bytes);
             self.sized_bytes = now.committed_bytes;
+            self.full_pause = (now.paused.saturating_sub(self.last.paused), now.paused);
             self.survived = Some((live_bytes, live_bytes.saturating_sub(before)));
         }
         Some(self.collected(now, live_bytes, is_full))

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::Libjvm;
-use super::jvmti::Jvmti;
+use super::jvmti::{Event, Jvmti};
 use crate::host::guarded;
 use crate::joining::explain;
 
@@ -48,15 +48,14 @@ impl Hold {
     pub fn set(&mut self, most_bytes: Option<u64>) {
         MOST_BYTES.store(most_bytes.unwrap_or(u64::MAX), Relaxed);
         if let Some((jvmti, _)) = self.sampling.take_if(|(_, at)| at.elapsed() > KEPT_FOR) {
-            jvmti.stop_sampling();
+            jvmti.stop_listening(Event::SAMPLED);
         }
     }
 
     /// Call this as a collection is forced.
     pub fn engage(&mut self, jvmti: Jvmti, libjvm: Libjvm) {
         LIBJVM.get_or_init(|| libjvm);
-        ALLOCATED_BYTES.store(0, Relaxed);
-        if self.sampling.is_some() || jvmti.start_sampling(on_allocation) {
+        if self.sampling.is_some() || jvmti.listen(Event::SAMPLED, on_allocation) {
             self.sampling = Some((jvmti, Instant::now()));
         } else if !std::mem::replace(&mut self.was_refused, true) {
             explain(
@@ -65,7 +64,7 @@ impl Hold {
         }
     }
 
-    /// Roughly what has been allocated since [`Hold::engage`].
+    /// Roughly what has been allocated since the last call, while threads could be held.
     pub fn take_allocated_bytes(&self) -> u64 {
         ALLOCATED_BYTES.swap(0, Relaxed)
     }

@@ -9,13 +9,25 @@ use super::jni::{Attached, Table, Vm, entry};
 
 const JVMTI_VERSION_11: c_int = 0x300b_0000;
 const FIRST_EVENT: c_int = 50;
-const SAMPLED_ALLOCATION: c_int = 86;
-/// `can_generate_sampled_object_alloc_events`, as `jvmtiCapabilities`.
-const SAMPLING: [u64; 2] = [1 << 43, 0];
+const LAST_EVENT: c_int = 86;
+
+/// An event's number, and the capability that it needs, as `jvmtiCapabilities`.
+#[derive(Clone, Copy)]
+pub struct Event(c_int, [u64; 2]);
+
+impl Event {
+    /// `GarbageCollectionFinish`, which comes while the program still stands.
+    pub const COLLECTED: Self = Self(82, [1 << 31, 0]);
+    /// `SampledObjectAlloc`, which comes on a thread that allocates.
+    pub const SAMPLED: Self = Self(LAST_EVENT, [1 << 43, 0]);
+}
 
 /// A `jvmtiEnv *`.
 #[derive(Clone, Copy)]
 pub struct Jvmti(Table);
+
+// SAFETY: the specification lets any attached thread use it.
+unsafe impl Send for Jvmti {}
 
 /// The specification numbers these functions from 1. Each needs an attached thread.
 impl Jvmti {
@@ -27,41 +39,38 @@ impl Jvmti {
         (get(vm.0, &mut environment, JVMTI_VERSION_11) == 0).then_some(Self(environment))
     }
 
-    /// Has each thread call `callback` as it allocates, unless another agent has that. The callback
-    /// ignores its arguments, which C's convention allows.
-    pub fn start_sampling(self, callback: extern "C" fn()) -> bool {
-        type Callbacks = [Option<extern "C" fn()>; (SAMPLED_ALLOCATION - FIRST_EVENT + 1) as usize];
+    /// Has the JVM call `callback` for this one event, unless another agent has the sole use of it.
+    /// The callback ignores its arguments, which C's convention allows.
+    pub fn listen(self, event: Event, callback: extern "C" fn()) -> bool {
+        type Callbacks = [Option<extern "C" fn()>; (LAST_EVENT - FIRST_EVENT + 1) as usize];
         let mut table: Callbacks = [None; _];
-        table[table.len() - 1] = Some(callback);
+        table[(event.0 - FIRST_EVENT) as usize] = Some(callback);
         // SAFETY: this is the place and type of `SetEventCallbacks`.
         let set =
             unsafe { entry::<extern "C" fn(Table, &Callbacks, c_int) -> c_int>(self.0, 122 - 1) };
-        self.change_capability(142)
+        self.change_capability(142, event)
             && set(self.0, &table, size_of::<Callbacks>() as c_int) == 0
-            && self.notify(true)
+            && self.notify(true, event)
     }
 
-    pub fn stop_sampling(self) {
-        self.notify(false);
-        self.change_capability(143);
+    pub fn stop_listening(self, event: Event) {
+        self.notify(false, event);
+        self.change_capability(143, event);
     }
 
     /// `AddCapabilities` or `RelinquishCapabilities`.
-    fn change_capability(self, function: usize) -> bool {
+    fn change_capability(self, function: usize, event: Event) -> bool {
         // SAFETY: both have this type.
         let change =
             unsafe { entry::<extern "C" fn(Table, &[u64; 2]) -> c_int>(self.0, function - 1) };
-        change(self.0, &SAMPLING) == 0
+        change(self.0, &event.1) == 0
     }
 
     /// `SetEventNotificationMode`, for all threads.
-    fn notify(self, is_on: bool) -> bool {
+    fn notify(self, is_on: bool, event: Event) -> bool {
         type Set = unsafe extern "C" fn(Table, c_int, c_int, *const c_void, ...) -> c_int;
         // SAFETY: this is its place and type, and it takes no further arguments.
-        unsafe {
-            entry::<Set>(self.0, 2 - 1)(self.0, is_on.into(), SAMPLED_ALLOCATION, std::ptr::null())
-                == 0
-        }
+        unsafe { entry::<Set>(self.0, 2 - 1)(self.0, is_on.into(), event.0, std::ptr::null()) == 0 }
     }
 
     /// `ForceGarbageCollection`, which no flag stops or makes concurrent.

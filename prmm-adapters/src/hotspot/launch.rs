@@ -14,7 +14,7 @@ use prmm_client::units::{MIB, show_size};
 use super::jni::Vm;
 use super::plan::{self, Options, Plan};
 use super::structs::Structs;
-use super::{Jvm, levers};
+use super::{Jvm, late, levers};
 use crate::host::{guarded, symbol};
 use crate::imports;
 use crate::joining::{brought_down, explain, left_alone};
@@ -127,13 +127,8 @@ fn prepare(library: *mut c_void, given: Vec<String>) -> Result<(Jvm, Vec<CString
             added.extend(initial_too.then(|| format!("-Xms{bytes}")));
         }
         Plan::Raise { stock_bytes, bytes, rising_bytes } => {
-            raise(&jvm.structs, &room, stock_bytes, bytes).ok_or("it lacks the flags for sizes")?;
-            // Parallel grows its young generation to a third of the maximum, and never gives it back.
-            if options.have("+UseParallelGC") {
-                jvm.structs
-                    .flag("MaxNewSize")
-                    .inspect(|flag| flag.choose(stock_bytes / 3 / MIB * MIB));
-            }
+            raise(&jvm.structs, &options, &room, (stock_bytes, bytes))
+                .ok_or("it lacks the flags for sizes")?;
             added.extend(rising_bytes.map(|bytes| format!("-Xmx{}m", bytes / MIB)));
             jvm.stock_max_bytes = Some(stock_bytes);
             let [from, to] = [stock_bytes, rising_bytes.unwrap_or(bytes)].map(show_size);
@@ -157,15 +152,31 @@ fn prepare(library: *mut c_void, given: Vec<String>) -> Result<(Jvm, Vec<CString
 }
 
 /// Raises the default maximum, and holds back what would rise with it.
-fn raise(structs: &Structs, room: &Room, stock_bytes: u64, bytes: u64) -> Option<()> {
+fn raise(
+    structs: &Structs,
+    options: &Options,
+    room: &Room,
+    (stock_bytes, bytes): (u64, u64),
+) -> Option<()> {
     let names =
         ["MaxRAMPercentage", "MinRAMPercentage", "ErgoHeapSizeLimit", "MaxDirectMemorySize"];
     let [most, least, cap, direct] = names.map(|name| structs.flag(name));
     let (percentages, cap, direct) = ([most?, least?], cap?, direct?);
-    // A percentage, so that a JVM that sees more memory than the limit gets no less than it would.
-    // The cap is for that JVM too.
-    percentages.iter().for_each(|flag| flag.write(100.0 * bytes as f64 / room.limit_bytes as f64));
-    cap.write(plan::most_heap_bytes(room).max(bytes));
+    let is_generational = match structs.flag("ZGenerational") {
+        // Java 21 to 23 have both.
+        Some(flag) => {
+            options.have("+ZGenerational") || (flag.is_on() && !options.have("-ZGenerational"))
+        }
+        None => structs.flag("ZYoungGCThreads").is_some(),
+    };
+    let raise_late = || late::raise(structs, bytes / (2 * MIB) * (2 * MIB), is_generational);
+    if !options.have("+UseZGC") || raise_late().is_none() {
+        // A percentage, so that a JVM that sees more memory than the limit gets no less than it
+        // would. The cap is for that JVM too.
+        let percentage = 100.0 * bytes as f64 / room.limit_bytes as f64;
+        percentages.iter().for_each(|flag| flag.write(percentage));
+        cap.write(plan::most_heap_bytes(room).max(bytes));
+    }
     // Dropped direct buffers are freed only when they reach this, which by default is the maximum.
     direct.choose(stock_bytes.max(bytes / 2));
     // G1 makes 2,048 regions of its maximum.

@@ -25,6 +25,11 @@ pub struct Sizes {
     pub goal_bytes: Option<u64>,
     /// Whether the JVM has `MinHeapSize`, which came with Java 13.
     pub has_least: bool,
+    /// Whether the collector is a Shenandoah that has become generational, in Java 24. That takes a
+    /// soft limit far under the maximum to mean that nothing is free, and collects without a break.
+    pub mistakes_soft_limit: bool,
+    /// Whether a concurrent collector is to uncommit what it can at once.
+    pub hastens: bool,
     pub max_bytes: u64,
     /// The maximum that it would have had without prmm.
     pub stock_max_bytes: u64,
@@ -104,19 +109,16 @@ impl Collector {
     /// The ratios size the old generation, and the young one is 1 / NewRatio of that. Serial is
     /// resized only by a full collection, so once that pays it is given room for some time ahead.
     fn two_generations(self, decision: &Decision, sizes: &Sizes) -> Vec<Setting> {
-        // Parallel never gives back a young generation that has grown. Unless the launch has
-        // bounded that, it is held early and low.
-        let is_unbounded = self == Self::Parallel && sizes.stock_max_bytes == sizes.max_bytes;
-        let (nearness, least_new_ratio) = if is_unbounded { (6, 4) } else { (2, 2) };
         let sizes = &Sizes { live_bytes: sizes.surviving_bytes, ..*sizes };
         let bound =
             if self == Self::Serial { sizes.aim(decision) } else { sizes.ceiling(decision) };
-        let near = bound.filter(|&bytes| bytes < sizes.committed_bytes * nearness);
+        let near = bound.filter(|&bytes| bytes < 2 * sizes.committed_bytes);
         let new_ratio = near.map(|bytes| {
             let free_bytes = bytes.saturating_sub(sizes.live_bytes).max(1);
-            (2 * bytes).div_ceil(free_bytes).saturating_sub(1).clamp(least_new_ratio, 30)
+            (2 * bytes).div_ceil(free_bytes).saturating_sub(1).clamp(2, 30)
         });
-        let old_ratio = |bytes: u64| sizes.free_ratio(bytes - bytes / (new_ratio.unwrap_or(2) + 1));
+        let old_ratio =
+            move |bytes: u64| sizes.free_ratio(bytes - bytes / (new_ratio.unwrap_or(2) + 1));
         let (least, most) = match (decision.keep_own_size, self) {
             (false, Self::Serial) => {
                 let most = decision.ceiling_bytes.map(|bytes| bound.unwrap_or(bytes));
@@ -128,6 +130,11 @@ impl Collector {
                 .map(|stock| near.map(|bytes| old_ratio(bytes).min(stock)))
                 .into(),
         };
+        // Parallel applies it to an old generation that may not yet have grown to its share.
+        let of_live =
+            |(ratio, bytes): (u64, u64)| (sizes.live_bytes * (ratio + 1) / bytes.max(1)).max(1);
+        let new_ratio =
+            if self == Self::Serial { new_ratio } else { new_ratio.zip(near).map(of_live) };
         vec![
             ("MinHeapFreeRatio", least.map(|ratio| ratio.min(HIGHEST_FREE_RATIO))),
             ("MaxHeapFreeRatio", most),
@@ -143,11 +150,29 @@ impl Collector {
             ceiling.map_or(u64::MAX, |bytes| bytes - bytes.saturating_sub(sizes.live_bytes) / 4);
         let soft =
             fitted.min(sizes.stock_max_bytes.max(4 * sizes.live_bytes)).next_multiple_of(2 * MIB);
-        // ZGC sleeps for as long as its delay, so that one must stay short.
+        let soft = Some(soft).filter(|&bytes| bytes < sizes.max_bytes);
+        if self == Self::Z {
+            // With no delay its thread does not sleep at all, so that is only for a while.
+            return vec![("SoftMaxHeapSize", soft), ("ZUncommitDelay", sizes.hastens.then_some(0))];
+        }
         let is_far = ceiling.is_none_or(|bytes| bytes >= 3 * sizes.committed_bytes);
         let delay = ("ShenandoahUncommitDelay", is_far.then_some(STOCK_UNCOMMIT_DELAY_MS));
-        let soft = ("SoftMaxHeapSize", Some(soft).filter(|&bytes| bytes < sizes.max_bytes));
-        [soft].into_iter().chain((self == Self::Shenandoah).then_some(delay)).collect()
+        if !sizes.mistakes_soft_limit {
+            return vec![("SoftMaxHeapSize", soft), delay];
+        }
+        // It starts a cycle once less than these percentages of its maximum are free, the first while
+        // it learns. It counts 5% that it keeps for moving objects as in use.
+        // In haste the adapter starts the cycles, and leaves time between them to uncommit in.
+        let soft = soft.filter(|_| !sizes.hastens);
+        let [learning, later] = [25, 70].map(|percent| {
+            let used = sizes.live_bytes + soft?.saturating_sub(sizes.live_bytes) / 100 * percent;
+            Some(95 - (100 * used).div_ceil(sizes.max_bytes).clamp(1, 85))
+        });
+        vec![
+            ("ShenandoahInitFreeThreshold", learning),
+            ("ShenandoahMinFreeThreshold", later),
+            delay,
+        ]
     }
 }
 
@@ -197,13 +222,13 @@ fn g1(decision: &Decision, sizes: &Sizes) -> Vec<Setting> {
 impl Sizes {
     /// The budget's bound on the heap, if it is under the JVM's own. The collector's tables grow
     /// with the heap.
-    fn ceiling(&self, decision: &Decision) -> Option<u64> {
+    pub fn ceiling(&self, decision: &Decision) -> Option<u64> {
         let ceiling = decision.ceiling_bytes.filter(|&bytes| bytes < self.max_bytes);
         ceiling.map(|bytes| bytes - bytes.saturating_sub(self.committed_bytes) / 16)
     }
 
     /// The same, but a heap passes its stock maximum only as far as it needs to or that pays.
-    fn aim(&self, decision: &Decision) -> Option<u64> {
+    pub fn aim(&self, decision: &Decision) -> Option<u64> {
         let needed = decision.heap_bytes.filter(|_| decision.keep_own_size);
         let needed = needed.map(|bytes| bytes.min(2 * self.live_bytes).max(self.stock_max_bytes));
         needed
@@ -268,7 +293,7 @@ fn claim(structs: &Structs, name: &'static str, log: &Log) -> Option<Flag> {
 
 impl Levers {
     /// Call this once the JVM has chosen its own values.
-    pub fn new(collector: Collector, structs: &Structs, log: &Log) -> Self {
+    pub fn new(collector: Collector, structs: &Structs, sizes: &Sizes, log: &Log) -> Self {
         let lever = |(name, _): Setting| {
             // The least size is only ever raised, so a user's holds.
             let flag =
@@ -276,28 +301,8 @@ impl Levers {
             let lever = Lever { name, flag: flag?, stock: 0 };
             Some(Lever { stock: lever.read(), ..lever })
         };
-        // Shenandoah since it became generational, in Java 24, takes a soft limit far under the
-        // maximum to mean that nothing is free. It then collects without a break, and never uncommits.
-        let is_broken = collector == Collector::Shenandoah
-            && structs.flag("ShenandoahGenerationalMinTenuringAge").is_some();
-        let wanted = collector.settings(&Decision::default(), &Sizes::default());
-        Self {
-            collector,
-            levers: wanted
-                .into_iter()
-                .filter(|(name, _)| !is_broken || *name == SOFT_REFERENCES)
-                .filter_map(lever)
-                .collect(),
-        }
-    }
-
-    /// For a concurrent collector whose soft limit is not ours to set, the use at which the adapter
-    /// must start a cycle itself.
-    pub fn collect_above_bytes(&self, decision: &Decision, sizes: &Sizes) -> Option<u64> {
-        let is_left = self.collector.is_concurrent() && !self.levers.iter().any(Lever::is_size);
-        let soft = is_left.then(|| self.collector.settings(decision, sizes)[0].1)??;
-        // Under its stock maximum it would start its first cycles with 30% free.
-        Some(if soft.abs_diff(sizes.stock_max_bytes) <= 2 * MIB { soft / 10 * 7 } else { soft })
+        let wanted = collector.settings(&Decision::default(), sizes);
+        Self { collector, levers: wanted.into_iter().filter_map(lever).collect() }
     }
 
     pub fn apply(&self, decision: &Decision, sizes: &Sizes, structs: &Structs) {
@@ -334,6 +339,8 @@ mod tests {
             surviving_bytes: live_bytes,
             goal_bytes: None,
             has_least: true,
+            mistakes_soft_limit: false,
+            hastens: false,
             max_bytes,
             stock_max_bytes,
         };

@@ -3,21 +3,25 @@
 //! - Start: [`launch`], or `-agentpath` by hand.
 //! - Figures: its performance [`counters`].
 //! - Size: each collector's own flags; see [`levers`].
-//! - Shrinking: a forced collection; before that, G1's concurrent [`cycle`]; and for the concurrent
-//!   collectors a [`hold`].
+//! - Shrinking: a forced collection; before that, a smaller [`young`] generation or G1's concurrent
+//!   [`cycle`]; and for ZGC and Shenandoah, [`concurrent`].
 
+mod concurrent;
 mod counters;
 mod cycle;
+mod errand;
 mod figures;
 mod hold;
 mod jni;
 mod jvmti;
+mod late;
 mod launch;
 mod levers;
 mod plan;
 mod residence;
 mod structs;
 mod watch;
+mod young;
 
 use std::ffi::{c_char, c_int, c_void};
 

@@ -24,6 +24,14 @@ pub unsafe fn read<T: Copy>(address: usize) -> T {
     unsafe { (address as *const T).read_volatile() }
 }
 
+/// # Safety
+///
+/// As for [`read`], and the JVM must be able to take the value at this moment.
+pub unsafe fn write<T: Copy>(address: usize, value: T) {
+    // SAFETY: the caller promises it.
+    unsafe { (address as *mut T).write_volatile(value) }
+}
+
 /// One `-XX` flag.
 #[derive(Clone, Copy)]
 pub struct Flag {
@@ -68,7 +76,7 @@ impl Flag {
     pub fn write<T: Copy>(self, value: T) {
         // SAFETY: as for reading. The collector reads these flags afresh at each use, and an
         // aligned store is what the management interface itself does.
-        unsafe { (self.address as *mut T).write_volatile(value) }
+        unsafe { write(self.address, value) }
     }
 }
 
@@ -167,14 +175,23 @@ impl Structs {
         }
     }
 
+    /// The address of `Type::member` if it is static, and else its offset.
+    pub fn member(&self, name: &str) -> Option<usize> {
+        self.members.get(name).copied()
+    }
+
+    /// The address of the collector's own record of the heap, once there is one.
+    pub fn heap(&self) -> Option<usize> {
+        // SAFETY: the tables give the place.
+        Some(unsafe { read(self.member("Universe::_collectedHeap")?) }).filter(|&heap| heap != 0)
+    }
+
     /// The start and length of the addresses that are reserved for the heap, once there is one.
     pub fn heap_range(&self) -> Option<(usize, usize)> {
-        let at = |member: &str| self.members.get(member).copied();
+        let at = |name| self.member(name);
+        let region = self.heap()? + at("CollectedHeap::_reserved")?;
         // SAFETY: the tables give each of these places.
         unsafe {
-            let heap =
-                Some(read::<usize>(at("Universe::_collectedHeap")?)).filter(|&heap| heap != 0)?;
-            let region = heap + at("CollectedHeap::_reserved")?;
             Some((
                 read(region + at("MemRegion::_start")?),
                 read::<usize>(region + at("MemRegion::_word_size")?) * size_of::<usize>(),

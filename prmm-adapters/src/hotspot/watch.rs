@@ -3,20 +3,21 @@
 //! It is one of the JVM's threads only while it forces a collection, unless the collector is a
 //! concurrent one, whose counters are not kept up to date.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use prmm_client::{Client, Collection, Decision};
 
 use super::Jvm;
+use super::concurrent::Concurrent;
 use super::counters::Counters;
 use super::cycle::Cycles;
 use super::figures::Figures;
-use super::hold::Hold;
 use super::jni::{Attached, Vm};
 use super::jvmti::Jvmti;
 use super::levers::{Collector, Levers, Sizes};
 use super::residence::Residence;
 use super::structs::Flag;
+use super::young::{self, Young};
 use crate::descriptors::Descriptors;
 use crate::joining::{POLL, join};
 
@@ -31,8 +32,13 @@ struct Watch<'a> {
     counters: Counters,
     figures: Figures,
     residence: Residence,
-    hold: Hold,
+    concurrent: Concurrent,
     cycles: Option<Cycles>,
+    /// The size that a cycle is taking an idle heap to.
+    idle_bytes: Option<u64>,
+    young: Option<Young>,
+    /// The size of eden when it was last found too small.
+    cramped_bytes: u64,
     jvmti: Option<Jvmti>,
 }
 
@@ -57,10 +63,8 @@ pub fn run(jvm: &Jvm, vm: Vm) -> Result<(), String> {
         options.follows_ceiling = cycles.is_some();
         (options.max_heap_bytes, options.stock_heap_bytes) =
             (Some(max_bytes), Some(stock_max_bytes));
-        // Parallel keeps a young generation that has grown. ZGC uncommits only pages that have
-        // gone unused for a second, and looks for them once a second.
-        let is_slow = matches!(collector, Collector::Parallel | Collector::Z);
-        options.least_notice = Duration::from_secs(if is_slow { 2 } else { 0 });
+        // ZGC looks for pages to uncommit once a second.
+        options.least_notice = Duration::from_secs(if collector == Collector::Z { 2 } else { 0 });
         options.heap_is_shared_memory = collector == Collector::Z;
         options.shrink_lag =
             Duration::from_millis(if collector.is_concurrent() { 1500 } else { 150 });
@@ -71,8 +75,11 @@ pub fn run(jvm: &Jvm, vm: Vm) -> Result<(), String> {
     let watch = Watch {
         figures: Figures::new(counters.read().unwrap_or_default()),
         residence: Residence::new(structs.heap_range().filter(|_| collector != Collector::Z)),
-        hold: Hold::default(),
+        concurrent: Concurrent::default(),
         cycles,
+        young: Young::find(collector, structs),
+        idle_bytes: None,
+        cramped_bytes: 0,
         jvmti: None,
         jvm,
         vm,
@@ -86,62 +93,86 @@ pub fn run(jvm: &Jvm, vm: Vm) -> Result<(), String> {
 impl Watch<'_> {
     fn run(mut self, max_bytes: u64, stock_max_bytes: u64, attached: Option<Attached>) -> ! {
         let structs = &self.jvm.structs;
-        let levers = Levers::new(self.collector, structs, &self.client.options().log);
-        let (descriptors, mut forced) = (Descriptors::new(), None);
-        let has_least = structs.flag("MinHeapSize").is_some();
+        let bounds = Sizes {
+            has_least: structs.flag("MinHeapSize").is_some(),
+            mistakes_soft_limit: structs.flag("ShenandoahGenerationalMinTenuringAge").is_some(),
+            max_bytes,
+            stock_max_bytes,
+            ..Sizes::default()
+        };
+        let levers = Levers::new(self.collector, structs, &bounds, &self.client.options().log);
+        let descriptors = Descriptors::new();
         loop {
-            self.report(forced.take());
+            self.report();
             let Figures { committed_bytes, used_bytes, live_bytes, .. } = self.figures;
             let decision = self.client.check();
-            let mut sizes = Sizes {
-                committed_bytes,
-                live_bytes,
-                // Where a kill may be near, all that is in use is taken to be live.
-                surviving_bytes: decision
-                    .collect
-                    .map_or(self.figures.surviving_bytes(), |_| live_bytes),
-                goal_bytes: None,
-                has_least,
-                max_bytes,
-                stock_max_bytes,
-            };
+            // Where a kill may be near, all that is in use is taken to be live.
+            let surviving_bytes =
+                decision.collect.map_or(self.figures.surviving_bytes(), |_| live_bytes);
+            let mut sizes = Sizes { committed_bytes, live_bytes, surviving_bytes, ..bounds };
             let rests = self.rests(&decision);
             sizes.goal_bytes = self.goal_bytes(&decision, &sizes, rests);
+            sizes.hastens = self.concurrent.hastens(committed_bytes, sizes.ceiling(&decision));
             // Twice, since each of the two free ratios is held to the other.
             (0..2).for_each(|_| levers.apply(&decision, &sizes, structs));
+            self.size_young(&decision, &sizes);
             let hold_above = self.collector.hold_above_bytes(&decision, &sizes);
-            self.hold.set(hold_above);
+            self.concurrent.hold.set(hold_above);
             // While its threads are held the collector sees no allocation, and would start no cycle.
             let is_short =
                 decision.collect.is_some() || hold_above.is_some_and(|most| used_bytes > most);
-            let is_due =
-                levers.collect_above_bytes(&decision, &sizes).is_some_and(|most| used_bytes > most);
-            let has_outgrown = self.collector == Collector::Serial
-                && stock_max_bytes < max_bytes
-                && self.figures.has_outgrown(stock_max_bytes);
             let has_litter = || !decision.keep_own_size && descriptors.have_piled_up();
-            if is_short || is_due || has_outgrown || rests || has_litter() {
-                let began = Instant::now();
-                match &attached {
-                    Some(thread) => self.collect(thread, is_short),
-                    None => self.vm.attach().iter().for_each(|thread| self.collect(thread, false)),
+            let is_due =
+                is_short || rests || self.needs_resizing(&decision, &sizes) || has_litter();
+            match &attached {
+                Some(thread) => {
+                    if is_short && let Some(jvmti) = self.jvmti(thread) {
+                        self.concurrent.hold.engage(jvmti, self.jvm.libjvm);
+                    }
+                    if self.concurrent.starts(is_due, sizes.hastens && sizes.mistakes_soft_limit) {
+                        let collect = self.collection(thread);
+                        self.concurrent.errand.start(self.vm, collect);
+                    }
+                    thread.sleep(self.figures.wait());
                 }
-                forced = Some(began.elapsed());
-            } else if let Some(thread) = &attached {
-                thread.sleep(self.figures.wait());
-            } else {
-                std::thread::sleep(self.figures.wait());
+                None if is_due => self.vm.attach().iter().for_each(|thread| self.collect(thread)),
+                None => std::thread::sleep(self.figures.wait()),
             }
         }
     }
 
+    fn size_young(&mut self, decision: &Decision, sizes: &Sizes) {
+        let Some(young) = &mut self.young else { return };
+        young.allow(sizes.aim(decision).unwrap_or(sizes.max_bytes) / 3);
+        let ceiling = sizes.ceiling(decision).into_iter().chain(sizes.goal_bytes).min();
+        if young.fit(sizes.committed_bytes, ceiling) {
+            self.vm.attach().and_then(|thread| self.jvmti(&thread).map(young::listen));
+        }
+    }
+
+    /// Only a full collection resizes Serial. One is due where the stock maximum would have brought
+    /// it on, or where a young generation of twice the size would by now have repaid it.
+    fn needs_resizing(&mut self, decision: &Decision, sizes: &Sizes) -> bool {
+        if self.collector != Collector::Serial || sizes.stock_max_bytes == sizes.max_bytes {
+            return false;
+        }
+        let wanted = decision.heap_bytes.filter(|_| !decision.keep_own_size).unwrap_or(0);
+        // Eden gets a third of what is free, or up to a quarter of the heap.
+        let due = (wanted.saturating_sub(sizes.live_bytes) / 3).min(wanted / 4);
+        let eden = self.young.map_or(due, |young| young.eden_bytes() + young.released_bytes());
+        // One that left eden as it was is not made again.
+        let is_cramped = 2 * eden < due
+            && self.figures.has_repaid()
+            && std::mem::replace(&mut self.cramped_bytes, eden).abs_diff(eden) > eden / 4;
+        is_cramped || self.figures.has_outgrown(sizes.stock_max_bytes)
+    }
+
     /// Whether to collect because the program has gone idle. That is worth a full pause only for a
-    /// heap that prmm has let grow and that would lose a quarter. Parallel would keep its young generation anyway.
+    /// heap that prmm has let grow and that would lose a quarter.
     fn rests(&self, decision: &Decision) -> bool {
         let is_cheap = match self.collector {
-            Collector::Parallel => false,
             Collector::Z | Collector::Shenandoah => true,
-            Collector::G1 | Collector::Serial => {
+            Collector::G1 | Collector::Serial | Collector::Parallel => {
                 let is_large = decision.heap_bytes < Some(self.figures.committed_bytes / 4 * 3);
                 self.cycles.is_none() && !decision.keep_own_size && is_large
             }
@@ -151,17 +182,19 @@ impl Watch<'_> {
             && !self.jvm.structs.flag("DisableExplicitGC").is_some_and(Flag::is_on)
     }
 
-    /// Starts a concurrent cycle if one is due, and gives the size that the heap is going down to.
+    /// Starts a concurrent cycle if one is due, and gives any size under the ceiling that the heap is going down to.
     fn goal_bytes(&mut self, decision: &Decision, sizes: &Sizes, rests: bool) -> Option<u64> {
         let idle_bytes = decision.heap_bytes.filter(|_| decision.has_gone_idle);
         let Some(cycles) = &mut self.cycles else { return idle_bytes.filter(|_| rests) };
-        let Some(bytes) = idle_bytes.or(decision.ceiling_bytes) else { return cycles.goal_bytes() };
+        let ceiling = decision.ceiling_bytes;
         if decision.collect.is_some() {
             // A full pause is dear, and the budget is likely to fall further.
-            return Some(bytes.midpoint(bytes.min(sizes.live_bytes)));
+            return ceiling.map(|bytes| bytes.midpoint(bytes.min(sizes.live_bytes)));
         }
-        cycles.shrink_to(bytes, sizes);
-        cycles.goal_bytes()
+        idle_bytes.or(ceiling).inspect(|&bytes| cycles.shrink_to(bytes, sizes));
+        let is_under_way = cycles.is_under_way();
+        self.idle_bytes = idle_bytes.or(self.idle_bytes).filter(|_| is_under_way);
+        self.idle_bytes
     }
 
     fn jvmti(&mut self, thread: &Attached) -> Option<Jvmti> {
@@ -170,34 +203,42 @@ impl Watch<'_> {
     }
 
     /// `System.gc`, unless a flag has turned that off or made it one that gives little back.
-    fn collect(&mut self, thread: &Attached, holds: bool) {
+    fn collection(&mut self, thread: &Attached) -> impl Fn() + Send + use<> {
         let Jvm { structs, libjvm, .. } = self.jvm;
+        let is_on = |name| structs.flag(name).is_some_and(Flag::is_on);
+        let is_ruled_out = is_on("DisableExplicitGC")
+            || (self.collector == Collector::G1 && is_on("ExplicitGCInvokesConcurrent"));
+        let (jvmti, system_gc) =
+            (is_ruled_out.then(|| self.jvmti(thread)).flatten(), libjvm.system_gc);
+        move || jvmti.map_or_else(|| system_gc(), Jvmti::collect)
+    }
+
+    /// A full collection, in a pause.
+    fn collect(&mut self, thread: &Attached) {
+        let structs = &self.jvm.structs;
         self.cycles.iter().for_each(Cycles::give_way);
-        if holds && let Some(jvmti) = self.jvmti(thread) {
-            self.hold.engage(jvmti, *libjvm);
-        }
         let shrinking = self.collector.while_forced().and_then(|(name, value)| {
             structs.flag(name).filter(|flag| !flag.is_from_user()).map(|flag| (flag, value))
         });
         shrinking.inspect(|&(flag, value)| flag.write(value));
-        let is_on = |name| structs.flag(name).is_some_and(Flag::is_on);
-        if is_on("DisableExplicitGC")
-            || (self.collector == Collector::G1 && is_on("ExplicitGCInvokesConcurrent"))
-        {
-            self.jvmti(thread).inspect(|jvmti| jvmti.collect());
-        } else {
-            (libjvm.system_gc)();
-        }
+        self.collection(thread)();
         shrinking.inspect(|&(flag, value)| flag.write(!value));
     }
 
     /// Looks at the heap, and reports a collection if one has ended.
-    fn report(&mut self, forced: Option<Duration>) {
-        let collection = if self.collector.is_concurrent() {
-            let forced = forced.map(|duration| (duration, self.hold.take_allocated_bytes()));
+    fn report(&mut self) {
+        let forced = self.concurrent.take_ended();
+        let collection = if self.concurrent.errand.is_under_way() {
+            (self.figures.committed_bytes, self.figures.used_bytes) = self.jvm.libjvm.heap();
+            None
+        } else if self.collector.is_concurrent() {
             self.figures.concurrent(self.counters.paused(), self.jvm.libjvm.heap(), forced)
         } else {
-            self.counters.read().and_then(|reading| self.figures.generational(reading))
+            let released = self.young.map_or(0, |young| young.released_bytes());
+            self.counters.read().and_then(|mut reading| {
+                reading.committed_bytes = reading.committed_bytes.saturating_sub(released);
+                self.figures.generational(reading)
+            })
         };
         match collection {
             Some(collection) => {

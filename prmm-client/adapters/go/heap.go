@@ -17,6 +17,7 @@ type heap struct {
 	overhead uint64
 	// gaps is the free room between objects. It cannot be given back, and the limit counts it as taken.
 	gaps      uint64
+	objects   uint64
 	live      uint64
 	goal      uint64
 	allocated uint64
@@ -55,7 +56,7 @@ func (h *heap) update(now time.Time) bool {
 	at := func(index int) uint64 { return h.samples[index].Value.Uint64() }
 	objects := at(2)
 	h.total = at(0) - at(1)
-	h.gaps = at(4)
+	h.objects, h.gaps = objects, at(4)
 	h.overhead = less(h.total, objects+at(3)+h.gaps)
 	if h.total >= h.recentTotal || now.Sub(h.recentAt) > 3*survey {
 		h.recentTotal, h.recentAt = h.total, now
@@ -87,6 +88,11 @@ func (h *heap) isLittered() bool {
 	metrics.Read(allocated)
 	h.litter += allocated[0].Value.Uint64() - h.allocated
 	return h.litter > max(h.total/8, 1<<20) && h.litter > (h.allocated-h.allocatedAtCycle)/2
+}
+
+// inUse is the part of total that only a collection can free.
+func (h *heap) inUse() uint64 {
+	return h.overhead + h.gaps + h.objects
 }
 
 // leastLimit is the lowest memory limit that leaves room to allocate in. Under a lower one the

@@ -18,8 +18,11 @@ const (
 	poll = 20 * time.Millisecond
 	// survey is how often /proc and the cgroups are.
 	survey = 100 * time.Millisecond
-	// shrinkLag is about how long Go takes to give memory back once it is made to.
-	shrinkLag = 700 * time.Millisecond
+	// shrinkLag is about how long Go takes to give memory back. Survivors never move, so a heap
+	// that has spread takes many cycles.
+	shrinkLag = 1500 * time.Millisecond
+	// A heap that is over its limit is left to the runtime while its cycles are no further apart.
+	longestQuiet = 300 * time.Millisecond
 	// misfitsToSay are the cycles in a row that must find too much live, as one may count garbage.
 	misfitsToSay = 3
 )
@@ -33,17 +36,22 @@ type participant struct {
 	limit    lever
 	deadlock deadlock
 	idleness idleness
+	reserve  reserve
 	// ownCycles are the collections that it has made the runtime do.
 	ownCycles uint64
 	// own is the budget that it works out by itself; 0 if it cannot.
 	own        uint64
 	usage      limit.Usage
 	surveyedAt time.Time
-	forcedAt   time.Time
-	rest       time.Duration
-	misfits    int
-	saidNoFit  bool
-	saidBlind  bool
+	// forced gives the length of the forced collection that is under way, if there is one.
+	forced   chan time.Duration
+	forcedAt time.Time
+	// cycleAt is when a cycle last ended, and withinAt when the heap was last within its limit.
+	cycleAt, withinAt time.Time
+	rest              time.Duration
+	misfits           int
+	saidNoFit         bool
+	saidBlind         bool
 }
 
 func init() {
@@ -95,6 +103,7 @@ func (p *participant) detail(format string, arguments ...any) {
 func (p *participant) step(now time.Time) {
 	cycleEnded := p.heap.update(now)
 	if cycleEnded {
+		p.cycleAt = now
 		p.pacer.adjust(now, &p.heap, p.options.gcShare)
 	}
 	if p.options.useAgent {
@@ -107,7 +116,7 @@ func (p *participant) step(now time.Time) {
 	if now.Sub(p.surveyedAt) >= survey {
 		p.surveyedAt, p.usage = now, limit.ReadUsage()
 		if !advised || !known {
-			p.followLimits()
+			p.followLimits(now)
 		}
 		if p.idleness.hasBegun(now, cpuTime()) {
 			p.giveBack()
@@ -121,7 +130,7 @@ func (p *participant) step(now time.Time) {
 			// The agent's budget lags a floor that has just grown, until it says that this does not fit.
 			p.judgeFit(min(p.own, p.options.max), !advised || !known || advice.DoesNotFit != 0 || p.floor() > p.options.max)
 		}
-		p.obey(now, min(p.own, p.options.max))
+		p.obey(now, min(p.own, p.options.max), cycleEnded)
 	}
 	p.pacer.apply(&p.heap, cycleEnded, p.own != 0 && p.floor() <= p.own)
 	p.publish()
@@ -136,8 +145,16 @@ func (p *participant) floor() uint64 {
 	return p.outside() + p.heap.overhead + p.heap.live
 }
 
-// followLimits keeps an eighth of the spare memory back, having no warning of a neighbour's growth.
-func (p *participant) followLimits() {
+// stock is what the process would come to hold without prmm.
+func (p *participant) stock() uint64 {
+	return p.floor() + p.heap.live
+}
+
+func (p *participant) shrinkTime() time.Duration {
+	return shrinkLag + 2*p.pacer.cycle/time.Duration(runtime.GOMAXPROCS(0))
+}
+
+func (p *participant) followLimits(now time.Time) {
 	available, err := limit.Available("/", p.usage.File+p.usage.Anonymous)
 	if err != nil {
 		if !p.saidBlind {
@@ -147,14 +164,20 @@ func (p *participant) followLimits() {
 		p.limitTo(math.MaxInt64)
 		return
 	}
-	p.own = max(available-less(available, p.floor())/8, 1)
+	p.own = p.reserve.budget(now, available, p.floor(), p.stock(), p.shrinkTime())
 }
 
-func (p *participant) obey(now time.Time, budget uint64) {
+func (p *participant) obey(now time.Time, budget uint64, cycleEnded bool) {
 	fits := p.floor() <= budget
 	allowed := max(less(budget, p.outside()), p.heap.leastLimit(fits))
 	if fits || budget == p.options.max || !isSwapping() {
-		p.limitTo(allowed)
+		// A limit under what is in use holds up every goroutine that allocates for a whole cycle.
+		// So until one has ended it falls only far enough to start one.
+		gentle := min(uint64(p.limit.current), p.heap.inUse()+p.heap.live/2)
+		if cycleEnded || p.heap.cycles == 0 {
+			gentle = 0
+		}
+		p.limitTo(max(allowed, gentle))
 	} else {
 		// No limit can stop the paging now. A tight one has the runtime mark without pause, which
 		// keeps every page in use, and the kernel then kills with swap still free.
@@ -163,18 +186,30 @@ func (p *participant) obey(now time.Time, budget uint64) {
 
 	// The limit acts only as the program allocates, and its scavenger is slow.
 	over := p.heap.total > allowed+allowed/32
+	quiet := time.Duration(min(uint64(now.Sub(p.cycleAt)), uint64(now.Sub(p.withinAt))))
+	isLate := quiet > longestQuiet+p.pacer.cycle || now.Sub(p.withinAt) > 2*p.shrinkTime()
 	if !over {
-		p.rest = 0
-	} else if now.Sub(p.forcedAt) >= p.rest {
+		p.rest, p.withinAt = 0, now
+	} else if isLate && now.Sub(p.forcedAt) >= p.rest && p.forced == nil {
 		p.detail("collecting (over-budget): it holds %d MiB and may have %d MiB", p.heap.total>>20, allowed>>20)
-		debug.FreeOSMemory()
 		p.ownCycles++
 		p.report.ForcedCollections++
 		p.report.ForcedReason = whiteboard.OverBudget
-		p.forcedAt = time.Now()
+		// The polls go on meanwhile, or the heap would grow back to a limit that has gone stale.
+		forced := make(chan time.Duration, 1)
+		p.forced = forced
+		go func() {
+			debug.FreeOSMemory()
+			forced <- time.Since(now)
+		}()
+	}
+	select {
+	case took := <-p.forced:
 		// The rest keeps the utilisation floor, and doubles while collections achieve nothing.
-		took := float64(p.forcedAt.Sub(now)) * p.options.minUtilisation / (1 - p.options.minUtilisation)
-		p.rest = time.Duration(min(max(uint64(took), uint64(2*p.rest)), uint64(30*time.Second)))
+		rest := float64(took) * p.options.minUtilisation / (1 - p.options.minUtilisation)
+		p.rest = time.Duration(min(max(uint64(rest), uint64(2*p.rest)), uint64(30*time.Second)))
+		p.forced, p.forcedAt = nil, now
+	default:
 	}
 }
 
@@ -240,7 +275,7 @@ func (p *participant) publish() {
 	r.RSS = known(p.usage.File + p.usage.Anonymous)
 	r.Collections, r.CollectionNs = h.cycles, uint64(p.pacer.collecting)
 	r.AllocationRate, r.CollectionRate = p.pacer.allocationRate, p.pacer.collectionRate
-	r.ShrinkNs = known(uint64(shrinkLag + 2*p.pacer.cycle/time.Duration(runtime.GOMAXPROCS(0))))
+	r.ShrinkNs = known(uint64(p.shrinkTime()))
 	// Its limit already answers pressure, so a call to collect is answered at once.
 	r.Attended = p.seat.Attention()
 	p.seat.Publish(r)

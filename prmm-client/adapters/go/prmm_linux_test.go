@@ -1,6 +1,7 @@
 package prmm
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 	"time"
@@ -15,6 +16,18 @@ func TestGOGCRisesWhileItPays(t *testing.T) {
 		if got := nextPercent(c.percent, c.share, 0.04); got != c.expected {
 			t.Errorf("%+v gave %d", c, got)
 		}
+	}
+}
+
+func TestRoomIsKeptForANeighbourAndOneLowReadingIsNone(t *testing.T) {
+	var r reserve
+	var got []uint64
+	for index, available := range []uint64{1000, 1000, 900, 1000, 959, 918} {
+		now := time.Unix(1, 0).Add(time.Duration(index) * survey)
+		got = append(got, r.budget(now, available<<20, 100<<20, 200<<20, time.Second)>>20)
+	}
+	if want := "[800 800 700 800 759 518]"; fmt.Sprint(got) != want {
+		t.Errorf("%v, not %s", got, want)
 	}
 }
 

@@ -87,7 +87,7 @@ impl<S: Surroundings> Participant<S> {
             shrink_ns: (shrink.as_nanos() as u64).into(),
             ..self.report
         };
-        self.report.set_stock_bytes(self.stock_bytes().into());
+        self.report.set_stock_bytes(self.kept_bytes().into());
     }
 
     pub(super) fn publish(&mut self) {

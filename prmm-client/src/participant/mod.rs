@@ -136,7 +136,8 @@ impl<S: Surroundings> Participant<S> {
             self.heap.surely_outside_bytes = Some(self.heap.outside_bytes);
             (self.faults_at_collection, self.most_budget_bytes) = (self.usage.major_faults, 0);
             if self.forcing.is_under_way() {
-                (self.heap.forced_pause, self.over_since) = (Some(collection.duration), None);
+                self.heap.forced = Some((collection.duration, collection.live_bytes));
+                self.over_since = None;
             }
             self.detector.after_collection(self.usage);
             self.answer(now);

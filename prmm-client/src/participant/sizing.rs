@@ -9,14 +9,12 @@ use crate::units::{MIB, show_size};
 
 /// What can be touched in the 50 ms or so from one check to the end of a short collection.
 const MOST_HEADWAY_BYTES: u64 = 48 * MIB;
-/// A heap that follows its ceiling has this many times as long for that as collecting it would take.
-const PATIENCE: u32 = 5;
 
 impl<S: Surroundings> Participant<S> {
     pub(super) fn situation(&self, now: Duration) -> Option<Situation> {
         let budget_bytes = self.budget_bytes()?.saturating_sub(self.headway_bytes());
-        let patience = self.shrink_time() * if self.options.follows_ceiling { PATIENCE } else { 1 };
-        let waiting = self.over_since.filter(|&(since, _)| now < since + patience);
+        let waiting =
+            self.over_since.filter(|&(since, _)| now.saturating_sub(since) < self.patience());
         // Such a heap drops what it has yet to touch without a pause.
         let touched = self.size_bytes().saturating_sub(self.heap.outside_bytes);
         let most_bytes = if self.options.follows_ceiling { touched } else { u64::MAX };
@@ -33,6 +31,16 @@ impl<S: Surroundings> Participant<S> {
             called: self.is_called()
                 && (self.options.policy != PolicyKind::Auto || self.is_short()),
         })
+    }
+
+    /// How long it may be over its budget while no kill is near. A heap that may stay large is
+    /// tried again only once its live data has fallen.
+    fn patience(&self) -> Duration {
+        let is_same = |(_, bytes): (_, u64)| self.heap.likely_live_bytes() > bytes - bytes / 8;
+        if self.options.may_stay_large && self.heap.forced.is_some_and(is_same) {
+            return Duration::MAX;
+        }
+        self.shrink_time() * self.tries()
     }
 
     fn uncharged_bytes(&self) -> u64 {
@@ -60,9 +68,17 @@ impl<S: Surroundings> Participant<S> {
         self.options.min_bytes.max(self.options.min_heap_bytes.map(|_| self.users_floor_bytes()))
     }
 
-    /// How long it takes to give memory back. That may take a second collection.
+    /// A heap that follows its ceiling has a try at that first, and as long again for a forced collection.
+    fn tries(&self) -> u32 {
+        1 + u32::from(self.options.follows_ceiling)
+    }
+
+    /// How long it takes to give memory back. Each try may take a second collection.
     pub(super) fn shrink_time(&self) -> Duration {
-        self.options.shrink_lag.saturating_add(self.heap.expected_pause() * 2)
+        self.options
+            .shrink_lag
+            .saturating_add(self.heap.expected_pause() * 2)
+            .saturating_mul(self.tries())
     }
 
     pub(super) fn is_called(&self) -> bool {
@@ -111,7 +127,10 @@ impl<S: Surroundings> Participant<S> {
     /// the size with which it began `waiting`.
     pub(super) fn slack_bytes(&self, waiting: Option<u64>) -> u64 {
         let budget_bytes = self.budget_bytes().unwrap_or(0);
-        let safe = self.advice.safe_bytes().get().unwrap_or(0);
+        let safe = self.advice.safe_bytes().get().map_or(0, |safe| {
+            let available = self.advice.available_bytes.get().unwrap_or(safe);
+            available - available.saturating_sub(safe) / u64::from(self.tries())
+        });
         let safe = safe.saturating_add(self.uncharged_bytes());
         let little =
             (safe.saturating_sub(self.size_bytes()) / 4).min(self.heap.likely_live_bytes() / 3);
@@ -143,7 +162,16 @@ impl<S: Surroundings> Participant<S> {
             .options
             .max_heap_bytes
             .map_or(u64::MAX, |bytes| bytes.saturating_add(self.heap.outside_bytes));
-        occupied.saturating_add(self.heap.paying_bytes).min(most).max(self.min_bytes().unwrap_or(0))
+        let paying = occupied.saturating_add(self.heap.paying_bytes);
+        paying.min(most).min(self.keepable_bytes()).max(self.min_bytes().unwrap_or(0))
+    }
+
+    /// What a process that may never give memory back can take, and still leave a neighbour room.
+    fn keepable_bytes(&self) -> u64 {
+        let Some(available) = self.advice.available_bytes.get() else { return u64::MAX };
+        let swap = self.advice.swap_free_bytes.get().unwrap_or(0);
+        let bytes = self.stock_bytes().max(available / 4).saturating_add(swap);
+        if self.options.may_stay_large { bytes } else { u64::MAX }
     }
 
     /// A runtime keeps to its own maximum by itself. A budget that was cut close to that would force
@@ -156,7 +184,7 @@ impl<S: Surroundings> Participant<S> {
     }
 
     /// What the process would come to hold without prmm, as far as that is known.
-    pub(super) fn stock_bytes(&self) -> u64 {
+    fn stock_bytes(&self) -> u64 {
         let Heap { outside_bytes, live_bytes, is_costly, .. } = self.heap;
         match self.options.stock_heap_bytes {
             Some(bytes) => bytes.saturating_add(outside_bytes),
@@ -165,6 +193,11 @@ impl<S: Surroundings> Participant<S> {
                 .max(outside_bytes.saturating_add(live_bytes.unwrap_or(0).saturating_mul(2))),
             None => u64::MAX,
         }
+    }
+
+    /// What it keeps whatever an unseen neighbour might want.
+    pub(super) fn kept_bytes(&self) -> u64 {
+        self.stock_bytes().max(if self.options.may_stay_large { self.size_bytes() } else { 0 })
     }
 
     /// How soon the process could reach its budget, if it is under it.

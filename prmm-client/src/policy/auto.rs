@@ -30,8 +30,11 @@ impl Policy for Auto {
             Some(Reason::Crowded)
         } else {
             let room = situation.room_bytes().max(live_bytes);
-            // Pressure is not the doing of a process that is far under its budget.
-            let is_real = situation.called && situation.size_bytes > situation.budget_bytes / 2;
+            // Pressure is not the doing of a process that is far under its budget, and one that is
+            // over it and within its slack is on its way down.
+            let Situation { budget_bytes, size_bytes, slack_bytes, .. } = *situation;
+            let most = if slack_bytes > 0 { budget_bytes } else { u64::MAX };
+            let is_real = situation.called && (budget_bytes / 2 + 1..=most).contains(&size_bytes);
             (is_real && heap_bytes > room + room / 4).then_some(Reason::Pressure)
         }
     }
@@ -51,6 +54,8 @@ mod tests {
         };
         let with = |slack_bytes| Auto.collect(&Situation { slack_bytes, ..over });
         assert_eq!([with(19), with(20)], [Some(Reason::OverBudget), None]);
+        let called = Situation { slack_bytes: 20, called: true, useful_bytes: 300, ..over };
+        assert_eq!(Auto.collect(&called), None);
         let full = Situation { size_bytes: 500, heap_bytes: 500, live_bytes: 490, ..over };
         let with = |slack_bytes| Auto.collect(&Situation { slack_bytes, ..full });
         assert_eq!([with(0), with(50)], [Some(Reason::Crowded), None]);

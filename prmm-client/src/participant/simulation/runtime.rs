@@ -19,7 +19,7 @@ pub enum Kind {
     Compacting,
     /// As that, but it also goes down to its ceiling by concurrent cycles. G1 is one.
     Following,
-    /// Each collection gives back only half of what it could, as survivors lie all over. libgc is one.
+    /// Its survivors lie all over, so it shrinks only as far as its live data does. libgc is one.
     NonMoving,
     /// It gives memory back well after the collection. ZGC is one.
     Slow,
@@ -50,6 +50,7 @@ impl Program {
         options.shrink_lag = options.shrink_lag.max(self.kind.lag());
         options.least_notice = Duration::from_secs(if is_slow { 2 } else { 0 });
         options.follows_ceiling = self.kind == Kind::Following;
+        options.may_stay_large = self.kind == Kind::NonMoving;
         options.min_heap_bytes = self.least_mib.map(|mib| mib * MIB);
         options
     }
@@ -65,6 +66,8 @@ pub struct Runtime {
     /// What the heap holds, and what of that it has yet to give back, with when it will.
     heap: f64,
     lagging: Vec<(Duration, f64)>,
+    /// The multiple of its live data that it last grew to.
+    spread: f64,
     /// The start and end of the pause under way.
     pause: Option<(Duration, Duration)>,
     /// The end of the concurrent cycle under way.
@@ -86,6 +89,7 @@ impl Runtime {
             used: 0.0,
             heap,
             lagging: Vec::new(),
+            spread: 1.0,
             pause: None,
             cycle: None,
             idle: None,
@@ -111,8 +115,12 @@ impl Runtime {
             self.end_pause(now, now - began, participant);
         } else if self.pause.is_none() {
             self.working += STEP;
-            self.used += rate * STEP.as_secs_f64();
-            self.heap = self.heap.max(self.used);
+            self.used = (self.used + rate * STEP.as_secs_f64()).min(self.capacity.max(self.used));
+            if self.used > self.heap {
+                let lately = [now, now.saturating_sub(Duration::from_secs(2))];
+                let [live, earlier] = lately.map(|at| self.program.live.bytes(at));
+                (self.heap, self.spread) = (self.used, self.used / live.max(earlier));
+            }
             if self.used >= self.capacity {
                 self.pause = Some((now, now + self.collecting_time(now)));
             } else if self.cycle.take_if(|end| now >= *end).is_some() {
@@ -180,9 +188,10 @@ impl Runtime {
     }
 
     fn resize(&mut self, now: Duration) {
-        let excess = (self.heap - self.target()).max(0.0);
+        let spread = self.spread * self.program.live.bytes(now);
+        let least = if self.program.kind == Kind::NonMoving { spread } else { 0.0 };
         self.lagging.push((now + self.program.kind.lag(), self.heap));
-        self.heap -= if self.program.kind == Kind::NonMoving { excess / 2.0 } else { excess };
+        self.heap = self.heap.min(self.target().max(least));
         (self.capacity, self.idle) = (self.target().max(self.heap), None);
     }
 }

@@ -83,7 +83,7 @@ fn a_heap_that_follows_its_ceiling_makes_way_for_a_slow_neighbour_with_no_pause(
 
 #[test]
 fn a_limit_that_rises_is_used_and_one_that_falls_is_followed() {
-    for kind in Kind::ALL {
+    for kind in [Kind::Compacting, Kind::Following, Kind::Slow] {
         let limit = Course(vec![(WARM, 400.0), (20.1, 1600.0), (35.0, 1600.0), (45.0, 600.0)]);
         Scenario { limit, ..under(0.0, [busy(kind, 100.0)]) }.check(|run| {
             run.turns_at_most(0, WARM..35.0)
@@ -91,6 +91,13 @@ fn a_limit_that_rises_is_used_and_one_that_falls_is_followed() {
                 .is_steady(45.0 + SETTLING..60.0)
         });
     }
+}
+
+#[test]
+fn a_heap_that_cannot_shrink_grows_but_leaves_most_of_the_limit_to_a_neighbour() {
+    under(2000.0, [busy(Kind::NonMoving, 100.0)])
+        .beside(&[(WARM, 0.0), (21.0, 1400.0)])
+        .check(|run| run.has_size(0, 400.0..520.0, 15.0..60.0));
 }
 
 #[test]

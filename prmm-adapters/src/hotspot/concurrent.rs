@@ -1,0 +1,49 @@
+//! Brings ZGC and Shenandoah down to their ceilings: cycles, a [`Hold`] on the threads that
+//! allocate, and a time of haste in which they uncommit what they can.
+
+use std::time::{Duration, Instant};
+
+use super::errand::Errand;
+use super::hold::Hold;
+
+/// Haste costs CPU time, so a heap that has not got down in this long is left to the usual pace.
+const LONGEST_HASTE: Duration = Duration::from_secs(5);
+/// Shenandoah 25 uncommits only between cycles, and needs about this long for some hundred MiB.
+const GAP: Duration = Duration::from_millis(150);
+
+#[derive(Default)]
+pub struct Concurrent {
+    pub hold: Hold,
+    pub errand: Errand,
+    over_since: Option<Instant>,
+    ended_at: Option<Instant>,
+    is_due: bool,
+}
+
+impl Concurrent {
+    /// Notes the heap's size, and says whether it is to uncommit in haste.
+    pub fn hastens(&mut self, committed_bytes: u64, ceiling_bytes: Option<u64>) -> bool {
+        let is_over = ceiling_bytes.is_some_and(|bytes| committed_bytes > bytes + bytes / 16);
+        self.over_since = self.over_since.or(Some(Instant::now())).filter(|_| is_over);
+        self.over_since.is_some_and(|since| since.elapsed() < LONGEST_HASTE)
+    }
+
+    /// Notes whether a cycle is wanted, and says whether to start one now.
+    pub fn starts(&mut self, is_wanted: bool, needs_gap: bool) -> bool {
+        let must_wait = needs_gap && self.ended_at.is_some_and(|at| at.elapsed() < GAP);
+        let is_due = (self.is_due || is_wanted) && !self.errand.is_under_way();
+        self.is_due = is_due && must_wait;
+        let starts = is_due && !must_wait;
+        if starts {
+            self.hold.take_allocated_bytes();
+        }
+        starts
+    }
+
+    /// Once a cycle has ended: how long it took, and what was allocated meanwhile.
+    pub fn take_ended(&mut self) -> Option<(Duration, u64)> {
+        let took = self.errand.take_ended()?;
+        self.ended_at = Some(Instant::now());
+        Some((took, self.hold.take_allocated_bytes()))
+    }
+}

@@ -1,0 +1,143 @@
+//! The young generations of Serial and Parallel, which no flag makes smaller without a full
+//! collection, or for Parallel at all.
+//!
+//! Eden is empty when a collection ends, and the program still stands. So its end is moved down
+//! then, and the pages above go back to the kernel.
+
+use std::sync::OnceLock;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use prmm_client::units::MIB;
+
+use super::jvmti::{Event, Jvmti};
+use super::levers::Collector;
+use super::structs::{Flag, Structs, read, write};
+
+/// A multiple of every alignment that the JVM gives its spaces, short of gigantic pages.
+const GRAIN: u64 = 2 * MIB;
+
+static TRIMMED: OnceLock<Young> = OnceLock::new();
+static MOST_EDEN_BYTES: AtomicU64 = AtomicU64::new(u64::MAX);
+static RELEASED_BYTES: AtomicU64 = AtomicU64::new(0);
+
+#[derive(Clone, Copy)]
+pub struct Young {
+    /// The places of the pointers to eden and to the two survivor spaces.
+    spaces: [usize; 3],
+    /// The offsets of a space's bottom, top and end.
+    fields: [usize; 3],
+    /// For Parallel, the place of the generation's maximum, and what the JVM made that.
+    maximum: Option<(usize, u64)>,
+    /// What that has been set to.
+    allowed_bytes: u64,
+}
+
+/// Runs in the JVM's own thread, as a pause ends.
+extern "C" fn on_collection() {
+    let Some(young) = TRIMMED.get() else { return };
+    let ([bottom, top, end], limit) = (young.space(0), young.survivors_start());
+    // Serial's eden reaches the survivors. Parallel sets its own size afresh at each collection.
+    let own = if young.maximum.is_some() { end } else { limit };
+    // What a full collection leaves there did not fit in the old generation, and needs all of it.
+    let most = if top == bottom { MOST_EDEN_BYTES.load(Relaxed) } else { u64::MAX };
+    let wanted = bottom.saturating_add(most / GRAIN * GRAIN).min(own);
+    if !(bottom < wanted && top <= wanted && end <= limit) {
+        return;
+    }
+    // SAFETY: no thread allocates now, and nothing lies between eden's top and the survivors.
+    unsafe {
+        write(read::<usize>(young.spaces[0]) + young.fields[2], wanted);
+        libc::madvise(wanted as _, (limit - wanted) as usize, libc::MADV_DONTNEED);
+    }
+    RELEASED_BYTES.store(limit - wanted, Relaxed);
+}
+
+impl Young {
+    /// `None` for another collector, and where eden is in parts or its pages cannot go back singly.
+    pub fn find(collector: Collector, structs: &Structs) -> Option<Self> {
+        let is_on = |name| structs.flag(name).is_some_and(Flag::is_on);
+        if is_on("UseNUMA") || (is_on("UseLargePages") && !is_on("UseTransparentHugePages")) {
+            return None;
+        }
+        // The classes that have these members differ between releases.
+        let at = |owners: &[&str], name: &str| {
+            owners.iter().find_map(|owner| structs.member(&format!("{owner}::{name}")))
+        };
+        let (pointer, class, space_classes) = match collector {
+            Collector::Serial => (
+                structs.heap()? + at(&["SerialHeap", "GenCollectedHeap"], "_young_gen")?,
+                "DefNewGeneration",
+                ["ContiguousSpace", "Space"],
+            ),
+            Collector::Parallel => (
+                at(&["ParallelScavengeHeap"], "_young_gen")?,
+                "PSYoungGen",
+                ["MutableSpace", "ImmutableSpace"],
+            ),
+            _ => return None,
+        };
+        // SAFETY: the tables give the place.
+        let generation = Some(unsafe { read::<usize>(pointer) }).filter(|&at| at != 0)?;
+        let place = |name| at(&[class], name).map(|offset| generation + offset);
+        let [eden, from, to] = ["_eden_space", "_from_space", "_to_space"].map(place);
+        let [bottom, top, end] = ["_bottom", "_top", "_end"].map(|name| at(&space_classes, name));
+        // SAFETY: as above.
+        let maximum = place("_max_gen_size").map(|at| (at, unsafe { read(at) }));
+        let young = Self {
+            spaces: [eden?, from?, to?],
+            fields: [bottom?, top?, end?],
+            maximum,
+            allowed_bytes: 0,
+        };
+        let (start, length) = structs.heap_range()?;
+        let heap = start as u64..=(start + length) as u64;
+        let is_sound = (0..3).flat_map(|index| young.space(index)).all(|at| heap.contains(&at));
+        (is_sound && maximum.is_some() == (collector == Collector::Parallel)).then_some(young)
+    }
+
+    /// Its bottom, top and end.
+    fn space(&self, index: usize) -> [u64; 3] {
+        // SAFETY: the tables give each of these places, and the JVM never frees a space.
+        self.fields.map(|offset| unsafe { read(read::<usize>(self.spaces[index]) + offset) })
+    }
+
+    fn survivors_start(&self) -> u64 {
+        self.space(1)[0].min(self.space(2)[0])
+    }
+
+    pub fn eden_bytes(&self) -> u64 {
+        let [bottom, _, end] = self.space(0);
+        end.saturating_sub(bottom)
+    }
+
+    /// What the JVM counts as committed, but has been given back.
+    pub fn released_bytes(&self) -> u64 {
+        RELEASED_BYTES.load(Relaxed)
+    }
+
+    /// Lets Parallel's young generation grow to `bytes`. That only ever rises, since the management
+    /// interface throws if a maximum is under what is committed.
+    pub fn allow(&mut self, bytes: u64) {
+        let Some((place, own)) = self.maximum else { return };
+        let committed = self.space(1)[2].max(self.space(2)[2]).saturating_sub(self.space(0)[0]);
+        self.allowed_bytes =
+            bytes.max(committed).next_multiple_of(GRAIN).max(self.allowed_bytes).min(own);
+        // SAFETY: the tables give the place, and the collector reads it afresh at each use.
+        unsafe { write(place, self.allowed_bytes) };
+    }
+
+    /// Bounds eden from the next collection on, so that a heap of `committed_bytes` gets down to
+    /// `ceiling_bytes`. It says `true` once, when the heap is first over that: call [`listen`] then.
+    pub fn fit(&self, committed_bytes: u64, ceiling_bytes: Option<u64>) -> bool {
+        let rest = committed_bytes.saturating_sub(self.eden_bytes());
+        let most = ceiling_bytes.map(|bytes| bytes.saturating_sub(rest).max(bytes / 16).max(GRAIN));
+        MOST_EDEN_BYTES.store(most.unwrap_or(u64::MAX), Relaxed);
+        ceiling_bytes.is_some_and(|bytes| committed_bytes > bytes + bytes / 64)
+            && TRIMMED.set(*self).is_ok()
+    }
+}
+
+pub fn listen(jvmti: Jvmti) {
+    jvmti.listen(Event::COLLECTED, on_collection);
+}
