@@ -63,7 +63,7 @@ fn serial_and_parallel_make_way_by_a_smaller_eden_with_no_full_collection() -> R
     let _host = Host::claim()?;
     let agent = Agent::start("")?;
     let young = "-Xmx600m -XX:InitialHeapSize=600m -XX:-UseAdaptiveSizePolicy";
-    for name in ["serial", "serial-25", "parallel", "parallel-25"] {
+    for name in ["serial", "parallel"] {
         let cgroup = Cgroup::limited(2000 * MIB, false)?;
         let mut java = Running::ready(cgroup.enclose(agent.reach(store(name, "", young)?))?)?;
         works_until_it_holds(&mut java, &cgroup, 220)?;
@@ -93,6 +93,24 @@ fn a_heap_that_goes_idle_gives_memory_back_and_takes_it_again() -> Result<()> {
         eventually(IN_TIME, || holds!(used_mib(cgroup) < *mib * 5 / 6, "{}", held()))?;
         ensure!(*name != "g1" || !process.stderr().contains("Pause Full"), "{}", held());
         works_until_it_holds(process, cgroup, *mib * 9 / 10)?;
+    }
+    Ok(())
+}
+
+/// Each has the time to grow first.
+#[test]
+fn heaps_that_shrink_slowly_or_not_at_all_are_not_killed_by_a_neighbour() -> Result<()> {
+    let _host = Host::claim()?;
+    let agent = Agent::start("")?;
+    for (name, units) in [("guile", 300), ("z", 40), ("erlang", 600)] {
+        let cgroup = Cgroup::limited(700 * MIB, false)?;
+        let mut process = Running::ready(cgroup.enclose(agent.reach(store(name, "", "")?))?)?;
+        process.work(40, units)?;
+        process.order(40, 1_000_000)?;
+        let mut neighbour =
+            Running::ready(cgroup.enclose(workload("grow --size 400M --rate 200M"))?)?;
+        let grown = neighbour.expect("grown");
+        ensure!(grown.is_ok() && cgroup.oom_kills()? == 0, "{name}: {}", process.stderr());
     }
     Ok(())
 }

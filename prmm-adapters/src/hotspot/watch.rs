@@ -56,11 +56,12 @@ pub fn run(jvm: &Jvm, vm: Vm) -> Result<(), String> {
     let max_bytes = structs.flag("MaxHeapSize").ok_or("it has no MaxHeapSize")?.size();
     let stock_max_bytes = jvm.stock_max_bytes.unwrap_or(max_bytes).min(max_bytes);
     let cycles = Cycles::new(jvm, vm).filter(|_| collector == Collector::G1);
+    let young = Young::find(collector, structs);
     // `-Xms` sets both. A heap may shrink under an initial size that is given alone.
     let least = structs.flag("MinHeapSize").or(structs.flag("InitialHeapSize"));
     let Some(client) = join(collector.name(), |options| {
         options.min_heap_bytes = least.filter(|flag| flag.is_from_user()).map(Flag::size);
-        options.follows_ceiling = cycles.is_some();
+        options.follows_ceiling = cycles.is_some() || young.is_some_and(|young| young.goes_first);
         (options.max_heap_bytes, options.stock_heap_bytes) =
             (Some(max_bytes), Some(stock_max_bytes));
         // ZGC looks for pages to uncommit once a second.
@@ -77,7 +78,7 @@ pub fn run(jvm: &Jvm, vm: Vm) -> Result<(), String> {
         residence: Residence::new(structs.heap_range().filter(|_| collector != Collector::Z)),
         concurrent: Concurrent::default(),
         cycles,
-        young: Young::find(collector, structs),
+        young,
         idle_bytes: None,
         cramped_bytes: 0,
         jvmti: None,
@@ -145,7 +146,7 @@ impl Watch<'_> {
         let Some(young) = &mut self.young else { return };
         young.allow(sizes.aim(decision).unwrap_or(sizes.max_bytes) / 3);
         let ceiling = sizes.ceiling(decision).into_iter().chain(sizes.goal_bytes).min();
-        if young.fit(sizes.committed_bytes, ceiling) {
+        if young.fit(sizes.committed_bytes, ceiling, decision.collect.is_some()) {
             self.vm.attach().and_then(|thread| self.jvmti(&thread).map(young::listen));
         }
     }

@@ -1,8 +1,9 @@
 //! The young generations of Serial and Parallel, which no flag makes smaller without a full
 //! collection, or for Parallel at all.
 //!
-//! Eden is empty when a collection ends, and the program still stands. So its end is moved down
-//! then, and the pages above go back to the kernel.
+//! Eden is all but empty when a collection ends, and the program still stands. So its end is moved down
+//! then, and the pages above go back to the kernel. Being told of that moment takes a JVMTI
+//! environment, which slows virtual threads. So a JVM that has those does this only as a last resort.
 
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicU64;
@@ -31,6 +32,8 @@ pub struct Young {
     maximum: Option<(usize, u64)>,
     /// What that has been set to.
     allowed_bytes: u64,
+    /// Whether eden is made smaller before any collection is forced.
+    pub goes_first: bool,
 }
 
 /// Runs in the JVM's own thread, as a pause ends.
@@ -39,8 +42,10 @@ extern "C" fn on_collection() {
     let ([bottom, top, end], limit) = (young.space(0), young.survivors_start());
     // Serial's eden reaches the survivors. Parallel sets its own size afresh at each collection.
     let own = if young.maximum.is_some() { end } else { limit };
-    // What a full collection leaves there did not fit in the old generation, and needs all of it.
-    let most = if top == bottom { MOST_EDEN_BYTES.load(Relaxed) } else { u64::MAX };
+    // A little may be the allocation that brought the collection on. More did not fit in the old
+    // generation, and needs all of eden.
+    let is_empty = top.saturating_sub(bottom) <= end.saturating_sub(bottom) / 8;
+    let most = if is_empty { MOST_EDEN_BYTES.load(Relaxed) } else { u64::MAX };
     let wanted = bottom.saturating_add(most / GRAIN * GRAIN).min(own);
     if !(bottom < wanted && top <= wanted && end <= limit) {
         return;
@@ -89,6 +94,7 @@ impl Young {
             fields: [bottom?, top?, end?],
             maximum,
             allowed_bytes: 0,
+            goes_first: structs.flag("VMContinuations").is_none(),
         };
         let (start, length) = structs.heap_range()?;
         let heap = start as u64..=(start + length) as u64;
@@ -128,12 +134,13 @@ impl Young {
     }
 
     /// Bounds eden from the next collection on, so that a heap of `committed_bytes` gets down to
-    /// `ceiling_bytes`. It says `true` once, when the heap is first over that: call [`listen`] then.
-    pub fn fit(&self, committed_bytes: u64, ceiling_bytes: Option<u64>) -> bool {
+    /// `ceiling_bytes`. It says `true` once, when that is first needed: call [`listen`] then.
+    pub fn fit(&self, committed_bytes: u64, ceiling_bytes: Option<u64>, is_forced: bool) -> bool {
         let rest = committed_bytes.saturating_sub(self.eden_bytes());
         let most = ceiling_bytes.map(|bytes| bytes.saturating_sub(rest).max(bytes / 16).max(GRAIN));
         MOST_EDEN_BYTES.store(most.unwrap_or(u64::MAX), Relaxed);
         ceiling_bytes.is_some_and(|bytes| committed_bytes > bytes + bytes / 64)
+            && (self.goes_first || (is_forced && self.maximum.is_some()))
             && TRIMMED.set(*self).is_ok()
     }
 }

@@ -129,6 +129,16 @@ fn a_job_that_seldom_collects_keeps_its_stock_size() -> Result<()> {
 }
 
 #[test]
+fn zgcs_medium_pages_keep_their_stock_size_under_a_raised_maximum() -> Result<()> {
+    let script = "for java in java $java21 \"$java21 -XX:+ZGenerational\" $java25; do
+        $java -XX:+UseZGC -Xlog:gc+init Habits maximum | sed -nE 's/.*Medium.*[ []([0-9]+)M.?$/\\1/; /^[0-9]+$/p'
+    done";
+    let ranges = [8..=8, 700..=800].into_iter().cycle().take(8);
+    let ranges: Vec<_> = ranges.collect();
+    under(1024, script).ends(|ending| ending.has_numbers(&ranges))
+}
+
+#[test]
 fn old_garbage_does_not_fill_a_raised_maximum() -> Result<()> {
     under(1024, "$java25 -XX:+UseSerialGC Habits churn 40 900")
         .flags("--gc-share 99%")
