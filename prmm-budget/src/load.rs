@@ -7,6 +7,8 @@ use crate::growth::Growth;
 use crate::limit::Limit;
 use crate::{Claim, Member, Outlook, Pool};
 
+/// For a runtime that has not said how long it takes to shrink.
+const DEFAULT_SHRINK: Duration = Duration::from_millis(500);
 /// A longer claim of the time to shrink is cut to this. A full collection of some GiB takes as long.
 const LONGEST_SHRINK: Duration = Duration::from_secs(10);
 /// Without swap a late reaction is a kill, so a neighbour this fast is always allowed for...
@@ -32,7 +34,7 @@ pub struct Load {
 
 impl Load {
     pub fn add(&mut self, member: &Member, claim: &Claim, is_new: bool) {
-        let shrink = Duration::from_nanos(member.report.shrink_ns.get().unwrap_or(0));
+        let shrink = member.report.shrink_ns.get().map_or(DEFAULT_SHRINK, Duration::from_nanos);
         self.rss_bytes += member.rss_bytes;
         self.joined_bytes += if is_new { member.rss_bytes } else { 0 };
         self.floor_bytes += claim.floor_bytes;

@@ -159,10 +159,10 @@ fn a_newcomers_start_is_not_taken_for_a_neighbours_growth() {
 }
 
 #[test]
-fn a_neighbour_that_has_left_keeps_its_room_only_against_a_slow_heap() {
-    // 9 s after a second reading bears that out, 146.4 of its 200 MiB are kept. That leaves 355.3,
-    // which the budget trails as it rises.
-    for (shrink_seconds, budget_mib) in [(1, 501), (2, 354)] {
+fn a_neighbour_that_has_left_keeps_its_room_the_longer_the_slower_the_heap() {
+    // 9 s after a second reading bears that out, 42 or 146.4 of its 200 MiB are kept. That leaves
+    // 459.7 or 355.3, which the budget trails as it rises.
+    for (shrink_seconds, budget_mib) in [(1, 458), (5, 354)] {
         let mut scene = Scene::new();
         scene.add(100, Some(100));
         scene.tick.processes[0].report.as_mut().unwrap().shrink_ns =
