@@ -12,7 +12,7 @@ pub fn settles(
     hot_mib: f64,
     check: impl Fn(&Value) -> Result<()>,
 ) -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let mut process = Running::ready(workload(&format!("touch --hot {hot_mib}M {arguments}")))?;
     order.map(|order| process.ask(order)).transpose()?;
     let agent = Agent::start(&format!("--watch {}", process.pid()))?;

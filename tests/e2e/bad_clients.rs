@@ -18,7 +18,7 @@ fn rogue(agent: &Agent) -> Result<Running> {
 
 #[test]
 fn garbage_and_absurd_claims_take_no_floor_and_cause_no_collection() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let (agent, cgroup) =
         (Agent::start("--metrics 127.0.0.1:0")?, Cgroup::limited(200 * MIB, false)?);
     let mut command = agent.reach(workload("participant"));
@@ -52,7 +52,7 @@ fn garbage_and_absurd_claims_take_no_floor_and_cause_no_collection() -> Result<(
 
 #[test]
 fn floods_silence_and_nonsense_are_refused_clearly_and_hold_nobody_up() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let agent = Agent::start("")?;
     let mut rogue = rogue(&agent)?;
     has_all(&rogue.ask("say prmm 2 join")?, &["refused", "version 2", "upgrade"])?;
@@ -83,7 +83,7 @@ fn numbers(value: &Value) -> Vec<u64> {
 #[test]
 fn a_user_can_neither_see_nor_sample_anothers_process_and_nobody_sees_a_kernel_address()
 -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let roots = Running::ready(workload("touch --size 16M --hot 8M --rest 1ms"))?;
     let agent = Agent::start(&format!("--watch {}", roots.pid()))?;
     let mut rogue = rogue(&agent)?;
@@ -110,7 +110,7 @@ fn a_user_can_neither_see_nor_sample_anothers_process_and_nobody_sees_a_kernel_a
 
 #[test]
 fn planted_links_and_open_directories_are_refused() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let (dir, victim) = (scratch_dir()?, scratch_dir()?);
     let precious = victim.path().join("precious");
     std::fs::write(&precious, "kept")?;

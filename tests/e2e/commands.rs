@@ -30,7 +30,7 @@ pub fn oddly_named() -> Result<(Vec<Running>, String)> {
 
 #[test]
 fn names_stay_text_and_the_figures_stay_right() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let (processes, flags) = oddly_named()?;
     let agent = Agent::start(&flags)?;
     for (process, (_, name)) in processes.iter().zip(NAMES) {
@@ -45,7 +45,7 @@ fn names_stay_text_and_the_figures_stay_right() -> Result<()> {
 
 #[test]
 fn the_report_answers_in_words_and_a_duration_ends_the_command() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let mut command =
         prmm(&format!("wss --duration {}ms --", prmm_tests::patience(2.5).as_millis()));
     command.arg(program("workload")).args("touch --size 64M --hot 32M --time 1h".split(' '));
@@ -63,7 +63,7 @@ fn the_report_answers_in_words_and_a_duration_ends_the_command() -> Result<()> {
 
 #[test]
 fn each_failure_is_one_line_with_its_remedy() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let own = std::process::id();
     fails_saying(as_user(NOBODY, &prmm("agent"))?, &["root", "sudo"])?;
     fails_saying(as_user(NOBODY, &prmm(&format!("wss {own}")))?, &["root", "sudo"])?;
@@ -91,7 +91,7 @@ fn each_failure_is_one_line_with_its_remedy() -> Result<()> {
 /// Renaming two members in the string table swaps their offsets, as another kernel's BTF would.
 #[test]
 fn another_kernels_offsets_are_refused_or_give_unknown_and_never_zero() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let dir = scratch_dir()?;
     let with_swapped = |first: &str, second: &str| {
         let mut btf = std::fs::read("/sys/kernel/btf/vmlinux")?;

@@ -81,7 +81,7 @@ impl Drop for Container {
 #[test]
 fn an_unprivileged_participant_in_a_read_only_container_joins_the_hosts_agent_or_goes_alone()
 -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let agent = Agent::start("")?;
     let container = Container::new("workload participant", NOBODY, &[], agent.dir())?;
     let mut inside = container.run()?;
@@ -101,7 +101,7 @@ fn an_unprivileged_participant_in_a_read_only_container_joins_the_hosts_agent_or
 
 #[test]
 fn an_agent_in_a_container_measures_by_local_pids_and_refuses_outsiders_clearly() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let dir = scratch_dir()?;
     let container = Container::new(
         "prmm agent --watch all",

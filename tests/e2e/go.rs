@@ -37,7 +37,7 @@ fn output(command: Command) -> Result<String> {
 
 #[test]
 fn a_deadlocked_program_aborts_with_the_same_words() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let agent = Agent::start("")?;
     let mut pairs = Vec::new();
     for name in ["deadlock", "deadlock-after-work", "deadlock-in-a-crowd", "goexit"] {
@@ -61,7 +61,7 @@ fn a_deadlocked_program_aborts_with_the_same_words() -> Result<()> {
 
 #[test]
 fn a_program_that_only_seemed_deadlocked_takes_part_again_and_stays_while_it_reads() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let agent = Agent::start("")?;
     let mut command = agent.reach(habit("current", "prmm", "timer"));
     command.env("PRMM_VERBOSE", "1");
@@ -74,7 +74,7 @@ fn a_program_that_only_seemed_deadlocked_takes_part_again_and_stays_while_it_rea
 
 #[test]
 fn dropped_files_are_closed_in_time() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     for toolchain in TOOLCHAINS {
         let mut command = habit(toolchain, "prmm", "drop-files");
         command.envs([GREEDY]);
@@ -89,7 +89,7 @@ fn dropped_files_are_closed_in_time() -> Result<()> {
 
 #[test]
 fn a_bound_that_the_program_sets_holds_until_it_takes_it_off() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     for toolchain in TOOLCHAINS {
         for (name, expected) in [("set-stock-percent", "100"), ("set-bounds-late", "50 40")] {
             let mut command = habit(toolchain, "prmm", name);
@@ -102,7 +102,7 @@ fn a_bound_that_the_program_sets_holds_until_it_takes_it_off() -> Result<()> {
 
 #[test]
 fn a_program_that_fits_hears_nothing() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let agent = Agent::start("")?;
     for (toolchain, alone) in TOOLCHAINS.into_iter().zip(["0", "1"]) {
         let cgroup = Cgroup::limited(128 * MIB, false)?;
@@ -115,7 +115,7 @@ fn a_program_that_fits_hears_nothing() -> Result<()> {
 
 #[test]
 fn live_data_past_a_maximum_is_said_once_not_to_fit() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     for toolchain in TOOLCHAINS {
         let mut command = habit(toolchain, "prmm", "keep");
         command.env("PRMM_MAX", "40M");
@@ -133,7 +133,7 @@ fn live_data_past_a_maximum_is_said_once_not_to_fit() -> Result<()> {
 
 #[test]
 fn a_job_that_collects_little_peaks_as_it_does_without_the_module() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let start = |tag| {
         let cgroup = Cgroup::limited(1024 * MIB, false)?;
         let mut command = with_descriptors(16384, habit("current", tag, "burst"));

@@ -17,7 +17,7 @@ pub fn maps_hold(agent: &Agent, processes: u64) -> Result<()> {
 
 #[test]
 fn exec_forgets_the_old_address_space_and_exit_frees_its_entries() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let mut process = Running::ready(workload("touch --size 300M --hot 200M"))?;
     let pid = process.pid();
     let agent = Agent::start(&format!("--watch {pid}"))?;
@@ -36,7 +36,7 @@ fn exec_forgets_the_old_address_space_and_exit_frees_its_entries() -> Result<()>
 
 #[test]
 fn a_forked_child_has_figures_of_its_own() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let cgroup = Cgroup::new()?;
     let mut parent = Running::ready(cgroup.enclose(workload("touch --size 200M --hot 100M"))?)?;
     let agent = Agent::start(&format!("--watch {}", cgroup.dir().display()))?;
@@ -53,7 +53,7 @@ fn a_forked_child_has_figures_of_its_own() -> Result<()> {
 
 #[test]
 fn processes_that_stall_and_exit_leave_no_entries() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let agent = Agent::start("")?;
     let entries =
         || Ok::<_, anyhow::Error>(agent.status()?["health"]["stalled_processes"].as_f64().unwrap());
@@ -77,7 +77,7 @@ fn processes_that_stall_and_exit_leave_no_entries() -> Result<()> {
 /// In a PID namespace of its own, where the next PID can be chosen.
 #[test]
 fn a_reused_pid_starts_with_nothing_and_all_is_watched_under_local_pids() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let agent_and =
         format!("isolate -- {} agent --watch all", prmm_tests::program("prmm").display());
     let mut agent = Agent::start_as(workload(&agent_and))?;

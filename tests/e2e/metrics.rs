@@ -51,7 +51,7 @@ fn queries(value: &Value) -> Vec<String> {
 
 #[test]
 fn prometheus_scrapes_the_metrics_and_answers_the_rules_and_the_dashboard() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let (dir, (odd, flags)) = (scratch_dir()?, oddly_named()?);
     let agent = Agent::start(&format!("{flags} --metrics 127.0.0.1:0"))?;
     let cgroup = Cgroup::limited(100 * MIB, false)?;

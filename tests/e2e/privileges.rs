@@ -28,7 +28,7 @@ fn agent_with(kept: Set, pid: u32) -> Command {
 
 #[test]
 fn the_least_capabilities_are_enough_and_only_two_are_kept() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let process = Running::ready(as_user(NOBODY, &workload("touch --size 128M --hot 64M"))?)?;
     let paranoia: i32 =
         std::fs::read_to_string("/proc/sys/kernel/perf_event_paranoid")?.trim().parse()?;
@@ -52,7 +52,7 @@ fn the_least_capabilities_are_enough_and_only_two_are_kept() -> Result<()> {
 
 #[test]
 fn without_the_two_for_sampling_budgets_go_on_and_the_wss_is_unknown() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let process = Running::ready(workload("touch --size 16M --hot 0"))?;
     let agent = Agent::start_as(agent_with(Set::BPF | Set::PERFMON, process.pid()))?;
     let seen = agent.process(process.pid())?;
@@ -62,7 +62,7 @@ fn without_the_two_for_sampling_budgets_go_on_and_the_wss_is_unknown() -> Result
 
 #[test]
 fn two_participants_that_are_each_pid_1_get_two_slots() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let agent = Agent::start("")?;
     let start = || {
         Running::ready(agent.reach(workload(&format!(
@@ -78,7 +78,7 @@ fn two_participants_that_are_each_pid_1_get_two_slots() -> Result<()> {
 /// As a DaemonSet's agent is: in a cgroup namespace of its own, with the host's cgroups mounted.
 #[test]
 fn an_agent_in_its_own_cgroup_namespace_sees_a_neighbours_limit() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let (own, other) = (Cgroup::new()?, Cgroup::limited(128 * MIB, false)?);
     let mut command = own.enclose(prmm("agent"))?;
     // SAFETY: between fork and exec the closure makes one system call.

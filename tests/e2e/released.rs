@@ -59,7 +59,7 @@ fn every_declaration_of_the_header_is_unchanged_and_in_the_library() -> Result<(
 
 #[test]
 fn the_c_example_follows_its_limit_with_todays_library() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let (dir, client) = (scratch_dir()?, released("source/prmm-client"));
     let example = dir.path().join("example");
     for library in ["libprmm_client.so", "libprmm_client.a"] {
@@ -89,7 +89,7 @@ fn advice(example: &Running) -> Result<[f64; 2]> {
 
 #[test]
 fn the_rust_client_joins_and_observes_through_todays_agent() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let (agent, cgroup) = (Agent::start("")?, Cgroup::limited(400 * MIB, false)?);
     let example = || agent.reach(Command::new(released("target/debug/examples/advice")));
     let joined = Running::start(cgroup.enclose(example())?)?;
@@ -109,7 +109,7 @@ fn the_rust_client_joins_and_observes_through_todays_agent() -> Result<()> {
 
 #[test]
 fn the_go_client_reports_to_todays_agent_and_takes_its_budget() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let (agent, cgroup) = (Agent::start("")?, Cgroup::limited(400 * MIB, false)?);
     let start = |least| {
         let mut service = agent.reach(Command::new(released("service")));

@@ -18,7 +18,7 @@ fn guile(flags: &str) -> Command {
 
 #[test]
 fn an_unknown_program_just_runs_with_its_streams_signals_and_status() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let script = |text: &str| {
         let mut command = prmm("run -- sh -c");
         command.arg(text);
@@ -43,7 +43,7 @@ fn an_unknown_program_just_runs_with_its_streams_signals_and_status() -> Result<
 
 #[test]
 fn the_c_example_takes_part_when_linked_either_way() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let (dir, client) = (scratch_dir()?, concat!(env!("CARGO_MANIFEST_DIR"), "/../prmm-client"));
     for library in ["libprmm_client.so", "libprmm_client.a"] {
         let example = dir.path().join("example");
@@ -76,7 +76,7 @@ fn the_c_example_takes_part_when_linked_either_way() -> Result<()> {
 
 #[test]
 fn two_collectors_with_100_mib_live_share_512_and_nobody_is_killed() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     for flags in ["", "--no-agent"] {
         let (agent, cgroup) = (Agent::start("")?, Cgroup::limited(512 * MIB, false)?);
         // Each would take all of the limit if it could.
@@ -94,7 +94,7 @@ fn two_collectors_with_100_mib_live_share_512_and_nobody_is_killed() -> Result<(
 
 #[test]
 fn each_policy_leaves_room_for_memory_outside_the_heap() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let agent = Agent::start("")?;
     for policy in ["auto", "cramm", "thresholds"] {
         let cgroup = Cgroup::limited(256 * MIB, false)?;
@@ -114,7 +114,7 @@ fn each_policy_leaves_room_for_memory_outside_the_heap() -> Result<()> {
 
 #[test]
 fn live_data_over_the_budget_is_reported_once_and_does_not_spin() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let agent = Agent::start("")?;
     let mut trace = agent.trace("")?;
     let mut guile = Running::ready(agent.reach(guile("--max 60M")))?;
@@ -139,7 +139,7 @@ fn live_data_over_the_budget_is_reported_once_and_does_not_spin() -> Result<()> 
 
 #[test]
 fn verbose_says_what_was_added_and_why() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let dir = scratch_dir()?;
     let mut command = guile("--verbose --max 80M");
     command.env("PRMM_DIR", dir.path());
@@ -157,7 +157,7 @@ fn verbose_says_what_was_added_and_why() -> Result<()> {
 
 #[test]
 fn a_command_inherits_an_ignored_sigpipe_and_a_closed_stream() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let seen = |prefix: &str| {
         let script = format!(
             "trap '' PIPE; exec {prefix} sh -c 'grep SigIgn /proc/self/status; test -e /proc/$$/fd/0 || echo closed' <&-"

@@ -6,8 +6,8 @@ use anyhow::{Result, ensure};
 use prmm_client::units::MIB;
 use prmm_tests::check::{mib, within};
 use prmm_tests::{
-    Agent, Cgroup, Heap, Host, IN_TIME, Running, Runtime, Swap, eventually, holds, prmm,
-    scratch_dir, workload,
+    Agent, Cgroup, Heap, Host, IN_TIME, Running, Runtime, eventually, holds, prmm, scratch_dir,
+    workload,
 };
 
 /// Live MiB and units: it grows, and then most of its data becomes garbage.
@@ -33,10 +33,10 @@ fn right_answer(runtime: &Runtime) -> Result<String> {
 /// There is swap, because cgroup v1 refuses a limit under the present use without it. So the check
 /// is that the process, with what it has swapped, ends up within the limit, as if there were none.
 fn follows_a_lowered_limit(name: &str, flags: &str, slack: f64) -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share_with_swap()?;
     let runtime: Runtime = name.parse()?;
     let expected = right_answer(&runtime)?;
-    let (_swap, agent) = (Swap::on(1024 * MIB)?, Agent::start("")?);
+    let agent = Agent::start("")?;
     let cgroup = Cgroup::limited(700 * MIB, true)?;
     let mut process =
         Running::ready(cgroup.enclose(agent.reach(runtime.command(&Heap::Prmm(flags.into()))))?)?;
@@ -116,8 +116,7 @@ lowered! {
 #[test]
 fn go_stops_collecting_when_idle_though_scattered_survivors_keep_it_over_its_budget() -> Result<()>
 {
-    let _host = Host::claim()?;
-    let (_swap, agent) = (Swap::on(1024 * MIB)?, Agent::start("")?);
+    let (_host, agent) = (Host::share_with_swap()?, Agent::start("")?);
     let cgroup = Cgroup::limited(400 * MIB, true)?;
     let command = Runtime::Go { current: true }.command(&Heap::Prmm(String::new()));
     let mut go = Running::ready(cgroup.enclose(agent.reach(command))?)?;
@@ -139,7 +138,7 @@ fn go_stops_collecting_when_idle_though_scattered_survivors_keep_it_over_its_bud
 /// With a tiny nursery, the program is nearly always about to collect by itself.
 #[test]
 fn monos_own_collections_and_forced_ones_do_not_wait_for_each_other() -> Result<()> {
-    let (_host, dir) = (Host::claim()?, scratch_dir()?);
+    let (_host, dir) = (Host::share()?, scratch_dir()?);
     for _ in 0..6 {
         let mut command = Runtime::Mono.command(&Heap::Prmm("--max 30M --verbose".into()));
         command.env("MONO_GC_PARAMS", "nursery-size=64k").env("PRMM_DIR", dir.path());
@@ -162,7 +161,7 @@ fn store_by_script(options: &str) -> Command {
 
 #[test]
 fn java_started_by_a_script_may_use_more_than_a_quarter_of_the_limit() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let (agent, cgroup) = (Agent::start("")?, Cgroup::limited(320 * MIB, false)?);
     let mut java = Running::ready(cgroup.enclose(agent.reach(store_by_script("")))?)?;
     java.work(110, 20)?;
@@ -173,7 +172,7 @@ fn java_started_by_a_script_may_use_more_than_a_quarter_of_the_limit() -> Result
 
 #[test]
 fn java_joins_by_hand_and_a_lever_that_the_user_holds_is_reported() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let agent = Agent::start("")?;
     let library = String::from_utf8(prmm("run -- printenv PRMM_ADAPTERS").output()?.stdout)?;
     let mut command = agent.reach(Command::new("java"));
@@ -192,7 +191,7 @@ fn java_joins_by_hand_and_a_lever_that_the_user_holds_is_reported() -> Result<()
 /// The JVM's exit waits 300 ms for a thread of its own that is in native code.
 #[test]
 fn the_adapters_thread_is_not_the_jvms_or_else_sleeps_in_java() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     for (options, is_attached) in [("-XX:+UseG1GC", false), ("-XX:+UseZGC", true)] {
         let java = Running::ready(store_by_script(options))?;
         java.expect_on_stderr(&["heap may be"])?;
@@ -209,7 +208,7 @@ fn the_adapters_thread_is_not_the_jvms_or_else_sleeps_in_java() -> Result<()> {
 
 #[test]
 fn a_limit_that_the_user_set_stays_the_ceiling() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let dir = scratch_dir()?;
     let prmm = Heap::Prmm("--gc-share 0.1%".into());
     let limited = [

@@ -35,7 +35,7 @@ fn claimant(agent: &Agent, cgroup: &Cgroup, limit_mib: u64, left_mib: u64) -> Re
 
 #[test]
 fn g1_goes_under_xms_only_with_min_and_then_with_no_full_collection() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let agent = Agent::start("")?;
     let pinned = "-Xms400m -Xmx400m -XX:+AlwaysPreTouch";
     for (name, flags) in [("g1", "--min 100M"), ("g1-25", "--min 100M"), ("g1", "")] {
@@ -60,7 +60,7 @@ fn g1_goes_under_xms_only_with_min_and_then_with_no_full_collection() -> Result<
 
 #[test]
 fn serial_and_parallel_make_way_by_a_smaller_eden_with_no_full_collection() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let agent = Agent::start("")?;
     let young = "-Xmx600m -XX:InitialHeapSize=600m -XX:-UseAdaptiveSizePolicy";
     for name in ["serial", "parallel"] {
@@ -79,7 +79,7 @@ fn serial_and_parallel_make_way_by_a_smaller_eden_with_no_full_collection() -> R
 
 #[test]
 fn a_heap_that_goes_idle_gives_memory_back_and_takes_it_again() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let mut all = Vec::new();
     for (name, mib) in [("g1", 250), ("serial", 150), ("shenandoah", 200), ("go-current", 250)] {
         let cgroup = Cgroup::limited(1200 * MIB, false)?;

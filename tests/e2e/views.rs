@@ -35,7 +35,7 @@ fn top_in_shell(agent: &Agent, terminal: &Terminal, before: &str) -> Result<()> 
 
 #[test]
 fn top_sorts_filters_groups_samples_resizes_and_restores_the_terminal() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let (_odd, flags) = oddly_named()?;
     let cgroup = Cgroup::limited(300 * MIB, false)?;
     let busy = Running::ready(
@@ -135,7 +135,7 @@ fn trace_shows_faults_stalls_limits_and_budgets_and_filters_them() -> Result<()>
 
 #[test]
 fn a_closed_pipe_ends_each_command_quietly() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let agent = Agent::start("")?;
     for command in ["trace", "top", "status --all"] {
         let (reader, writer) = std::io::pipe()?;
@@ -148,7 +148,7 @@ fn a_closed_pipe_ends_each_command_quietly() -> Result<()> {
 
 #[test]
 fn a_reader_that_has_stopped_holds_nobody_up_and_is_told_what_it_lost() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let (dir, agent) = (scratch_dir()?, Agent::start("")?);
     // Enough processes to make a snapshot fill the socket's buffer.
     let crowd = Running::ready(workload("crowd 500"))?;
@@ -181,7 +181,7 @@ fn dom_in_chromium(page: &Path) -> Result<String> {
 
 #[test]
 fn a_recording_that_was_killed_replays_and_its_report_explains_an_oom_kill() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let (dir, cgroup) = (scratch_dir()?, Cgroup::limited(320 * MIB, false)?);
     let (_odd, flags) = oddly_named()?;
     let agent = Agent::start(&format!("{flags} --watch {}", cgroup.dir().display()))?;
@@ -254,7 +254,7 @@ fn a_recording_that_was_killed_replays_and_its_report_explains_an_oom_kill() -> 
 
 #[test]
 fn doctor_passes_here_and_gives_a_remedy_for_each_failure() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let output = prmm("doctor").output()?;
     let said = String::from_utf8(output.stdout)?;
     assert!(output.status.success(), "{said}");

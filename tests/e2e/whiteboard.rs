@@ -79,7 +79,7 @@ fn settle_at<const N: usize>(
 
 #[test]
 fn each_strategy_has_the_right_participants_collect() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     for place in Place::both()? {
         for (strategy, last_priority, expected) in [
             ("selfish", 0, [1, 0, 0]),
@@ -98,7 +98,7 @@ fn each_strategy_has_the_right_participants_collect() -> Result<()> {
 
 #[test]
 fn collections_take_turns_and_a_killed_holder_does_not_keep_its() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     for place in Place::both()? {
         let mut all = place.seat("communal", [(4, 0); 3])?;
         all.iter_mut().try_for_each(|participant| participant.ask("stall").map(drop))?;
@@ -116,7 +116,7 @@ fn collections_take_turns_and_a_killed_holder_does_not_keep_its() -> Result<()> 
 
 #[test]
 fn without_agent_or_root_clients_divide_their_limit_by_weight() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let (dir, cgroup) = (scratch_dir()?, Cgroup::limited(400 * MIB, false)?);
     std::os::unix::fs::chown(dir.path(), Some(NOBODY), None)?;
     let start = |weight: &str| {
@@ -140,7 +140,7 @@ fn without_agent_or_root_clients_divide_their_limit_by_weight() -> Result<()> {
 
 #[test]
 fn advice_from_a_stopped_or_dead_agent_expires_and_the_client_rejoins() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let mut agent = Agent::start("")?;
     let mut client = Running::ready(agent.reach(workload("participant")))?;
     for signal in [Signal::STOP, Signal::KILL] {
@@ -165,7 +165,7 @@ fn advice_from_a_stopped_or_dead_agent_expires_and_the_client_rejoins() -> Resul
 
 #[test]
 fn a_forked_child_gets_a_slot_of_its_own_and_outlives_its_parent() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let (agent, cgroup) = (Agent::start("")?, Cgroup::new()?);
     let mut parent = Running::ready(cgroup.enclose(agent.reach(workload("participant")))?)?;
     eventually(IN_TIME, || has_agent(&mut parent, true))?;
@@ -180,7 +180,7 @@ fn a_forked_child_gets_a_slot_of_its_own_and_outlives_its_parent() -> Result<()>
 
 #[test]
 fn a_host_that_closes_every_descriptor_keeps_its_new_ones_and_rejoins() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let agent = Agent::start("")?;
     let mut client = Running::ready(agent.reach(workload("participant")))?;
     eventually(IN_TIME, || has_agent(&mut client, true))?;
@@ -190,7 +190,7 @@ fn a_host_that_closes_every_descriptor_keeps_its_new_ones_and_rejoins() -> Resul
 
 #[test]
 fn many_writers_that_come_and_go_never_share_a_slot_or_tear_a_record() -> Result<()> {
-    let _host = Host::claim()?;
+    let _host = Host::share()?;
     let dir = scratch_dir()?;
     let place = Place::Private(dir);
     let start = || {

@@ -1,35 +1,14 @@
 //! The machine that the tests run on, and the programs that they start.
 
-use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use tempfile::TempDir;
 
 /// The prefix of every cgroup and file that the harness makes. The maker's PID follows it.
 pub(crate) const PREFIX: &str = "prmm-test-";
-
-/// The sole use of this machine. The tests measure in real time and turn swap on and off, so they
-/// take turns, whichever runner starts them.
-pub struct Host {
-    _turn: File,
-}
-
-impl Host {
-    /// Waits for the turn.
-    pub fn claim() -> Result<Self> {
-        ensure!(
-            rustix::process::geteuid().is_root(),
-            "this needs root; run it with `cargo xtask test`"
-        );
-        let turn = File::create("/run/prmm-tests.lock")?;
-        turn.lock()?;
-        remove_leftovers();
-        Ok(Self { _turn: turn })
-    }
-}
 
 /// A program of the workspace, built beside the running test or xtask.
 pub fn program(name: &str) -> PathBuf {
@@ -120,7 +99,7 @@ pub(crate) fn leftovers(dir: &Path) -> Vec<PathBuf> {
 }
 
 /// Removes the cgroups, swap and files of runs that were killed before they could.
-fn remove_leftovers() {
+pub(crate) fn remove_leftovers() {
     crate::cgroup::remove_leftovers();
     for dir in leftovers(scratch_root()) {
         crate::swap::turn_off(&dir.join(crate::swap::FILE));

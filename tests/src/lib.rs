@@ -10,13 +10,15 @@ mod running;
 mod runtime;
 mod swap;
 mod terminal;
+mod turn;
 
 pub use agent::Agent;
 pub use cgroup::Cgroup;
 pub use host::{
-    Host, IN_TIME, eventually, patience, prmm, program, scratch_dir, workload, workloads_dir,
+    IN_TIME, eventually, patience, prmm, program, scratch_dir, workload, workloads_dir,
 };
 pub use running::Running;
 pub use runtime::{Heap, Runtime, Worked, built_dir};
 pub use swap::Swap;
 pub use terminal::Terminal;
+pub use turn::Host;

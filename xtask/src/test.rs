@@ -8,6 +8,9 @@ use anyhow::{Context, Result};
 use crate::shell::{self, Run, command, root};
 use crate::{backports, privileged, workloads};
 
+/// The end-to-end tests that can share the machine wait for much of their time.
+const THREADS: u32 = 3;
+
 /// Builds with `cargo`, and gives the program that it made for the target `name`.
 pub fn built_test(cargo: &mut Command, name: &str) -> Result<PathBuf> {
     let messages = cargo.args(["--no-run", "--message-format=json-render-diagnostics"]).read()?;
@@ -50,7 +53,7 @@ pub fn run(filters: &[String]) -> Result<()> {
     privileged
         .arg(format!("PATH={}", path.display()))
         .arg(tests)
-        .arg("--test-threads=1")
+        .arg(format!("--test-threads={THREADS}"))
         .args(filters)
         .run()
 }

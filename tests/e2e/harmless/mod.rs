@@ -86,7 +86,7 @@ impl<'a> Case<'a> {
 
     /// It ends the same with prmm and without, and its output has `expected` in it.
     fn is_same(&self, expected: &str) -> Result<()> {
-        let _host = Host::claim()?;
+        let _host = Host::share()?;
         let (plain, _) = self.plain()?;
         ensure!(plain.stdout.contains(expected), "{plain:?}");
         self.each_round(|ending, _| prmm_tests::holds!(*ending == plain, "plain, it is {plain:?}"))
@@ -94,7 +94,7 @@ impl<'a> Case<'a> {
 
     /// It peaks within 1.25 times its plain memory, give or take the rounding.
     fn is_as_small(&self) -> Result<()> {
-        let _host = Host::claim()?;
+        let _host = Host::share()?;
         // The first run may be charged for reading the runtime's files.
         let (_, plain_mib) = self.plain().and_then(|_| self.plain())?;
         self.each_round(|_, mib| {
@@ -104,7 +104,7 @@ impl<'a> Case<'a> {
 
     /// For what the plain script cannot do, or does otherwise.
     fn ends(&self, check: impl Fn(&Ending) -> bool) -> Result<()> {
-        let _host = Host::claim()?;
+        let _host = Host::share()?;
         self.each_round(|ending, _| prmm_tests::holds!(check(ending), "that is not as expected"))
     }
 }
