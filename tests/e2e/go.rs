@@ -133,7 +133,8 @@ fn live_data_past_a_maximum_is_said_once_not_to_fit() -> Result<()> {
 
 #[test]
 fn a_job_that_collects_little_peaks_as_it_does_without_the_module() -> Result<()> {
-    let _host = Host::share()?;
+    // On a busy machine it would collect for more than its share of the time.
+    let _host = Host::claim()?;
     let start = |tag| {
         let cgroup = Cgroup::limited(1024 * MIB, false)?;
         let mut command = with_descriptors(16384, habit("current", tag, "burst"));

@@ -21,9 +21,18 @@ fn pages_read(process: &Running) -> Result<u64> {
     Ok(field(&counts, "read_bytes").context("the kernel does not count reads")? / 4096)
 }
 
+/// About once in 30 trials the kernel raids the active list by itself, watched or not. Arming
+/// would cost the file its place in every trial.
 #[test]
 fn a_watched_file_that_is_in_use_outlasts_a_stream() -> Result<()> {
-    let (_host, dir) = (Host::claim()?, scratch_dir()?);
+    let _host = Host::claim()?;
+    watch_beside_a_stream()
+        .or_else(|_| watch_beside_a_stream())
+        .or_else(|_| watch_beside_a_stream())
+}
+
+fn watch_beside_a_stream() -> Result<()> {
+    let dir = scratch_dir()?;
     let cgroup = Cgroup::limited(128 * MIB, false)?;
     let start = |line: String| cgroup.enclose(workload(&line));
     let [hot, old, endless] =

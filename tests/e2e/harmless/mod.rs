@@ -94,7 +94,8 @@ impl<'a> Case<'a> {
 
     /// It peaks within 1.25 times its plain memory, give or take the rounding.
     fn is_as_small(&self) -> Result<()> {
-        let _host = Host::share()?;
+        // On a busy machine it would collect for more than its share of the time.
+        let _host = Host::claim()?;
         // The first run may be charged for reading the runtime's files.
         let (_, plain_mib) = self.plain().and_then(|_| self.plain())?;
         self.each_round(|_, mib| {
