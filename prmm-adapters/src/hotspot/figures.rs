@@ -7,6 +7,9 @@ use prmm_client::Collection;
 use super::counters::Reading;
 use crate::joining::POLL;
 
+/// The wait between looks at a heap that runs for only a moment between its collections.
+const GLIMPSE: Duration = Duration::from_micros(200);
+
 /// What is remembered from one look at the heap to the next.
 #[derive(Default)]
 pub struct Figures {
@@ -40,6 +43,12 @@ impl Figures {
     pub fn wait(&self) -> Duration {
         let since = self.collected_at.map_or(Duration::MAX, |at| at.elapsed());
         (self.ran.max(since) / 4).clamp(Duration::from_millis(1), POLL)
+    }
+
+    /// The same, for a heap that can be read only between collections, and whose pauses so far come
+    /// to `paused`. If one has ended unseen, the next may already have begun.
+    pub fn wait_between(&self, paused: Duration) -> Duration {
+        if paused == self.last.paused { self.wait() } else { GLIMPSE }
     }
 
     /// What the next full collection is expected to leave. By then the old generation is full of garbage.

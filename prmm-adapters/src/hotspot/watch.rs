@@ -137,7 +137,7 @@ impl Watch<'_> {
                     thread.sleep(self.figures.wait());
                 }
                 None if is_due => self.vm.attach().iter().for_each(|thread| self.collect(thread)),
-                None => std::thread::sleep(self.figures.wait()),
+                None => std::thread::sleep(self.figures.wait_between(self.counters.paused())),
             }
         }
     }
