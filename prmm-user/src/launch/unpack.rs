@@ -35,10 +35,12 @@ pub fn adapters() -> Result<PathBuf> {
     }
     let uid = rustix::process::geteuid().as_raw();
     // Root's children may drop to users who cannot enter its home.
-    let cache = std::env::var_os("XDG_CACHE_HOME")
-        .map(PathBuf::from)
-        .or_else(|| Some(std::env::home_dir()?.join(".cache")));
-    let cache = if uid == 0 { Some("/var/cache".into()) } else { cache };
+    let cache = match uid {
+        0 => Some("/var/cache".into()),
+        _ => std::env::var_os("XDG_CACHE_HOME")
+            .map(PathBuf::from)
+            .or_else(|| Some(std::env::home_dir()?.join(".cache"))),
+    };
     let temporary = [std::env::temp_dir(), "/var/tmp".into(), "/dev/shm".into()]
         .map(|dir| dir.join(format!("prmm-{uid}")));
     let mut problems = Vec::new();
