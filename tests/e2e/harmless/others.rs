@@ -27,10 +27,11 @@ fn a_limit_on_the_size_of_files_raises_no_signal() -> Result<()> {
     under(512, "ulimit -f 0; guile -c '(display 7)'").is_same("7")
 }
 
+/// Now and then a Mono that has run out of memory exits with 0, so only its answer tells.
 #[test]
 fn monos_bound_holds() -> Result<()> {
     let script = r#"work() { echo "work $1 1" | mono --gc-params=max-heap-size=60m "$BUILT/Store.exe"; }
-        work 5 | cut -d' ' -f1,2; work 150 >/dev/null 2>&1 || echo refused"#;
+        work 5 | cut -d' ' -f1,2; work 150 2>/dev/null | grep ^work || echo refused"#;
     under(512, script).is_same("refused")
 }
 
