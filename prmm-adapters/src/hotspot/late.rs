@@ -8,7 +8,6 @@ use std::ffi::{c_int, c_void};
 use std::sync::Mutex;
 
 use super::structs::{Flag, Structs};
-use crate::elf::Object;
 use crate::imports;
 
 /// `MaxHeapSize`, `SoftMaxHeapSize`, and the new maximum.
@@ -23,9 +22,8 @@ pub fn raise(structs: &Structs, bytes: u64, is_generational: bool) -> Option<()>
         true => (c"sigaddset", add_signal as _),
         false => (c"pthread_create", start_thread as _),
     };
-    let is_jvm = |object: &Object| object.symbol(c"JNI_CreateJavaVM").is_some();
     // SAFETY: each has the type of the function that it stands for.
-    unsafe { imports::redirect(is_jvm, &[call]) }.then_some(())
+    unsafe { imports::redirect(super::is_jvm, &[call]) }.then_some(())
 }
 
 /// This may run in a signal handler, so it never waits for the lock.

@@ -20,6 +20,7 @@ mod levers;
 mod plan;
 mod residence;
 mod structs;
+mod uncommitter;
 mod watch;
 mod young;
 
@@ -29,10 +30,15 @@ use jni::Vm;
 use structs::Structs;
 
 use crate::Runtime;
+use crate::elf::Object;
 use crate::host::{self, functions, guarded};
 use crate::joining::left_alone;
 
 pub const RUNTIME: Runtime = Runtime { commands: &["java"], scripts: &[], adapt: launch::adapt };
+
+fn is_jvm(object: &Object) -> bool {
+    object.symbol(c"JNI_CreateJavaVM").is_some()
+}
 
 functions!(Libjvm {
     total_memory = c"JVM_TotalMemory": extern "C" fn() -> i64,

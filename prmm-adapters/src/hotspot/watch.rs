@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use prmm_client::{Client, Collection, Decision};
 
-use super::Jvm;
 use super::concurrent::Concurrent;
 use super::counters::Counters;
 use super::cycle::Cycles;
@@ -18,6 +17,7 @@ use super::levers::{Collector, Levers, Sizes};
 use super::residence::Residence;
 use super::structs::Flag;
 use super::young::{self, Young};
+use super::{Jvm, uncommitter};
 use crate::descriptors::Descriptors;
 use crate::joining::{POLL, join};
 
@@ -64,7 +64,7 @@ pub fn run(jvm: &Jvm, vm: Vm) -> Result<(), String> {
         options.follows_ceiling = cycles.is_some() || young.is_some_and(|young| young.goes_first);
         (options.max_heap_bytes, options.stock_heap_bytes) =
             (Some(max_bytes), Some(stock_max_bytes));
-        // ZGC looks for pages to uncommit once a second.
+        // ZGC uncommits a page only once the second in which it was freed is over.
         options.least_notice = Duration::from_secs(if collector == Collector::Z { 2 } else { 0 });
         options.heap_is_shared_memory = collector == Collector::Z;
         options.shrink_lag =
@@ -72,6 +72,9 @@ pub fn run(jvm: &Jvm, vm: Vm) -> Result<(), String> {
     }) else {
         return Ok(());
     };
+    if collector == Collector::Z {
+        uncommitter::find();
+    }
     let attached = collector.is_concurrent().then(|| vm.attach().ok_or("it takes no thread"));
     let watch = Watch {
         figures: Figures::new(counters.read().unwrap_or_default()),
@@ -116,6 +119,7 @@ impl Watch<'_> {
             sizes.hastens = self.concurrent.hastens(committed_bytes, sizes.ceiling(&decision));
             // Twice, since each of the two free ratios is held to the other.
             (0..2).for_each(|_| levers.apply(&decision, &sizes, structs));
+            sizes.hastens.then(uncommitter::wake);
             self.size_young(&decision, &sizes);
             let hold_above = self.collector.hold_above_bytes(&decision, &sizes);
             self.concurrent.hold.set(hold_above);
