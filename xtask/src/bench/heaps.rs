@@ -120,7 +120,6 @@ fn variant(
     room_mib: u64,
 ) -> Result<Option<(String, Heap)>> {
     let limit_mib = stage.limit_mib.unwrap_or(room_mib);
-    let prmm = |label: &str, flags: &str| (format!("prmm {label}"), Heap::Prmm(flags.into()));
     Ok(Some(match name {
         "stock" => ("stock".into(), Heap::Stock),
         "oversized" | "fixed"
@@ -137,17 +136,11 @@ fn variant(
             ("GOMEMLIMIT at 90%".into(), Heap::GoLimit(limit_mib * 9 / 10))
         }
         "go90" => return Ok(None),
-        "alone" => prmm("auto, no agent", "--no-agent"),
-        "auto" | "cramm" | "thresholds" => prmm(name, &format!("--policy {name}")),
-        "selfish" | "communal" | "leadered" => prmm(
-            &format!("poor-richard, {name}"),
-            &format!("--policy poor-richard --strategy {name}"),
-        ),
-        _ => anyhow::bail!("there is no variant {name}"),
+        _ => trial::under_prmm(name)?,
     }))
 }
 
-fn row(label: &str, outcomes: &[Outcome], reference: Option<&Vec<Outcome>>) -> [Cell; 9] {
+fn row(label: &str, outcomes: &[Outcome], reference: Option<&Vec<Outcome>>) -> [Cell; 10] {
     let timed = || outcomes.iter().filter(|outcome| outcome.is_timed());
     // Runs of one round are neighbours in time, so their ratio is less noisy than that of medians.
     let pairs = outcomes
@@ -173,6 +166,7 @@ fn row(label: &str, outcomes: &[Outcome], reference: Option<&Vec<Outcome>>) -> [
         Cell::median(timed().map(|outcome| outcome.major_faults), 0),
         Cell::median(timed().filter_map(|outcome| outcome.peak_mib), 0),
         Cell::median(timed().filter_map(|outcome| outcome.longest_pause_ms), 0),
+        Cell::median(timed().map(|outcome| outcome.forced_collections), 0),
         Cell::Number(Some(outcomes.iter().map(|outcome| outcome.oom_kills as f64).sum()), 0),
         endings.join(", ").into(),
     ]
@@ -212,6 +206,7 @@ fn compare(
             "major faults",
             "peak MiB",
             "longest pause ms",
+            "forced collections",
             "OOM kills",
             "unfinished",
         ],

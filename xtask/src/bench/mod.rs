@@ -1,6 +1,7 @@
 //! `cargo xtask bench`. `docs/benchmarks.md` has the results.
 
 mod accuracy;
+mod build;
 mod cost;
 mod heaps;
 mod prediction;
@@ -47,6 +48,8 @@ enum Benchmark {
     Tight(heaps::Flags),
     /// Long runs under a limit, with pauses and memory beside the work done
     Steady(steady::Flags),
+    /// Ant with forked JVMs beside tsc, under one limit
+    Build(build::Flags),
     /// Heaps beside a neighbour that comes and goes
     Neighbour(heaps::Flags),
     /// Heaps that share a limit, and peak at different times
@@ -78,9 +81,10 @@ enum Benchmark {
 impl Flags {
     /// Installs and builds what the benchmark runs, apart from prmm's own programs.
     pub fn prepare(&self) -> Result<()> {
-        use Benchmark::{Damon, Overhead, Paths, Prediction, Reclaim, Scale, Views, Wss};
+        use Benchmark::{Build, Damon, Overhead, Paths, Prediction, Reclaim, Scale, Views, Wss};
         match self.benchmark {
             Some(Damon | Overhead | Paths | Reclaim | Scale | Wss) => Ok(()),
+            Some(Build(_)) => build::prepare(),
             Some(Views) => shell::install(&["tmux"]),
             Some(Prediction(_)) => workloads::prepare().and_then(|()| prediction::prepare()),
             _ => workloads::prepare().and_then(|()| workloads::prepare_javac()),
@@ -115,6 +119,7 @@ pub fn run(flags: &Flags) -> Result<()> {
         Benchmark::Plenty(heaps) => heaps::run(Scenario::Plenty, heaps, runs),
         Benchmark::Tight(heaps) => heaps::run(Scenario::Tight, heaps, runs),
         Benchmark::Steady(flags) => steady::run(flags, runs),
+        Benchmark::Build(flags) => build::run(flags, runs),
         Benchmark::Neighbour(heaps) => heaps::run(Scenario::Neighbour, heaps, runs),
         Benchmark::Shared(heaps) => heaps::run(Scenario::Shared, heaps, runs),
         Benchmark::Cold(heaps) => heaps::run(Scenario::Cold, heaps, runs),

@@ -43,6 +43,24 @@ impl std::str::FromStr for Program {
     }
 }
 
+/// The label and the heap for a policy, a strategy of poor-richard's, or `alone`, which has no agent.
+pub fn under_prmm(name: &str) -> Result<(String, Heap)> {
+    let (label, flags): (String, String) = match name {
+        "alone" => ("auto, no agent".into(), "--no-agent".into()),
+        "auto" | "cramm" | "thresholds" => (name.into(), format!("--policy {name}")),
+        "selfish" | "communal" | "leadered" => {
+            (format!("poor-richard, {name}"), format!("--policy poor-richard --strategy {name}"))
+        }
+        _ => anyhow::bail!("there is no variant {name}"),
+    };
+    Ok((format!("prmm {label}"), Heap::Prmm(format!("--verbose {flags}"))))
+}
+
+/// How many a program under `--verbose` has said that it was made to do.
+pub fn forced_collections(stderr: &str) -> f64 {
+    stderr.matches("collecting (").count() as f64
+}
+
 /// The surroundings of a run.
 #[derive(Clone, Debug, Default)]
 pub struct Stage {
@@ -65,6 +83,7 @@ pub struct Outcome {
     pub major_faults: f64,
     pub peak_mib: Option<f64>,
     pub longest_pause_ms: Option<f64>,
+    pub forced_collections: f64,
     pub oom_kills: u64,
     /// Each answer's checksum; `None` unless it finished.
     pub checksums: Option<String>,
@@ -170,6 +189,7 @@ pub fn run(stage: &Stage, programs: &[Program], heap: &Heap) -> Result<Outcome> 
             .map(|answer| answer.longest_pause_ms)
             .max()
             .map(|pause| pause as f64),
+        forced_collections: running.iter().map(|one| forced_collections(&one.stderr())).sum(),
         oom_kills: cgroup.oom_kills()?,
         checksums: finished
             .is_ok()

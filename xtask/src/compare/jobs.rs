@@ -37,6 +37,14 @@ const ANT: Program = Program {
     line: "ant",
     masks: &[r"\(1 row, (\d+) ms\)", r"Total time: (.*)"],
 };
+const BUILD: Program = Program {
+    name: "build",
+    about: "Ant compiles and tests in forked JVMs, while TypeScript compiles",
+    needs: &[Need::Installed(&["ant", "libh2-java"]), Need::JdkSources, Need::NodePrograms],
+    line: "$JOBS/build/build.sh",
+    masks: &[r"Total time: (.*)"],
+    ..BARE
+};
 const GROOVY: Program = Program {
     name: "groovy",
     about: "Groovy compiles and runs a script",
@@ -217,6 +225,10 @@ pub struct Job {
     pub quick: bool,
 }
 
+/// It is a benchmark too.
+pub const BUILD_JOB: Job =
+    Job { program: BUILD, java: Some(SYSTEM_JAVA), collector: None, node: Some(22), quick: false };
+
 pub fn all() -> Vec<Job> {
     let on_system =
         |program| Job { program, java: None, collector: None, node: None, quick: false };
@@ -262,6 +274,7 @@ pub fn all() -> Vec<Job> {
         on_system(ECL),
         quick(on_system(MONO)),
         on_system(PYTHON),
+        BUILD_JOB,
         quick(on_system(MAKE)),
         quick(Job { node: Some(22), ..java(SCRIPT, 17) }),
     ]

@@ -2,13 +2,13 @@
 //! `docs/compare.md` has the method.
 
 mod comparison;
-mod inputs;
-mod jobs;
+pub mod inputs;
+pub mod jobs;
 mod limits;
 mod output;
-mod pauses;
+pub mod pauses;
 mod report;
-mod stage;
+pub mod stage;
 mod startup;
 mod verdict;
 

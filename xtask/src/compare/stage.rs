@@ -128,7 +128,7 @@ impl<'a> Stage<'a> {
         fs::create_dir(&logs)?;
         let mut command = self.command(&self.recipe.words);
         if matches!(self.recipe.setting, Setting::Fresh { .. }) {
-            pauses::log_to(&logs, &mut command);
+            command.envs(pauses::variables(&logs, Default::default()));
         }
         self.observe(command, None, deadline)?;
         pauses::seconds(&logs)

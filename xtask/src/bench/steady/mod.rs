@@ -11,9 +11,8 @@ use prmm_tests::{Heap, Running};
 
 use super::stats::Spread;
 use super::table::{Cell, Table};
-use super::trial::{Program, Scene, Stage};
+use super::trial::{Program, Scene, Stage, forced_collections, under_prmm};
 
-const NEIGHBOUR_MIB: u64 = 400;
 /// Fixed settings to try, in percent of the memory that is always there.
 const SWEEP: [u64; 3] = [86, 74, 62];
 /// A program that works flat out is given orders of about this length.
@@ -30,9 +29,13 @@ pub struct Flags {
     /// Send this many requests a second, instead of working flat out
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..=10_000))]
     rate: Option<u32>,
-    /// Add 400 MiB to the limit, and a neighbour that takes it for 5 s of every 12
+    /// The MiB that are always there [default: 600 for 150 live, and about 5,000 for 1,500]
     #[arg(long)]
-    neighbour: bool,
+    room: Option<u64>,
+    /// Add this many MiB to the limit, and a neighbour that takes them at 200 a second, holds them
+    /// for 5 s, and is away for 5
+    #[arg(long, num_args = 0..=1, default_missing_value = "400")]
+    neighbour: Option<u64>,
     /// The seconds of work before those that count
     #[arg(long, default_value_t = 8)]
     warm_up: u32,
@@ -42,7 +45,7 @@ pub struct Flags {
     /// The fixed setting in MiB, instead of the best of a sweep
     #[arg(long)]
     fixed: Option<u64>,
-    /// Of stock, auto, alone, cramm and thresholds
+    /// Of stock, auto, alone, cramm, thresholds, selfish, communal and leadered
     #[arg(long, value_delimiter = ',', default_value = "auto,alone")]
     variants: Vec<String>,
 }
@@ -60,16 +63,15 @@ struct Figures {
 }
 
 impl Flags {
-    /// The memory that is always there: 600 MiB for 150 live, and about 5,000 for 1,500.
     fn room_mib(&self) -> u64 {
-        self.live * 13 / 4 + 113
+        self.room.unwrap_or(self.live * 13 / 4 + 113)
     }
 
     fn stage(&self) -> Stage {
-        let neighbour = format!("grow --size {NEIGHBOUR_MIB}M --rate 200M --away 5s --hold 5s");
+        let grow = |mib| format!("grow --size {mib}M --rate 200M --away 5s --hold 5s");
         Stage {
-            limit_mib: Some(self.room_mib() + if self.neighbour { NEIGHBOUR_MIB } else { 0 }),
-            neighbour: self.neighbour.then_some(neighbour),
+            limit_mib: Some(self.room_mib() + self.neighbour.unwrap_or(0)),
+            neighbour: self.neighbour.map(grow),
             ..Stage::default()
         }
     }
@@ -109,8 +111,7 @@ impl Flags {
             anyhow::ensure!(self.rate.is_none() || !ready.is_empty(), "it is no service");
             process.work(self.live, 1)?;
             self.drive(&mut process, &ready, self.warm_up)?;
-            let forced =
-                |process: &Running| process.stderr().matches("collecting (").count() as f64;
+            let forced = |process: &Running| forced_collections(&process.stderr());
             let before = forced(&process);
             let (work, p99_ms, stall_ms) = self.drive(&mut process, &ready, seconds)?;
             let peak_mib = scene.cgroup.peak_bytes().map(|bytes| (bytes / MIB) as f64);
@@ -164,7 +165,7 @@ fn row(
 pub fn run(flags: &Flags, runs: usize) -> Result<()> {
     let limit_mib = flags.stage().limit_mib.unwrap_or(0);
     let pace = flags.rate.map_or("flat out".into(), |rate| format!("{rate} requests a second"));
-    let beside = if flags.neighbour { ", beside a neighbour" } else { "" };
+    let beside = if flags.neighbour.is_some() { ", beside a neighbour" } else { "" };
     let mut table = Table::new(
         format!("Steady: {} MiB live in {limit_mib}, {pace}{beside}", flags.live),
         &[
@@ -182,13 +183,12 @@ pub fn run(flags: &Flags, runs: usize) -> Result<()> {
     for program in &flags.programs {
         let mib = flags.fixed.map_or_else(|| flags.best_fixed_mib(program), Ok)?;
         let variant = |name: &String| match name.as_str() {
-            "stock" => (name.clone(), Heap::Stock),
-            "alone" => ("prmm, no agent".into(), Heap::Prmm("--verbose --no-agent".into())),
-            _ => (format!("prmm {name}"), Heap::Prmm(format!("--verbose --policy {name}"))),
+            "stock" => Ok((name.clone(), Heap::Stock)),
+            _ => under_prmm(name),
         };
         let fixed = (format!("fixed, {mib} MiB"), Heap::Fixed(mib));
-        let variants: Vec<_> =
-            [fixed].into_iter().chain(flags.variants.iter().map(variant)).collect();
+        let others = flags.variants.iter().map(variant);
+        let variants = [Ok(fixed)].into_iter().chain(others).collect::<Result<Vec<_>>>()?;
         let results = super::interleaved(runs, &variants, |(_, heap)| {
             flags.run(program, heap, flags.seconds)
         })?;
