@@ -27,7 +27,7 @@ fn a_limit_on_the_size_of_files_raises_no_signal() -> Result<()> {
     under(512, "ulimit -f 0; guile -c '(display 7)'").is_same("7")
 }
 
-/// Now and then a Mono that has run out of memory exits with 0, so only its answer tells.
+/// Plain Mono can exit with 0 when it is given too much, so its answer is what counts.
 #[test]
 fn monos_bound_holds() -> Result<()> {
     let script = r#"work() { echo "work $1 1" | mono --gc-params=max-heap-size=60m "$BUILT/Store.exe"; }
