@@ -279,6 +279,25 @@ fn v1s_kernel_memory_that_the_machine_cannot_otherwise_explain_is_free() {
 }
 
 #[test]
+fn v1s_kernel_memory_is_not_held_against_an_older_reading_of_the_machine() {
+    let host = Host::v1();
+    let machine = |uncounted_mib: u64, waiting_mib: u64| {
+        let inactive = (3584 - uncounted_mib) << 10;
+        host.write("proc/meminfo", format!("{MEMINFO}Inactive: {inactive} kB"));
+        let pages = waiting_mib * MIB / rustix::param::page_size() as u64;
+        host.write("proc/zoneinfo", format!("    cpu: 0\n      count:    {pages}"));
+    };
+    machine(100, 0);
+    let mut survey = host.survey();
+    // Then 200 MiB are freed to a CPU's list, and the cgroup fills 150 MiB of pipes.
+    machine(450, 200);
+    host.v1_group("a", 500 * MIB, 150);
+    host.write("v1/a/memory.kmem.usage_in_bytes", 150 * MIB);
+    let place = survey.chain(&host.place("4:memory:/a\n")).unwrap().limits[0];
+    assert_eq!(survey.limits[place].unused_bytes, 0);
+}
+
+#[test]
 fn cache_under_a_childs_memory_min_is_free_to_neither_its_parent_nor_the_machine() {
     let host = Host::v2();
     host.v2_group("a", 500 * MIB, 500);

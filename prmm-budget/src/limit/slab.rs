@@ -26,25 +26,20 @@ pub struct Slab {
     /// The least that unused names, and their inodes, can take.
     unused_names: u64,
     reclaimable: u64,
-    /// All else that is neither free nor on a list: pipes, sockets' data, page tables, stacks.
-    other: u64,
 }
 
 impl Slab {
     /// From the texts of `/proc/meminfo` and `/proc/sys/fs/dentry-state`.
     pub fn parse(meminfo: &[u8], dentry_state: &[u8]) -> Self {
-        let get = |key| field(meminfo, key).unwrap_or(0);
         let text = String::from_utf8_lossy(dentry_state);
         let count =
             |at| text.split_whitespace().nth(at).and_then(|n| n.parse().ok()).unwrap_or(0u64);
         let (all, unused, negative) = (count(0), count(1), count(4));
-        let known = ["MemFree", "Active", "Inactive", "Unevictable", "SReclaimable", "Hugetlb"];
         Self {
             pinned: all.saturating_sub(unused) * (DENTRY_BYTES + INODE_BYTES.end),
             unused_names: unused * DENTRY_BYTES
                 + unused.saturating_sub(negative) * INODE_BYTES.start,
-            reclaimable: get("SReclaimable"),
-            other: get("MemTotal").saturating_sub(known.map(get).iter().sum()),
+            reclaimable: field(meminfo, "SReclaimable").unwrap_or(0),
         }
     }
 
@@ -63,12 +58,25 @@ impl Slab {
         if kernel < LEAST_DOUBT {
             return 0;
         }
-        // Free pages that wait on a CPU's own list are in no count of `meminfo`.
+        other_bytes(root).map_or(0, |other| self.unpinned(kernel.saturating_sub(other)))
+    }
+}
+
+/// All that is neither free, nor on a list, nor reclaimable slab: pipes, sockets' data, page tables,
+/// stacks. It is read now, because a figure from before the cgroup's would lack what that has gained.
+fn other_bytes(root: &Path) -> Option<u64> {
+    // Free pages that wait on a CPU's own list are in no count of `meminfo`. Hundreds of MiB come
+    // and go there in a moment, so only those that are there both before and after are taken off.
+    let waiting = || {
         let zones = kernel_file::read(root.join("proc/zoneinfo")).unwrap_or_default();
         let lines = zones.split(|&byte| byte == b'\n');
-        let waiting = lines.filter_map(|line| field(line.trim_ascii_start(), "count")).sum();
-        self.unpinned(kernel.saturating_sub(self.other.saturating_sub(page_bytes(waiting))))
-    }
+        page_bytes(lines.filter_map(|line| field(line.trim_ascii_start(), "count")).sum())
+    };
+    let before = waiting();
+    let meminfo = kernel_file::read(root.join("proc/meminfo")).ok()?;
+    let known = ["MemFree", "Active", "Inactive", "Unevictable", "SReclaimable", "Hugetlb"];
+    let known: u64 = known.iter().filter_map(|key| field(&meminfo, key)).sum();
+    Some(field(&meminfo, "MemTotal")?.saturating_sub(known + before.min(waiting())))
 }
 
 /// The reclaimable part of a v1 cgroup's kernel memory: what grew in step with the machine's unused
