@@ -18,7 +18,7 @@ pub struct Figures {
     pub live_bytes: u64,
     /// What the last full collection left, and by how much that was more than the one before.
     survived: Option<(u64, u64)>,
-    /// The size that it left the heap.
+    /// The size that it left the heap, as the JVM counts.
     sized_bytes: u64,
     /// How long it took, and the pauses up to its end.
     full_pause: (Duration, Duration),
@@ -60,7 +60,7 @@ impl Figures {
     /// it has done so past where its stock maximum would have brought one on.
     pub fn has_outgrown(&self, stock_max_bytes: u64) -> bool {
         let survived = self.survived.map_or(0, |(bytes, _)| bytes);
-        self.committed_bytes > self.sized_bytes
+        self.last.committed_bytes > self.sized_bytes
             && self.live_bytes > (stock_max_bytes / 3 * 2).max(survived + survived / 2)
     }
 
@@ -69,9 +69,10 @@ impl Figures {
         self.last.paused > self.full_pause.1 + 2 * self.full_pause.0
     }
 
-    /// For G1, Serial and Parallel, whose counters say what a collection left.
-    pub fn generational(&mut self, now: Reading) -> Option<Collection> {
-        self.committed_bytes = now.committed_bytes;
+    /// For G1, Serial and Parallel, whose counters say what a collection left. They count as committed
+    /// the `released_bytes` that eden has given back.
+    pub fn generational(&mut self, now: Reading, released_bytes: u64) -> Option<Collection> {
+        self.committed_bytes = now.committed_bytes.saturating_sub(released_bytes);
         if now.paused == self.last.paused {
             return None;
         }
@@ -132,5 +133,41 @@ impl Figures {
             nursery_bytes: (!is_whole).then(|| self.peak_bytes.saturating_sub(was_live)),
             ..Collection::default()
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// After a full collection and `young` others, each of 1 ms.
+    fn reading(young: u64, committed_bytes: u64, used_bytes: u64) -> Reading {
+        Reading {
+            paused: Duration::from_millis(1 + young),
+            young_collections: young,
+            full_collections: 1,
+            committed_bytes,
+            used_bytes,
+            ..Reading::default()
+        }
+    }
+
+    #[test]
+    fn a_heap_has_outgrown_its_stock_maximum_only_if_the_jvm_grew_it() {
+        let mut figures = Figures::default();
+        figures.generational(reading(0, 400, 100), 90);
+        // Eden gets back some of what it had given up.
+        figures.generational(reading(1, 400, 180), 60);
+        assert!(figures.committed_bytes == 340 && !figures.has_outgrown(150));
+        figures.generational(reading(2, 420, 180), 60);
+        assert!(figures.has_outgrown(150));
+    }
+
+    #[test]
+    fn a_collection_that_has_ended_unseen_is_looked_for_again_at_once() {
+        let mut figures = Figures::default();
+        figures.generational(reading(0, 400, 100), 0);
+        let waits = [1, 2].map(|ms| figures.wait_between(Duration::from_millis(ms)));
+        assert_eq!(waits, [POLL, GLIMPSE]);
     }
 }

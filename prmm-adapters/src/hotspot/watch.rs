@@ -19,7 +19,7 @@ use super::structs::Flag;
 use super::young::{self, Young};
 use super::{Jvm, uncommitter};
 use crate::descriptors::Descriptors;
-use crate::joining::{POLL, join};
+use crate::joining::{POLL, explain, join};
 
 /// A JVM that is given the adapter by hand is still starting, and is waited for this many polls.
 const POLLS_TO_START: u32 = 6000;
@@ -169,7 +169,9 @@ impl Watch<'_> {
         let is_cramped = 2 * eden < due
             && self.figures.has_repaid()
             && std::mem::replace(&mut self.cramped_bytes, eden).abs_diff(eden) > eden / 4;
-        is_cramped || self.figures.has_outgrown(sizes.stock_max_bytes)
+        let is_due = is_cramped || self.figures.has_outgrown(sizes.stock_max_bytes);
+        is_due.then(|| explain("collecting (to resize): only a full collection resizes Serial"));
+        is_due
     }
 
     /// Whether to collect because the program has gone idle. That is worth a full pause only for a
@@ -240,10 +242,7 @@ impl Watch<'_> {
             self.figures.concurrent(self.counters.paused(), self.jvm.libjvm.heap(), forced)
         } else {
             let released = self.young.map_or(0, |young| young.released_bytes());
-            self.counters.read().and_then(|mut reading| {
-                reading.committed_bytes = reading.committed_bytes.saturating_sub(released);
-                self.figures.generational(reading)
-            })
+            self.counters.read().and_then(|reading| self.figures.generational(reading, released))
         };
         match collection {
             Some(collection) => {
