@@ -25,6 +25,12 @@ pub struct Growth {
     pub bytes_per_second: f64,
     /// How far the median is under its recent peak.
     absent_bytes: f64,
+    /// The most that the median has ever been.
+    peak_bytes: u64,
+    /// Once they have left that peak, a little more than it: what they are expected to return to.
+    crest_bytes: u64,
+    /// How far they are under that; `None` once they have passed it.
+    pub to_crest_bytes: Option<u64>,
     refaulted_bytes: u64,
     /// Cache that looks unused, but has lately been evicted and read again. MGLRU keeps cache that is
     /// being read on its inactive list, so there this is the only sign of it.
@@ -48,6 +54,9 @@ impl Growth {
             participants_bytes,
             bytes_per_second: 0.0,
             absent_bytes: 0.0,
+            peak_bytes: bytes,
+            crest_bytes: 0,
+            to_crest_bytes: None,
             refaulted_bytes: limit.refaulted_bytes,
             missed_cache_bytes: 0.0,
         }
@@ -57,6 +66,7 @@ impl Growth {
     /// joining is no neighbour's leaving.
     pub fn discount(&mut self, bytes: u64) {
         self.readings = self.readings.map(|reading| reading.saturating_sub(bytes));
+        self.peak_bytes = self.peak_bytes.saturating_sub(bytes);
         self.bytes_per_second = 0.0;
     }
 
@@ -79,6 +89,11 @@ impl Growth {
         let doubt =
             participants_bytes.abs_diff(self.participants_bytes) + limit.reserve_bytes() / 2;
         let sure = bytes.saturating_sub(self.readings[1].max(self.readings[2]) + doubt);
+        let peak_bytes = self.peak_bytes.max(median(readings));
+        let fall = peak_bytes - median(readings);
+        let crest = if fall > limit.limit_bytes / 8 { peak_bytes + fall / 16 } else { 0 };
+        let crest_bytes = self.crest_bytes.max(crest);
+        let level = median(readings).max(bytes.saturating_sub(doubt));
         let missed = faded(self.missed_cache_bytes, MISS_HALF_LIFE)
             + limit.refaulted_bytes.saturating_sub(self.refaulted_bytes) as f64;
         *self = Self {
@@ -91,6 +106,9 @@ impl Growth {
                 .max(faded(self.bytes_per_second, RATE_HALF_LIFE)),
             // The dearer it is to make way for a neighbour, the longer its room is kept.
             absent_bytes: (faded(self.absent_bytes, 4 * load.shrink) - rise).max(0.0),
+            peak_bytes,
+            crest_bytes,
+            to_crest_bytes: crest_bytes.checked_sub(level).filter(|&bytes| bytes > 0),
             refaulted_bytes: limit.refaulted_bytes,
             missed_cache_bytes: missed.min(limit.unused_bytes as f64),
         };

@@ -11,6 +11,11 @@ use crate::{Claim, Member, Outlook, Pool};
 const DEFAULT_SHRINK: Duration = Duration::from_millis(500);
 /// A longer claim of the time to shrink is cut to this. A full collection of some GiB takes as long.
 const LONGEST_SHRINK: Duration = Duration::from_secs(10);
+/// A reading is up to this old. Growth that has just begun may show only in the second.
+const TICK: Duration = Duration::from_millis(250);
+/// Each step down may take a full collection. So for a neighbour that is growing, heaps go down by
+/// this many times what is needed, where they can afford to.
+const STRIDE: f64 = 4.0;
 /// Without swap a late reaction is a kill, so a neighbour this fast is always allowed for...
 const UNSEEN_GROWTH_BYTES_PER_SECOND: f64 = (200 * MIB) as f64;
 /// ...from what the heaps have free beyond this many times their floors, where it costs them little...
@@ -44,23 +49,38 @@ impl Load {
         self.lacks_swap |= member.chain.swap_free_bytes < UNSEEN_GROWTH_BYTES_PER_SECOND as u64;
     }
 
+    /// What the heaps could do without at little cost, out of `available` bytes.
+    fn affordable(&self, available: u64) -> f64 {
+        let spare = available.saturating_sub(self.floor_bytes) as f64;
+        (spare - ROOMY * self.floor_bytes as f64).max(spare * UNSEEN_GROWTH_SHARE)
+    }
+
+    /// What is kept of `available` bytes for a neighbour that may never come. It must cost no pause
+    /// that a heap would not have had anyway. With swap, a late reaction costs only some paging.
+    fn unseen(&self, available: u64) -> f64 {
+        let granted = available.saturating_sub(self.stock_bytes) as f64;
+        let rate = if self.lacks_swap { UNSEEN_GROWTH_BYTES_PER_SECOND } else { 0.0 };
+        (rate * (2 * TICK + self.shrink).as_secs_f64()).min(granted).min(self.affordable(available))
+    }
+
     /// The pool, and what was kept out of it.
     pub fn pool(&self, limit: &Limit, growth: &Growth) -> (Pool, Outlook) {
         let available = limit.available_bytes(self.rss_bytes);
         let spare = available.saturating_sub(self.floor_bytes) as f64;
-        let seconds = self.shrink.as_secs_f64();
-        let affordable = (spare - ROOMY * self.floor_bytes as f64).max(spare * UNSEEN_GROWTH_SHARE);
-        // A neighbour that may never come must cost no pause that a heap would not have had anyway.
-        let granted = available.saturating_sub(self.stock_bytes) as f64;
-        let unseen = (UNSEEN_GROWTH_BYTES_PER_SECOND * seconds).min(granted);
         // The limit's own reserve covers what late accounting shows as growth.
-        let seen = (growth.bytes_per_second * seconds - limit.reserve_bytes() as f64).max(0.0);
-        // With swap a late reaction costs only some paging.
-        let (needed, unseen) =
-            if self.lacks_swap { (seen, unseen) } else { (seen.min(spare / 2.0), 0.0) };
-        let margin = unseen.max(2.0 * seen).min(affordable);
-        let [reserve_bytes, needed_bytes] = [margin.max(growth.absent_bytes()), margin / 2.0]
-            .map(|margin| (needed.max(margin) + growth.missed_cache_bytes).min(spare) as u64);
+        let seen = growth.bytes_per_second * (TICK + self.shrink).as_secs_f64();
+        let seen = (seen - limit.reserve_bytes() as f64).max(0.0);
+        let needed = if self.lacks_swap { seen } else { seen.min(spare / 2.0) };
+        let unseen = self.unseen(available);
+        let margin = unseen.max((STRIDE * seen).min(self.affordable(available)));
+        // One that returns is given what it took before, and then as much as if it had never left.
+        let most = growth
+            .to_crest_bytes
+            .map_or(f64::MAX, |bytes| bytes as f64 + self.unseen(available.saturating_sub(bytes)));
+        let [reserve_bytes, needed_bytes] =
+            [margin.max(growth.absent_bytes()), unseen / 2.0].map(|margin| {
+                (needed.max(margin).min(most) + growth.missed_cache_bytes).min(spare) as u64
+            });
         let stretched_bytes = limit.available_bytes(self.rss_bytes + limit.reused_cache_bytes);
         let growth_bytes_per_second = growth.bytes_per_second as u64;
         (

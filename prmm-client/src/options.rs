@@ -68,7 +68,8 @@ pub struct Options {
     pub max_bytes: Option<u64>,
     /// The heap stops growing once collection is this share of run time: `PRMM_GC_SHARE`.
     pub gc_share: f64,
-    /// Forced collections leave the program this share of any second: `PRMM_MIN_UTILISATION`.
+    /// Forced collections leave the program this share of any second, unless a kill is coming
+    /// nearer: `PRMM_MIN_UTILISATION`.
     pub min_utilisation: f64,
     /// For collectors that work in steps: `PRMM_QUANTUM`.
     pub quantum: Quantum,

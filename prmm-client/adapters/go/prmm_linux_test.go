@@ -31,6 +31,19 @@ func TestRoomIsKeptForANeighbourAndOneLowReadingIsNone(t *testing.T) {
 	}
 }
 
+func TestANeighbourThatReturnsIsExpectedToStopWhereItDid(t *testing.T) {
+	var r reserve
+	var got []uint64
+	for index, available := range []uint64{800, 800, 1120, 1120, 1019, 918, 817, 716} {
+		now := time.Unix(1, 0).Add(time.Duration(index) * survey)
+		got = append(got, r.budget(now, available<<20, 100<<20, 200<<20, time.Second)>>20)
+	}
+	// It is expected to leave 780 MiB. Once it takes more, the heap goes down to the least.
+	if want := "[600 600 920 920 819 580 580 125]"; fmt.Sprint(got) != want {
+		t.Errorf("%v, not %s", got, want)
+	}
+}
+
 func TestOptionsAreReadAndABadOneIsNamed(t *testing.T) {
 	environment := map[string]string{"PRMM_MAX": "0.5g", "PRMM_GC_SHARE": "10 %", "PRMM_NO_AGENT": "yes"}
 	getenv := func(name string) string { return environment[name] }

@@ -21,6 +21,9 @@ type reserve struct {
 	available [2]uint64
 	// growth is the neighbours', in bytes a second.
 	growth float64
+	// least is the least that two readings in a row have found available. Once the neighbours have
+	// left, trough is a little less: what they are expected to leave when they return.
+	least, trough uint64
 }
 
 // budget takes in a reading of the available memory. The process needs floor, and would take stock
@@ -32,10 +35,33 @@ func (r *reserve) budget(now time.Time, available, floor, stock uint64, shrink t
 		faded := r.growth * math.Pow(0.5, float64(span)/float64(growthHalfLife))
 		r.growth = math.Max(faded, float64(less(fall, 1<<20))/span.Seconds())
 	}
+	r.remember(available)
 	r.at, r.available = now, [2]uint64{r.available[1], available}
+	needed := min(uint64(r.growth*shrink.Seconds()), less(available, floor+floor/4))
+	budget := min(available-needed, atRest(available, floor, stock, shrink))
+	if r.trough != 0 && available > r.trough {
+		budget = max(budget, atRest(r.trough, floor, stock, shrink))
+	}
+	return max(budget, 1)
+}
+
+func (r *reserve) remember(available uint64) {
+	if r.at.IsZero() {
+		r.least = available
+	}
+	r.least = min(r.least, max(r.available[1], available))
+	level := min(r.available[1], available)
+	if rise := less(level, r.least); rise > level/8 {
+		if trough := max(less(r.least, rise/16), 1); r.trough == 0 || trough < r.trough {
+			r.trough = trough
+		}
+	}
+}
+
+// atRest is the budget beside neighbours that are not growing.
+func atRest(available, floor, stock uint64, shrink time.Duration) uint64 {
 	spare := less(available, floor)
 	affordable := max(less(spare, floor+floor/4), spare/8)
 	unseen := min(uint64(unseenGrowth*shrink.Seconds()), less(available, stock))
-	needed := min(uint64(r.growth*shrink.Seconds()), less(spare, floor/4))
-	return max(available-max(needed, min(affordable, max(unseen, spare/8))), 1)
+	return available - min(affordable, max(unseen, spare/8))
 }

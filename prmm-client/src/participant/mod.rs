@@ -17,7 +17,7 @@ use prmm_common::whiteboard::{Advice, Report};
 pub use surroundings::Process;
 use surroundings::Surroundings;
 
-use crate::forcing::Forcing;
+use crate::forcing::{Ask, Forcing};
 use crate::heap::{Collection, Heap};
 use crate::options::Options;
 use crate::pacing::Step;
@@ -230,13 +230,14 @@ impl<S: Surroundings> Participant<S> {
             return None;
         };
         let (size, budget) = (situation.size_bytes, situation.budget_bytes);
-        if !self.forcing.allows(
-            now,
-            self.heap.expected_pause(),
-            self.options.shrink_lag,
-            size,
-            budget,
-        ) {
+        let ask = Ask {
+            pause: self.heap.expected_pause(),
+            lag: self.options.shrink_lag,
+            size_bytes: size,
+            budget_bytes: budget,
+            is_kill_near: self.is_kill_near(),
+        };
+        if !self.forcing.allows(now, &ask) {
             return None;
         }
         if reason == Reason::Pressure && !self.self_called && !self.surroundings.try_begin_turn(now)

@@ -122,16 +122,25 @@ impl<S: Surroundings> Participant<S> {
             && situation.budget_bytes > self.most_budget_bytes / 4 * 3
     }
 
+    /// The most that it can hold and still give back in time by its last try.
+    fn safe_bytes(&self) -> Option<u64> {
+        let safe = self.advice.safe_bytes().get()?;
+        let available = self.advice.available_bytes.get().unwrap_or(safe);
+        let needed = available.saturating_sub(safe) / u64::from(self.tries());
+        Some((available - needed).saturating_add(self.uncharged_bytes()))
+    }
+
+    pub(super) fn is_kill_near(&self) -> bool {
+        self.advice.swap_free_bytes.get().unwrap_or(0) < self.size_bytes()
+            && self.safe_bytes().is_some_and(|safe| self.size_bytes() > safe)
+    }
+
     /// Waiting is the cheapest way to shrink, so a process may pass its budget while no kill is near.
     /// Peers may want the memory, so that is by little; or for a while, if it grows no further than
     /// the size with which it began `waiting`.
     pub(super) fn slack_bytes(&self, waiting: Option<u64>) -> u64 {
         let budget_bytes = self.budget_bytes().unwrap_or(0);
-        let safe = self.advice.safe_bytes().get().map_or(0, |safe| {
-            let available = self.advice.available_bytes.get().unwrap_or(safe);
-            available - available.saturating_sub(safe) / u64::from(self.tries())
-        });
-        let safe = safe.saturating_add(self.uncharged_bytes());
+        let safe = self.safe_bytes().unwrap_or(0);
         let little =
             (safe.saturating_sub(self.size_bytes()) / 4).min(self.heap.likely_live_bytes() / 3);
         let waited = waiting.map_or(0, |bytes| (bytes + bytes / 32).min(safe));

@@ -100,14 +100,17 @@ fn a_budget_falls_at_once_rises_gently_and_says_why() {
 
 #[test]
 fn a_growing_neighbour_is_given_room_ahead() {
-    let mut scene = Scene::new();
-    scene.add(100, Some(100));
-    scene.run(1);
-    scene.tick.limits[1].used_bytes += 100 * MIB;
-    scene.run(1);
-    // 100 MiB a second, for the half second that an unknown runtime takes to shrink. The limit's
-    // reserve covers 13 of those 50, and the margin doubles the rest.
-    assert_eq!(scene.process(0).budget_bytes.unwrap() / MIB, 512 - 11 - 100 - 2 * 37);
+    // An unknown runtime takes half a second to shrink, and a reading is a quarter old. Of the 37.5 MiB
+    // that 50 a second come to, doubt and the limit's reserve cover 14, and the rest counts four times.
+    // For a faster one the heap keeps 2.25 times its floor.
+    for (grown_mib, budget_mib) in [(50, 502 - 50 - 94), (100, 225)] {
+        let mut scene = Scene::new();
+        scene.add(100, Some(100));
+        scene.run(1);
+        scene.tick.limits[1].used_bytes += grown_mib * MIB;
+        scene.run(1);
+        assert_eq!(scene.process(0).budget_bytes.unwrap() / MIB, budget_mib);
+    }
 }
 
 #[test]
@@ -141,7 +144,7 @@ fn library_pages_that_are_charged_elsewhere_come_on_top_of_the_budget() {
         let advice = scene.model.advice(0).unwrap();
         let mib =
             [advice.budget_bytes, advice.uncharged_bytes()].map(|bytes| bytes.get().unwrap() / MIB);
-        assert_eq!(mib, [426, uncharged_mib]);
+        assert_eq!(mib, [501 - 175, uncharged_mib]);
     }
 }
 

@@ -137,9 +137,13 @@ impl Outcome {
     }
 
     fn forces_none(&self, seconds: Range<f64>) -> &Self {
+        self.forces_at_most(0, seconds)
+    }
+
+    fn forces_at_most(&self, most: u32, seconds: Range<f64>) -> &Self {
         for notes in self.during(&seconds) {
             let forced = notes[notes.len() - 1].forced - notes[0].forced;
-            assert!(forced == 0, "{forced} forced in {seconds:?}: {}", self.name);
+            assert!(forced <= most, "{forced} forced in {seconds:?}: {}", self.name);
         }
         self
     }
@@ -172,6 +176,13 @@ impl Outcome {
                 "it works {share:.2} of {seconds:?}, at {last:?}: {}",
                 self.name
             );
+        }
+        self
+    }
+
+    fn has_budget_of(&self, least_mib: f64, seconds: Range<f64>) -> &Self {
+        for note in self.during(&seconds).flatten() {
+            assert!(note.budget >= least_mib, "under {least_mib} MiB: {note:?}: {}", self.name);
         }
         self
     }

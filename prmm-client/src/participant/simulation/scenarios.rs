@@ -65,6 +65,34 @@ fn a_neighbour_at_200_mib_a_second_kills_nobody_and_the_heap_settles_beside_it_a
     }
 }
 
+/// It takes 400 MiB at 200 a second and holds them for 5 s. After `away` seconds it takes `again`.
+fn returning(away: f64, again: f64) -> [(f64, f64); 6] {
+    let back = 17.1 + away;
+    let first = [(10.0, 0.0), (12.0, 400.0), (17.0, 400.0), (17.1, 0.0)];
+    [first[0], first[1], first[2], first[3], (back, 0.0), (back + again / 200.0, again)]
+}
+
+#[test]
+fn a_neighbour_that_returns_is_expected_to_take_what_it_took_before() {
+    for kind in Kind::ALL {
+        // Beside it at rest, the heap's budget is about 400 MiB. Its floor is 180.
+        under(1000.0, [busy(kind, 150.0)])
+            .beside(&returning(5.0, 400.0))
+            .check(|run| run.has_budget_of(360.0, WARM..60.0).forces_at_most(2, WARM..60.0));
+    }
+}
+
+#[test]
+fn a_neighbour_that_returns_and_takes_more_kills_nobody() {
+    for kind in Kind::ALL {
+        for (away, again) in [(5.0, 450.0), (5.0, 600.0), (25.0, 450.0), (25.0, 600.0)] {
+            under(1000.0, [busy(kind, 100.0)])
+                .beside(&returning(away, again))
+                .check(|run| run.starves_none(WARM..60.0));
+        }
+    }
+}
+
 #[test]
 fn a_fast_neighbour_is_believed_at_once() {
     for kind in [Kind::Compacting, Kind::Following] {
