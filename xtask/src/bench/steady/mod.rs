@@ -45,7 +45,8 @@ pub struct Flags {
     /// The fixed setting in MiB, instead of the best of a sweep
     #[arg(long)]
     fixed: Option<u64>,
-    /// Of stock, auto, alone, cramm, thresholds, selfish, communal and leadered
+    /// Of stock, auto, alone, whole (no room is kept for neighbours), cramm, thresholds, selfish,
+    /// communal and leadered
     #[arg(long, value_delimiter = ',', default_value = "auto,alone")]
     variants: Vec<String>,
 }
@@ -184,6 +185,10 @@ pub fn run(flags: &Flags, runs: usize) -> Result<()> {
         let mib = flags.fixed.map_or_else(|| flags.best_fixed_mib(program), Ok)?;
         let variant = |name: &String| match name.as_str() {
             "stock" => Ok((name.clone(), Heap::Stock)),
+            "whole" => {
+                let flags = format!("--verbose --min {limit_mib}M");
+                Ok(("prmm, --min at the limit".into(), Heap::Prmm(flags)))
+            }
             _ => under_prmm(name),
         };
         let fixed = (format!("fixed, {mib} MiB"), Heap::Fixed(mib));
