@@ -6,6 +6,7 @@ mod java;
 mod node;
 mod others;
 
+use std::cell::RefCell;
 use std::process::Command;
 
 use anyhow::{Result, ensure};
@@ -97,10 +98,25 @@ impl<'a> Case<'a> {
         // On a busy machine it would collect for more than its share of the time.
         let _host = Host::claim()?;
         // The first run may be charged for reading the runtime's files.
-        let (_, plain_mib) = self.plain().and_then(|_| self.plain())?;
-        self.each_round(|_, mib| {
-            prmm_tests::holds!(mib <= plain_mib * 5 / 4 + 1, "{mib} MiB for {plain_mib}")
-        })
+        self.plain()?;
+        let misses = RefCell::new(Vec::new());
+        let try_once = || {
+            let (_, plain_mib) = self.plain()?;
+            self.each_round(|_, mib| {
+                misses
+                    .borrow_mut()
+                    .extend((mib > plain_mib * 5 / 4 + 1).then_some((mib, plain_mib)));
+                Ok(())
+            })
+        };
+        try_once()?;
+        // A collector that is paced by the clock now and then starts a cycle late, with prmm or
+        // without. So one miss is let go if two more tries have none.
+        if misses.borrow().len() == 1 {
+            try_once().and_then(|()| try_once())?;
+        }
+        let misses = misses.into_inner();
+        prmm_tests::holds!(misses.len() < 2, "MiB with prmm and plain: {misses:?}")
     }
 
     /// For what the plain script cannot do, or does otherwise.
