@@ -1,6 +1,7 @@
 //! Drives the client library by hand, for tests of the whiteboard. It has no collector: it says
 //! `collect` when it is asked to, and reports the collection when the test says that it has ended.
 
+use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
@@ -15,6 +16,8 @@ use crate::memory::{Backing, Memory};
 
 static HEAP_BYTES: AtomicU64 = AtomicU64::new(MIB);
 static POLLS: AtomicU64 = AtomicU64::new(0);
+/// Held while the library looks at the process.
+static LOOKING: Mutex<()> = Mutex::new(());
 /// Whether a collection that was asked for goes unreported until the test says so.
 static STALL: AtomicBool = AtomicBool::new(false);
 
@@ -32,12 +35,14 @@ fn report(client: &Client) {
 
 fn poll(client: &Client) {
     loop {
+        let looking = LOOKING.lock();
         if let Some(reason) = client.check().collect {
             println!("collect {reason}");
             if !STALL.load(Relaxed) {
                 report(client);
             }
         }
+        drop(looking);
         POLLS.fetch_add(1, Relaxed);
         std::thread::sleep(Duration::from_millis(5));
     }
@@ -76,6 +81,8 @@ pub fn run() -> Result<()> {
                 while POLLS.load(Relaxed) < polls + 5 {
                     std::thread::sleep(Duration::from_millis(5));
                 }
+                // A look in the middle of this would see two falls, and rightly collect twice.
+                let _looking = LOOKING.lock();
                 memory.free()?;
             }
             "stall" => STALL.store(true, Relaxed),
