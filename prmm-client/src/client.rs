@@ -72,6 +72,8 @@ pub struct Client {
     /// The last decision's sizes, with 0 for none.
     sizes: [AtomicU64; 2],
     keeps_own_size: AtomicBool,
+    /// Whether the participant had an agent at the end of its last call.
+    had_agent: AtomicBool,
     /// A size from [`Client::resized`] that the participant has not yet seen, or 0.
     resized_to: AtomicU64,
 }
@@ -100,6 +102,7 @@ impl Client {
             next_poll_ns: AtomicU64::new(0),
             sizes: Default::default(),
             keeps_own_size: AtomicBool::new(false),
+            had_agent: AtomicBool::new(false),
             resized_to: AtomicU64::new(0),
         };
         client.decide(Participant::start);
@@ -162,7 +165,8 @@ impl Client {
 
     /// Whether the advice comes from the agent.
     pub fn has_agent(&self) -> bool {
-        self.with(|participant, _| participant.has_agent()).unwrap_or(false)
+        self.with(|participant, _| participant.has_agent())
+            .unwrap_or_else(|| self.had_agent.load(Relaxed))
     }
 
     /// The settings.
@@ -204,7 +208,9 @@ impl Client {
             if let heap_bytes @ 1.. = self.resized_to.swap(0, Relaxed) {
                 participant.resized(now, heap_bytes);
             }
-            Some(call(&mut participant, now))
+            let result = call(&mut participant, now);
+            self.had_agent.store(participant.has_agent(), Relaxed);
+            Some(result)
         })
     }
 

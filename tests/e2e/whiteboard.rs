@@ -164,6 +164,16 @@ fn advice_from_a_stopped_or_dead_agent_expires_and_the_client_rejoins() -> Resul
 }
 
 #[test]
+fn a_client_that_another_thread_is_calling_still_knows_of_its_agent() -> Result<()> {
+    let _host = Host::share()?;
+    let agent = Agent::start("")?;
+    let mut client = Running::ready(agent.reach(workload("participant")))?;
+    eventually(IN_TIME, || has_agent(&mut client, true))?;
+    assert_eq!(client.ask("denials")?, "0");
+    Ok(())
+}
+
+#[test]
 fn a_forked_child_gets_a_slot_of_its_own_and_outlives_its_parent() -> Result<()> {
     let _host = Host::share()?;
     let (agent, cgroup) = (Agent::start("")?, Cgroup::new()?);

@@ -52,7 +52,7 @@ fn state(client: &Client) -> String {
     let advice = std::iter::repeat_with(|| client.advice()).flatten().next().unwrap_or_default();
     let [wss, available, budget] =
         [advice.wss_bytes, advice.available_bytes, advice.budget_bytes].map(Figure::get);
-    let agent = (0..100).any(|_| client.has_agent());
+    let agent = client.has_agent();
     json!({"agent": agent, "wss_bytes": wss, "available_bytes": available, "budget_bytes": budget, "pressure": advice.pressure}).to_string()
 }
 
@@ -84,6 +84,15 @@ pub fn run() -> Result<()> {
                 // A look in the middle of this would see two falls, and rightly collect twice.
                 let _looking = LOOKING.lock();
                 memory.free()?;
+            }
+            // How many times it is told that there is no agent, while two threads keep asking.
+            "denials" => {
+                let count = || (0..200_000).filter(|_| !client.has_agent()).count();
+                let total = std::thread::scope(|scope| {
+                    let other = scope.spawn(count);
+                    count() + other.join().unwrap_or(1)
+                });
+                return Ok(total.to_string());
             }
             "stall" => STALL.store(true, Relaxed),
             "collected" => report(client),
