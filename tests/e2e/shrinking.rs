@@ -5,7 +5,8 @@ use std::process::Command;
 use anyhow::{Result, ensure};
 use prmm_client::units::MIB;
 use prmm_tests::{
-    Agent, Cgroup, Heap, Host, IN_TIME, Running, Runtime, eventually, holds, workload,
+    Agent, Cgroup, Heap, Host, IN_TIME, Running, Runtime, eventually, holds, prmm, workload,
+    workloads_dir,
 };
 
 /// The store under `prmm run`. A JVM logs its collections on standard error.
@@ -75,6 +76,24 @@ fn serial_and_parallel_make_way_by_a_smaller_eden_with_no_full_collection() -> R
         ensure!(!java.stderr().contains("Pause Full"), "{name}: {}", java.stderr());
     }
     Ok(())
+}
+
+#[test]
+fn node_makes_way_by_marking_in_steps_while_plenty_is_free() -> Result<()> {
+    let _host = Host::share()?;
+    let (agent, cgroup) = (Agent::start("")?, Cgroup::limited(1200 * MIB, false)?);
+    let mut command = agent.reach(prmm("run --verbose --gc-share 0.5% -- node --trace-gc"));
+    command.arg(workloads_dir().join("service.cjs"));
+    let mut node = Running::ready(cgroup.enclose(command)?)?;
+    works_until_it_holds(&mut node, &cgroup, 180)?;
+    let (before, _claimant) = (used_mib(&cgroup), claimant(&agent, &cgroup, 1200, 100)?);
+    node.expect_on_stderr(&["collecting (over-budget)"])?;
+    eventually(IN_TIME, || {
+        let has_shrunk = used_mib(&cgroup) < before - 20 && node.stdout().contains("(reduce)");
+        holds!(has_shrunk, "it holds {} MiB of {before}: {}", used_mib(&cgroup), node.stdout())
+    })?;
+    // V8 gives this reason only for a collection that stops the program throughout.
+    holds!(!node.stdout().contains("memory pressure"), "{}", node.stdout())
 }
 
 #[test]

@@ -5,14 +5,14 @@
 //!   the heaps show in RSS.
 //! - Size: `--heap-growing-percent`, which V8 reads at the end of each full collection, and the
 //!   [`maximum`].
-//! - Shrinking: a critical memory pressure notification. It may come from any thread, and reaches
-//!   an isolate that is busy in synchronous code as well as one that is idle.
+//! - Shrinking: a memory [`pressure`] notification.
 //!
 //! N-API has none of this, so these are V8's C++ functions, by their mangled names.
 
 mod flags;
 mod launch;
 mod maximum;
+mod pressure;
 
 use std::cell::Cell;
 use std::ffi::{c_char, c_int, c_void};
@@ -22,7 +22,9 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use flags::Flag;
+use pressure::Request;
 use prmm_client::units::MIB;
+use prmm_client::whiteboard::Advice;
 use prmm_client::{Client, Collection, Decision};
 
 use crate::Runtime;
@@ -45,7 +47,6 @@ type Statistics = [usize; 32];
 /// `kGCTypeScavenge`, `kGCTypeMinorMarkCompact` and `kGCTypeMarkSweepCompact`.
 const YOUNG: c_int = 1 | 2;
 const FULL: c_int = 4;
-const CRITICAL: c_int = 2;
 /// Places in [`Statistics`].
 const PHYSICAL: usize = 2;
 const USED: usize = 4;
@@ -61,7 +62,7 @@ functions!(V8 {
     add_prologue = c"_ZN2v87Isolate21AddGCPrologueCallbackEPFvPS0_NS_6GCTypeENS_15GCCallbackFlagsEPvES4_S2_": extern "C" fn(Isolate, Callback, usize, c_int),
     add_epilogue = c"_ZN2v87Isolate21AddGCEpilogueCallbackEPFvPS0_NS_6GCTypeENS_15GCCallbackFlagsEPvES4_S2_": extern "C" fn(Isolate, Callback, usize, c_int),
     statistics = c"_ZN2v87Isolate17GetHeapStatisticsEPNS_14HeapStatisticsE": extern "C" fn(Isolate, &mut Statistics),
-    notify = c"_ZN2v87Isolate26MemoryPressureNotificationENS_19MemoryPressureLevelE": extern "C" fn(Isolate, c_int),
+    notify = c"_ZN2v87Isolate26MemoryPressureNotificationENS_19MemoryPressureLevelE": extern "C" fn(Isolate, pressure::Level),
     set_flags = c"_ZN2v82V818SetFlagsFromStringEPKc": extern "C" fn(*const c_char),
     flags_hash = c"_ZN2v814ScriptCompiler20CachedDataVersionTagEv": extern "C" fn() -> u32,
     add_limit_callback = c"_ZN2v87Isolate24AddNearHeapLimitCallbackEPFmPvmmES1_": extern "C" fn(Isolate, OnLimit, Isolate),
@@ -77,7 +78,7 @@ struct Heap {
     live_bytes: u64,
     /// When the collection under way began, and what was in use then.
     began: (Instant, u64),
-    is_asked: bool,
+    asked: Option<Request>,
 }
 
 #[derive(Default)]
@@ -196,7 +197,7 @@ impl Adapter {
 
     fn add(&self, isolate: Isolate, environment: usize) {
         let heap =
-            Heap { isolate, bytes: 0, live_bytes: 0, began: (Instant::now(), 0), is_asked: false };
+            Heap { isolate, bytes: 0, live_bytes: 0, began: (Instant::now(), 0), asked: None };
         self.state().heaps.push(heap);
         (self.v8.at_exit)(environment, on_exit, isolate);
         (self.v8.add_prologue)(isolate, on_prologue, 0, YOUNG | FULL);
@@ -214,15 +215,14 @@ impl Adapter {
         (heap.bytes, heap.live_bytes) = (statistics[PHYSICAL] as u64, statistics[USED] as u64);
         let (mut duration, reclaimed_bytes) =
             (heap.began.0.elapsed(), heap.began.1.saturating_sub(heap.live_bytes));
-        let was_asked = is_full && std::mem::take(&mut heap.is_asked);
-        if was_asked {
-            (state.forced, state.was_forced) = (state.forced.max(duration), true);
+        if let Some(request) = heap.asked.take_if(|_| is_full) {
+            (state.forced, state.was_forced) = (state.forced.max(request.cost(duration)), true);
         }
         if !is_full {
             state.semi_space_bytes = state.semi_space_bytes.max(reclaimed_bytes.min(64 * MIB));
         }
         // A collection that was asked for is over when every isolate has made it.
-        let is_whole = is_full && state.heaps.iter().all(|heap| !heap.is_asked);
+        let is_whole = is_full && state.heaps.iter().all(|heap| heap.asked.is_none());
         let live_bytes = state.heaps.iter().map(|heap| heap.live_bytes).sum();
         if is_whole {
             (state.old_bytes, duration) =
@@ -241,17 +241,14 @@ impl Adapter {
     }
 
     fn watch(&self) {
+        let mut advice = Advice::default();
         loop {
             let decision = self.client.check();
-            if let Some(bytes) = self.client.advice().and_then(|advice| advice.budget_bytes.get()) {
+            advice = self.client.advice().unwrap_or(advice);
+            if let Some(bytes) = advice.budget_bytes.get() {
                 self.budget_bytes.store(bytes, Relaxed);
             }
-            if decision.collect.is_some() {
-                for heap in &mut self.state().heaps {
-                    heap.is_asked = true;
-                    (self.v8.notify)(heap.isolate, CRITICAL);
-                }
-            }
+            self.press(decision.collect.is_some(), &advice);
             let was_forced = std::mem::take(&mut self.state().was_forced);
             std::thread::sleep(POLL);
             if was_forced {

@@ -1,0 +1,81 @@
+//! Asks V8 for a collection that gives memory back. The notification may come from any thread, and
+//! reaches an isolate that is busy in synchronous code as well as one that is idle.
+
+use std::time::{Duration, Instant};
+
+use prmm_client::pressure::Usage;
+use prmm_client::whiteboard::Advice;
+
+use super::Adapter;
+
+/// `v8::MemoryPressureLevel`.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Level {
+    /// It marks in steps, as its own collections do, and the program runs on between them.
+    Moderate = 1,
+    /// It stops the program until all is marked.
+    Critical = 2,
+}
+
+/// A collection that an isolate has been asked for, and has yet to make.
+#[derive(Clone, Copy)]
+pub struct Request {
+    at: Instant,
+    level: Level,
+}
+
+impl Request {
+    /// The time that it took, given its last `pause`. V8 reports no steps, so all of their time counts.
+    pub fn cost(self, pause: Duration) -> Duration {
+        if self.level == Level::Moderate { self.at.elapsed() } else { pause }
+    }
+}
+
+/// The program is stopped only if what is free might not last through the marking, or if it has
+/// passed the user's maximum.
+fn level_for(size_bytes: u64, available_bytes: u64, max_bytes: Option<u64>) -> Level {
+    let has_time = size_bytes + size_bytes / 4 < available_bytes
+        && max_bytes.is_none_or(|most| size_bytes < most);
+    if has_time { Level::Moderate } else { Level::Critical }
+}
+
+impl Adapter {
+    /// Asks each isolate if a collection `is_wanted`, and hurries any for which time has run out.
+    pub(super) fn press(&self, is_wanted: bool, advice: &Advice) {
+        let is_moderate = |request: Request| request.level == Level::Moderate;
+        if !is_wanted && !self.state().heaps.iter().any(|heap| heap.asked.is_some_and(is_moderate))
+        {
+            return;
+        }
+        let level = Usage::read().zip(advice.available_bytes.get()).map_or(
+            Level::Critical,
+            |(usage, available_bytes)| {
+                let size_bytes = usage.rss_bytes + usage.swap_bytes;
+                level_for(size_bytes, available_bytes, self.client.options().max_bytes)
+            },
+        );
+        for heap in &mut self.state().heaps {
+            let level = match heap.asked {
+                None if is_wanted => level,
+                // It is asked again only once it is overdue.
+                Some(request) if is_wanted || request.level < level => Level::Critical,
+                _ => continue,
+            };
+            heap.asked = Some(Request { at: Instant::now(), level });
+            (self.v8.notify)(heap.isolate, level);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_program_is_stopped_only_when_memory_is_short_or_its_maximum_is_passed() {
+        let levels = [(600, None), (370, None), (600, Some(310)), (600, Some(290))]
+            .map(|(available, most)| level_for(300, available, most));
+        assert_eq!(levels, [Level::Moderate, Level::Critical, Level::Moderate, Level::Critical]);
+    }
+}
