@@ -75,6 +75,12 @@ impl Growth {
         self.absent_bytes + median(self.readings).saturating_sub(self.readings[2]) as f64
     }
 
+    /// Whether they all but stood still between the last two readings.
+    pub fn has_paused(&self) -> bool {
+        let moved = self.readings[2].abs_diff(self.readings[1]) as f64;
+        moved < self.bytes_per_second * self.span.as_secs_f64() / 8.0
+    }
+
     /// Takes what they hold now.
     pub fn update(&mut self, at: Duration, bytes: u64, load: &Load, limit: &Limit) {
         let (span, participants_bytes) = (at.saturating_sub(self.at), load.rss_bytes);

@@ -39,6 +39,7 @@ fn the_layout_is_version_1s() {
         target_bytes floor_bytes want_bytes rss_bytes major_faults collections collection_ns
         allocated_bytes_per_second collected_bytes_per_second shrink_ns forced_collections
         forced_reason alarms attended limits rss_correction_bytes));
+    own.push(("report.stock_bytes", (report + offset_of!(Report, reserved)) as u64));
     own.push(("report.end", (report + size_of::<Report>()) as u64));
 
     let shared = include_str!("../adapters/go/internal/whiteboard/testdata/layout.txt");

@@ -104,3 +104,16 @@ func (h *heap) leastLimit(fits bool) uint64 {
 	}
 	return h.overhead + h.live + h.gaps + max(max(room, h.gaps/4), 2<<20)
 }
+
+// allowed is what total may be under a budget. A heap that has just been cut has wide gaps, which
+// allocation fills again. So up to slack of them is let go, to leave a cycle the room to run in.
+func (h *heap) allowed(budget, slack uint64, fits bool) uint64 {
+	roomy := min(h.overhead+h.gaps+h.live+h.live/2, budget+min(h.gaps, slack))
+	return max(max(budget, roomy), h.leastLimit(fits))
+}
+
+// eased is the memory limit that has the runtime aim at bytes. It takes what total is over the limit
+// off its goal as well, so a limit of bytes would leave it no room until the scavenger had caught up.
+func (h *heap) eased(bytes uint64) uint64 {
+	return bytes + less(h.total, bytes)/2
+}

@@ -39,8 +39,10 @@ type participant struct {
 	reserve  reserve
 	// ownCycles are the collections that it has made the runtime do.
 	ownCycles uint64
-	// own is the budget that it works out by itself; 0 if it cannot.
-	own        uint64
+	// own is its budget, from the agent or worked out by itself; 0 if there is none.
+	own uint64
+	// available is what it could have if nobody else grew.
+	available  uint64
 	usage      limit.Usage
 	surveyedAt time.Time
 	// forced gives the length of the forced collection that is under way, if there is one.
@@ -123,7 +125,10 @@ func (p *participant) step(now time.Time) {
 		}
 	}
 	if advised && known {
-		p.own = budget
+		p.own, p.available = budget, budget
+		if available, known := advice.Available.Get(); known {
+			p.available = available
+		}
 	}
 	if p.own != 0 {
 		if cycleEnded {
@@ -164,20 +169,22 @@ func (p *participant) followLimits(now time.Time) {
 		p.limitTo(math.MaxInt64)
 		return
 	}
+	p.available = available
 	p.own = p.reserve.budget(now, available, p.floor(), p.stock(), p.shrinkTime())
 }
 
 func (p *participant) obey(now time.Time, budget uint64, cycleEnded bool) {
 	fits := p.floor() <= budget
-	allowed := max(less(budget, p.outside()), p.heap.leastLimit(fits))
+	slack := min(less(p.available, budget)/4, p.options.max-budget)
+	allowed := p.heap.allowed(less(budget, p.outside()), slack, fits)
 	if fits || budget == p.options.max || !isSwapping() {
 		// A limit under what is in use holds up every goroutine that allocates for a whole cycle.
 		// So until one has ended it falls only far enough to start one.
-		gentle := min(uint64(p.limit.current), p.heap.inUse()+p.heap.live/2)
+		gentle := min(uint64(p.limit.current), p.heap.eased(p.heap.inUse()+p.heap.live/2))
 		if cycleEnded || p.heap.cycles == 0 {
 			gentle = 0
 		}
-		p.limitTo(max(allowed, gentle))
+		p.limitTo(max(p.heap.eased(allowed), gentle))
 	} else {
 		// No limit can stop the paging now. A tight one has the runtime mark without pause, which
 		// keeps every page in use, and the kernel then kills with swap still free.
@@ -267,7 +274,7 @@ func (p *participant) limitTo(bytes uint64) {
 func (p *participant) publish() {
 	r, h, known := &p.report, &p.heap, whiteboard.Known
 	r.Heap, r.Live, r.Floor = known(less(h.total, h.overhead)), known(h.live), known(p.floor())
-	r.Target = known(h.goal)
+	r.Target, r.Stock = known(h.goal), known(p.stock())
 	r.Want = known(p.floor() + p.pacer.wanted(h.live))
 	if most := min(p.options.max, uint64(p.limit.theirs)+p.outside()); most < math.MaxInt64 {
 		r.Max = known(most)

@@ -38,9 +38,21 @@ func TestANeighbourThatReturnsIsExpectedToStopWhereItDid(t *testing.T) {
 		now := time.Unix(1, 0).Add(time.Duration(index) * survey)
 		got = append(got, r.budget(now, available<<20, 100<<20, 200<<20, time.Second)>>20)
 	}
-	// It is expected to leave 780 MiB. Once it takes more, the heap goes down to the least.
-	if want := "[600 600 920 920 819 580 580 125]"; fmt.Sprint(got) != want {
+	// It is expected to leave 780 MiB. Once it takes more, the heap goes down to its stock size.
+	if want := "[600 600 920 920 819 580 580 200]"; fmt.Sprint(got) != want {
 		t.Errorf("%v, not %s", got, want)
+	}
+}
+
+func TestAHeapGoesUnderItsStockSizeOnlyLateAndWhileTheNeighbourGrows(t *testing.T) {
+	var r reserve
+	var got []uint64
+	for index, available := range []uint64{426, 385, 344, 344} {
+		now := time.Unix(1, 0).Add(time.Duration(index) * survey)
+		got = append(got, r.budget(now, available<<20, 100<<20, 200<<20, time.Second)>>20)
+	}
+	if want := "[144 200]"; fmt.Sprint(got[2:]) != want {
+		t.Errorf("%v, not %s", got[2:], want)
 	}
 }
 
@@ -65,6 +77,23 @@ func TestTheLeastLimitLeavesRoomBeyondTheGaps(t *testing.T) {
 		h := heap{overhead: 5 << 20, live: c.live << 20, gaps: c.gaps << 20}
 		if got := h.leastLimit(c.fits) >> 20; got != c.expected {
 			t.Errorf("%+v gave %d", c, got)
+		}
+	}
+}
+
+func TestACutLeavesACycleRoomWhereThereIsSlack(t *testing.T) {
+	for _, c := range []struct{ total, gaps, budget, slack, allowed, limit uint64 }{
+		{300, 0, 400, 50, 400, 400},
+		{500, 0, 300, 50, 300, 400},
+		{250, 0, 250, 50, 250, 250},
+		{340, 100, 320, 50, 350, 350},
+		{340, 100, 320, 10, 330, 335},
+		{340, 100, 200, 0, 295, 317},
+	} {
+		h := heap{total: c.total << 20, overhead: 10 << 20, live: 160 << 20, gaps: c.gaps << 20}
+		allowed := h.allowed(c.budget<<20, c.slack<<20, true)
+		if allowed>>20 != c.allowed || h.eased(allowed)>>20 != c.limit {
+			t.Errorf("%+v gave %d and %d", c, allowed>>20, h.eased(allowed)>>20)
 		}
 	}
 }

@@ -29,15 +29,21 @@ type reserve struct {
 // budget takes in a reading of the available memory. The process needs floor, and would take stock
 // without prmm.
 func (r *reserve) budget(now time.Time, available, floor, stock uint64, shrink time.Duration) uint64 {
+	hasPaused := false
 	if span := now.Sub(r.at); !r.at.IsZero() && span > 0 {
 		// The process's own size is read at another moment, so only a fall that goes on is believed.
 		fall := min(less(r.available[0], r.available[1]), less(r.available[1], available))
 		faded := r.growth * math.Pow(0.5, float64(span)/float64(growthHalfLife))
 		r.growth = math.Max(faded, float64(less(fall, 1<<20))/span.Seconds())
+		hasPaused = math.Abs(float64(available)-float64(r.available[1])) < r.growth*span.Seconds()/8
 	}
 	r.remember(available)
 	r.at, r.available = now, [2]uint64{r.available[1], available}
-	needed := min(uint64(r.growth*shrink.Seconds()), less(available, floor+floor/4))
+	seen := uint64(r.growth * shrink.Seconds())
+	needed := min(seen, less(available, stock))
+	if !hasPaused {
+		needed = min(max(needed, seen/2), less(available, floor+floor/4))
+	}
 	budget := min(available-needed, atRest(available, floor, stock, shrink))
 	if r.trough != 0 && available > r.trough {
 		budget = max(budget, atRest(r.trough, floor, stock, shrink))

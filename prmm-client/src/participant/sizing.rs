@@ -194,12 +194,12 @@ impl<S: Surroundings> Participant<S> {
 
     /// What the process would come to hold without prmm, as far as that is known.
     fn stock_bytes(&self) -> u64 {
-        let Heap { outside_bytes, live_bytes, is_costly, .. } = self.heap;
+        let Heap { outside_bytes, is_costly, .. } = self.heap;
         match self.options.stock_heap_bytes {
             Some(bytes) => bytes.saturating_add(outside_bytes),
             None if is_costly => self
                 .own_size_bytes
-                .max(outside_bytes.saturating_add(live_bytes.unwrap_or(0).saturating_mul(2))),
+                .max(outside_bytes.saturating_add(self.heap.likely_live_bytes().saturating_mul(2))),
             None => u64::MAX,
         }
     }

@@ -48,7 +48,8 @@ type Report struct {
 	ForcedCollections, ForcedReason, Alarms, Attended uint64
 	Limits                                            [4]uint64
 	RSSCorrection                                     int64
-	_                                                 [10]uint64
+	Stock                                             Figure
+	_                                                 [9]uint64
 }
 
 // board is a header and one slot.
