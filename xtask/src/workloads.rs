@@ -144,6 +144,7 @@ pub fn prepare_javac() -> Result<()> {
     shell::install(&["openjdk-17-source"])?;
     let out = dir().join("javac");
     let _ = fs::remove_dir_all(&out);
+    fs::create_dir_all(&out)?;
     let archive = Path::new("/usr/lib/jvm/openjdk-17/src.zip");
     command("unzip -q")
         .arg(archive)
