@@ -8,14 +8,15 @@ use prmm_tests::patience;
 
 use super::limits::{self, Limit};
 use super::stage::{Mode, Outcome, Recipe, Setting, Stage};
-use super::verdict::{Count, Verdict};
+use super::verdict::{Count, Verdict, is_in_doubt};
 use super::{Flags, inputs};
 use crate::bench::interleaved;
 
 /// The plain runs in a row that must pass before a tight or least limit is used.
 const STEADY_RUNS: usize = 3;
-/// The further rounds that a failure brings.
+/// The further rounds that a failure brings, and how many times over while harm is in doubt.
 const RECHECKS: usize = 5;
+const BATCHES: usize = 12;
 /// How often such a limit may be raised a step because plain runs fail there.
 const RAISES: usize = 8;
 /// The time for a run when nothing is yet known of the command.
@@ -187,10 +188,14 @@ impl Runner<'_> {
         let runs = self.flags.runs.get();
         let has_enough_plain = runs == 1 && !outcomes[0].is_empty();
         add(&mut outcomes, runs, (usize::from(has_enough_plain)..modes.len()).collect())?;
-        let failing: Vec<usize> =
+        let mut failing: Vec<usize> =
             (1..modes.len()).filter(|&way| count(&outcomes[way]).failed > 0).collect();
-        if !failing.is_empty() {
-            add(&mut outcomes, RECHECKS, [vec![0], failing].concat())?;
+        for _ in 0..BATCHES {
+            if failing.is_empty() {
+                break;
+            }
+            add(&mut outcomes, RECHECKS, [&[0], &failing[..]].concat())?;
+            failing.retain(|&way| is_in_doubt(count(&outcomes[0]), count(&outcomes[way])));
         }
         let plain = count(&outcomes[0]);
         let series = modes.iter().zip(outcomes).map(|(&mode, outcomes)| {

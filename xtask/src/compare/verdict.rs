@@ -4,6 +4,8 @@ use std::fmt;
 
 /// Below this probability, a difference between two counts is not put down to chance.
 const CHANCE: f64 = 0.05;
+/// Below this one it is beyond doubt, even after many jobs and many looks at each.
+const CERTAIN: f64 = 0.001;
 
 /// From best to worst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -50,6 +52,11 @@ pub struct Count {
     pub runs: usize,
 }
 
+/// Whether `other` looks harmed, but more runs might yet show plain ones to fail as often.
+pub fn is_in_doubt(plain: Count, other: Count) -> bool {
+    Verdict::of(plain, other) == Verdict::Harm && chance_of(plain, other) >= CERTAIN
+}
+
 /// How likely `other` is to get this many of all the failures or more, if it is no worse than
 /// `plain`: Fisher's exact test, one-sided.
 fn chance_of(plain: Count, other: Count) -> f64 {
@@ -81,6 +88,16 @@ mod tests {
         ] {
             let counts = (Count { failed: plain, runs: 9 }, Count { failed: other, runs: 6 });
             assert_eq!(Verdict::of(counts.0, counts.1), verdict, "{counts:?}");
+        }
+    }
+
+    #[test]
+    fn harm_is_in_doubt_until_chance_cannot_explain_it() {
+        for (plain, other, expected) in
+            [(0, 0, false), (1, 1, false), (0, 1, true), (1, 6, true), (0, 6, false)]
+        {
+            let counts = (Count { failed: plain, runs: 8 }, Count { failed: other, runs: 6 });
+            assert_eq!(is_in_doubt(counts.0, counts.1), expected, "{counts:?}");
         }
     }
 }
