@@ -153,7 +153,7 @@ pub struct Plan {
     pub end_page: u64,
     /// The cluster's mapped pages.
     pub present: PageSet,
-    /// Those that are mapped more than once, which the kernel will skip.
+    /// Those that are mapped more than once, which the kernel will skip, or that a device shares.
     pub shared: PageSet,
     /// Those that belong to a file or to shared memory.
     pub file: PageSet,
@@ -161,7 +161,7 @@ pub struct Plan {
     pub padding: u16,
 }
 
-/// What the `plan` program is told and finds, beside its [`Plan`].
+/// What the scan programs are told about folios, and what `plan` finds beside its [`Plan`].
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[non_exhaustive]
@@ -174,6 +174,12 @@ pub struct Inspection {
     pub is_mirrored: u64,
     /// The flags of each page's folio; 0 for a page that was not looked at.
     pub flags: [u64; CLUSTER_PAGES],
+    /// The offset of `page._refcount`.
+    pub page_refcount: u32,
+    /// From a large folio's first `struct page` to the count of its pins.
+    pub folio_pincount: u32,
+    /// Whether any page of the machine is pinned. If none is, no folio is asked.
+    pub has_pins: u64,
 }
 
 /// The arguments, working space and results of the scan programs, which only the agent calls.

@@ -12,6 +12,7 @@ mod kernel;
 mod lifecycle;
 mod maps;
 mod page_table;
+mod pin;
 mod plan;
 mod reclaim;
 mod scan;

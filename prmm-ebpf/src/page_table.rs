@@ -3,7 +3,7 @@
 //! A table can be freed during a walk. Reading it is harmless, since every read is checked and
 //! stays in the direct map, and at worst one sample is misread for one sweep.
 
-use prmm_common::page_table::{TABLE_BITS, TABLE_ENTRIES};
+use prmm_common::page_table::{TABLE_BITS, TABLE_ENTRIES, folio_head};
 use prmm_common::probe::{Geometry, Scan};
 use prmm_common::sample::{CLUSTER_SHIFT, PAGE_SHIFT};
 use prmm_common::segq::Reading;
@@ -80,6 +80,12 @@ pub fn frame(scan: &Scan, entry: u64) -> u64 {
 #[inline(always)]
 pub fn struct_page(scan: &Scan, frame: u64) -> u64 {
     scan.geometry.page_array + frame * offset!(page_size)
+}
+
+/// The first `struct page` of the folio that `page` is in.
+#[inline(always)]
+pub fn head_of(page: u64) -> u64 {
+    folio_head(page, read(page + offset!(page_compound_head)))
 }
 
 /// The first `struct page` of what the upper entry maps.

@@ -7,13 +7,13 @@
 //! - Writes: `SCAN`, `INSPECTION`.
 //! - Oldest kernel: 5.17, for `bpf_loop`.
 
-use prmm_common::page_table::{TABLE_BITS, TABLE_ENTRIES, folio_head};
+use prmm_common::page_table::{TABLE_BITS, TABLE_ENTRIES};
 use prmm_common::probe::{Plan, Scan, outcome};
 use prmm_common::sample::{CLUSTER_PAGES, CLUSTER_SHIFT, PageSet};
 
 use crate::kernel::{offset, read, repeat};
-use crate::maps;
-use crate::page_table::{self, frame, struct_page};
+use crate::page_table::{self, frame, head_of, struct_page};
+use crate::{maps, pin};
 
 /// Arguments: a pidfd and a cluster.
 #[unsafe(no_mangle)]
@@ -52,11 +52,11 @@ extern "C" fn plan(arguments: &[u64; 2]) -> u32 {
     outcome::DONE
 }
 
-/// Notes whether `pages` are shared, and whether they belong to a file.
+/// Notes whether `pages` are shared or pinned, and whether they belong to a file.
 #[inline(always)]
 fn describe(scan: &mut Scan, pages: PageSet, mapcount: u64, head: u64) {
     // Map counts start at -1. The low bit of `mapping` marks anonymous memory.
-    if read::<i32>(mapcount) > 0 {
+    if read::<i32>(mapcount) > 0 || pin::holds(head) {
         scan.plan.shared |= pages;
     }
     if read::<u64>(head + offset!(page_mapping)) & 1 == 0 {
@@ -97,11 +97,6 @@ fn inspect_page(index: u32) -> Option<()> {
         }
     }
     Some(())
-}
-
-#[inline(always)]
-fn head_of(page: u64) -> u64 {
-    folio_head(page, read(page + offset!(page_compound_head)))
 }
 
 /// Found from the tail pages, because the member that holds the order moves between kernels.

@@ -11,7 +11,7 @@ use prmm_common::sample::{self, CLUSTER_SHIFT, MAX_LEVEL};
 use prmm_common::segq::AGES;
 
 use crate::kernel::{current_task, offset, read_into, repeat};
-use crate::{maps, page_table};
+use crate::{maps, page_table, pin};
 
 /// Reads the word at a kernel address, or gives the agent's own task for address 0. The
 /// self-check uses it, and then unloads it.
@@ -64,7 +64,8 @@ fn observe_next() -> Option<()> {
     if tracker.len > USUAL_SAMPLES && tracker.queue.is_resting(sample, scan.cursor as u32) {
         return Some(());
     }
-    let reading = page_table::read_cluster(scan, sample.cluster);
+    let mut reading = page_table::read_cluster(scan, sample.cluster);
+    reading.accessed |= pin::among(reading.present & !reading.accessed);
     tracker.queue.observe(sample, reading);
     Some(())
 }

@@ -46,8 +46,6 @@ pub struct Sizes {
     pub swap_bytes: u64,
     /// The part of what is resident that is shared memory or in tmpfs.
     pub shared_bytes: u64,
-    /// What it has pinned for a device, whose use of it no page table shows.
-    pub pinned_bytes: u64,
 }
 
 impl Process {
@@ -107,7 +105,6 @@ pub fn sizes(pid: u32) -> io::Result<Sizes> {
         resident_bytes: get("VmRSS") + get("HugetlbPages"),
         swap_bytes: get("VmSwap"),
         shared_bytes: get("RssShmem"),
-        pinned_bytes: get("VmPin"),
     })
 }
 

@@ -46,6 +46,20 @@ fn locked_pages_count_as_in_use() -> Result<()> {
 }
 
 #[test]
+fn pinned_pages_count_as_in_use_even_if_they_were_idle_before() -> Result<()> {
+    let _host = Host::claim()?;
+    for backing in ["small", "huge"] {
+        let touch = format!("touch --size 192M --hot 24M --backing {backing}");
+        let mut process = Running::ready(workload(&touch))?;
+        let agent = Agent::start(&format!("--watch {}", process.pid()))?;
+        eventually(IN_TIME, || wss_is(&agent.process(process.pid())?, 24.0))?;
+        process.ask("pin 96M")?;
+        eventually(IN_TIME, || is_unobserved(&agent.process(process.pid())?, 96.0, 0.5))?;
+    }
+    Ok(())
+}
+
+#[test]
 fn a_heap_that_is_mapped_three_times_counts_as_in_use() -> Result<()> {
     settles("--size 64M --backing thrice", None, 16.0, |process| is_unobserved(process, 192.0, 1.0))
 }

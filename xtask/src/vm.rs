@@ -42,7 +42,7 @@ fn machines() -> [Machine; 4] {
             cpu: "qemu64",
             says: "Linux 6.1.",
             settings: always(),
-            quick: "guest::memory_high guest::folios guest::an_oom guest::huge guest::headroom_leaves working_set::the_huge paging:: lifecycle::exec limits::siblings privileges::the_least awkward::pages_shared working_set::a_mapped",
+            quick: "guest::memory_high guest::folios guest::an_oom guest::huge guest::headroom_leaves working_set::the_huge paging:: lifecycle::exec limits::siblings privileges::the_least awkward::pages_shared awkward::pinned working_set::a_mapped",
         },
         Machine {
             name: "6.12-mglru-la57",

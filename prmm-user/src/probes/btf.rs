@@ -32,6 +32,8 @@ pub struct ScanLayout {
     pub flags: PageFlags,
     /// 0 if the kernel is built without MMU notifiers.
     pub mm_notifiers: u32,
+    pub page_refcount: u32,
+    pub folio_pincount: u32,
 }
 
 /// Masks for a folio's flags.
@@ -125,7 +127,6 @@ impl Types {
     }
 
     fn add_scan_offsets(&self, offsets: &mut Offsets) -> Result<ScanLayout> {
-        let page_size = self.structure("page")?.size() as u32;
         *offsets = Offsets {
             task_pid_links: self.offset("task_struct", "pid_links")?,
             task_mm: self.offset("task_struct", "mm")?,
@@ -137,15 +138,13 @@ impl Types {
             file_inode: self.offset("file", "f_inode")?,
             inode_private: self.offset("inode", "i_private")?,
             mm_pgd: self.offset("mm_struct", "pgd")?,
-            page_size,
+            page_size: self.structure("page")?.size() as u32,
             // Linux 7.1 renames it.
             page_compound_head: (self.offset("page", "compound_info"))
                 .or_else(|_| self.offset("page", "compound_head"))?,
             page_mapping: self.offset("page", "mapping")?,
             page_mapcount: self.offset("page", "_mapcount")?,
-            // Until Linux 6.2 the count is a member of the second `struct page`.
-            folio_entire_mapcount: (self.offset("folio", "_entire_mapcount"))
-                .or_else(|_| self.offset("page", "compound_mapcount").map(|at| page_size + at))?,
+            folio_entire_mapcount: self.folio_count("_entire_mapcount", "compound_mapcount")?,
             ..*offsets
         };
         Ok(ScanLayout {
@@ -159,7 +158,15 @@ impl Types {
                 large: self.page_flag("PG_head")?,
             },
             mm_notifiers: self.offset("mm_struct", "notifier_subscriptions").unwrap_or(0),
+            page_refcount: self.offset("page", "_refcount")?,
+            folio_pincount: self.folio_count("_pincount", "compound_pincount")?,
         })
+    }
+
+    /// Until Linux 6.2, a large folio's counts are members of its second `struct page`.
+    fn folio_count(&self, in_folio: &str, in_page: &str) -> Result<u32> {
+        (self.offset("folio", in_folio))
+            .or_else(|_| Ok(self.structure("page")?.size() as u32 + self.offset("page", in_page)?))
     }
 
     fn page_flag(&self, name: &str) -> Result<u64> {

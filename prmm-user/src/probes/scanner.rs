@@ -71,6 +71,8 @@ impl Scanner {
         let (trackers, samples) = (Mapped::new(&ebpf, "TRACKERS")?, Mapped::new(&ebpf, "SAMPLES")?);
         let mut inspection = Mapped::<Inspection>::new(&ebpf, "INSPECTION")?;
         inspection[0].mm_notifiers = layout.mm_notifiers;
+        inspection[0].page_refcount = layout.page_refcount;
+        inspection[0].folio_pincount = layout.folio_pincount;
         Ok(Self {
             ebpf,
             scan,
@@ -123,6 +125,11 @@ impl Scanner {
     /// The next first touch that the fault probe has seen.
     pub fn next_touch(&mut self) -> Option<Touch> {
         self.touches.next().map(|bytes| bytemuck::pod_read_unaligned(&bytes))
+    }
+
+    /// Whether sweeps and plans look for pinned pages, which costs a cache miss for each sample.
+    pub fn look_for_pins(&mut self, has_pins: bool) {
+        self.inspection[0].has_pins = has_pins.into();
     }
 
     /// Reads every sample in `slot`, and updates its queue and histogram.

@@ -42,15 +42,11 @@ impl Cold {
 }
 
 impl Sweep {
-    /// Counts as in use what a guest or a device can use without a trace in the page tables.
-    pub(super) fn allow_for_unseen_use(&mut self, sizes: &Sizes, is_mirrored: bool) {
-        let unseen_bytes = if is_mirrored { u64::MAX } else { sizes.pinned_bytes };
-        let share = unseen_bytes as f64 / sizes.resident_bytes.max(1) as f64;
-        self.unobserved_share = (self.unobserved_share + share).min(1.0);
-        self.in_use_bytes +=
-            unseen_bytes.min(sizes.resident_bytes.saturating_sub(self.in_use_bytes));
-        self.cold_file_bytes = self.cold_file_bytes.saturating_sub(unseen_bytes);
-        self.cold_anonymous_bytes = self.cold_anonymous_bytes.saturating_sub(unseen_bytes);
+    /// Counts all as in use, for a process whose use of memory may show only in a mirror.
+    pub(super) fn allow_for_mirror(&mut self, sizes: &Sizes) {
+        self.unobserved_share = 1.0;
+        self.in_use_bytes = self.in_use_bytes.max(sizes.resident_bytes);
+        (self.cold_file_bytes, self.cold_anonymous_bytes) = (0, 0);
     }
 }
 
@@ -69,17 +65,10 @@ mod tests {
     }
 
     #[test]
-    fn a_guests_memory_and_pinned_pages_are_unobserved_and_never_cold() {
-        let seen = |pinned_bytes, is_mirrored| {
-            let mut sweep =
-                Sweep { in_use_bytes: 10, cold_anonymous_bytes: 900, ..Sweep::default() };
-            let sizes = Sizes { resident_bytes: 1000, pinned_bytes, ..Sizes::default() };
-            sweep.allow_for_unseen_use(&sizes, is_mirrored);
-            (sweep.in_use_bytes, sweep.cold_anonymous_bytes, sweep.unobserved_share)
-        };
-        assert_eq!(
-            [seen(0, false), seen(250, false), seen(0, true)],
-            [(10, 900, 0.0), (260, 650, 0.25), (1000, 0, 1.0)]
-        );
+    fn a_guests_memory_is_unobserved_and_never_cold() {
+        let mut sweep = Sweep { in_use_bytes: 10, cold_anonymous_bytes: 900, ..Sweep::default() };
+        sweep.allow_for_mirror(&Sizes { resident_bytes: 1000, ..Sizes::default() });
+        let seen = (sweep.in_use_bytes, sweep.cold_anonymous_bytes, sweep.unobserved_share);
+        assert_eq!(seen, (1000, 0, 1.0));
     }
 }

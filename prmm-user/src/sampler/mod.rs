@@ -8,6 +8,7 @@ mod cold;
 mod controller;
 mod level;
 mod members;
+mod pins;
 mod pool;
 mod restraint;
 mod subject;
@@ -19,6 +20,7 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use pins::Pins;
 use pool::Pool;
 use prmm_common::probe::{CHUNK_SAMPLES, MAX_SAMPLES};
 pub use restraint::Reclaim;
@@ -111,7 +113,13 @@ pub struct Sampler {
 impl Sampler {
     pub fn spawn(scanner: Scanner, cost: Cost) -> Result<Self> {
         let ((orders, inbox), (outbox, messages)) = (mpsc::channel(), mpsc::channel());
-        let worker = Worker { pool: Pool::new(scanner), cost, outbox, jobs: BTreeMap::new() };
+        let worker = Worker {
+            pool: Pool::new(scanner),
+            pins: Pins::default(),
+            cost,
+            outbox,
+            jobs: BTreeMap::new(),
+        };
         std::thread::Builder::new().name("sampler".into()).spawn(move || worker.run(&inbox))?;
         Ok(Self { orders, messages, occupancy: Occupancy::default() })
     }
@@ -162,6 +170,7 @@ struct Job {
 
 struct Worker {
     pool: Pool,
+    pins: Pins,
     cost: Cost,
     outbox: Sender<Message>,
     jobs: BTreeMap<u64, Job>,
@@ -241,6 +250,7 @@ impl Worker {
 
     fn step_all(&mut self, now: Instant) {
         self.pass_on_touches();
+        self.pool.scanner.look_for_pins(self.pins.are_held(now));
         let allowance = self.allowance();
         for (&id, job) in &mut self.jobs {
             if let Some(finding) = job.step(&mut self.pool, now, &allowance) {

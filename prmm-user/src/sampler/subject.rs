@@ -155,7 +155,9 @@ impl Subject {
             cold_file_bytes,
             cold_anonymous_bytes,
         };
-        sweep.allow_for_unseen_use(&sizes, is_mirrored);
+        if is_mirrored {
+            sweep.allow_for_mirror(&sizes);
+        }
         if !ran.is_zero() {
             self.members.compare(
                 level,

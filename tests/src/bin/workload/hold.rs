@@ -13,7 +13,7 @@ use rustix::fs::{self, AtFlags, Mode, OFlags};
 use rustix::mm::{self, Advice, MapFlags, MprotectFlags, ProtFlags};
 use rustix::{mount, pipe, process};
 
-use crate::memory::PAGE;
+use crate::memory::{PAGE, pin};
 
 const HUGE: usize = 2 << 20;
 /// `struct dentry`, and the note of its cgroup.
@@ -157,19 +157,6 @@ fn system_v(bytes: usize) -> Result<Region> {
     Ok(Region { start: start as usize, bytes })
 }
 
-/// Registers `region` as an io_uring's buffer, which pins it as a device's driver would.
-fn pin(region: Region) -> Result<()> {
-    let mut parameters = [0u64; 15];
-    let buffer = libc::iovec { iov_base: region.start as _, iov_len: region.bytes };
-    // SAFETY: `parameters` is as large as `struct io_uring_params`; request 0 reads one `iovec`.
-    let result = unsafe {
-        let ring = libc::syscall(libc::SYS_io_uring_setup, 1, parameters.as_mut_ptr());
-        libc::syscall(libc::SYS_io_uring_register, ring, 0, &raw const buffer, 1)
-    };
-    ensure!(result == 0, "io_uring: {}", io::Error::last_os_error());
-    Ok(())
-}
-
 fn large_pipe() -> Result<(OwnedFd, OwnedFd)> {
     let (reader, writer) = pipe::pipe()?;
     pipe::fcntl_setpipe_size(&writer, HUGE / 2)?;
@@ -185,7 +172,7 @@ fn take(kind: Kind, bytes: usize, flags: &Flags, open: &mut Vec<OwnedFd>) -> Res
     match kind {
         Kind::Anonymous => _ = small(bytes)?.write(),
         Kind::Locked => small(bytes)?.lock()?,
-        Kind::Pinned => pin(small(bytes)?.write())?,
+        Kind::Pinned => pin(small(bytes)?.write().start, bytes)?,
         Kind::Lazy => _ = small(bytes)?.write().advise(Advice::LinuxFree)?,
         Kind::Rewritten => _ = small(bytes)?.write().advise(Advice::LinuxFree)?.write(),
         Kind::Unsplit | Kind::HugeInPages => {

@@ -1,11 +1,11 @@
 //! Pages of each kind that a process can have.
 
 use std::fs::File;
-use std::io::Write;
+use std::io::{self, Write};
 use std::ops::Range;
 use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use rustix::mm::{self, Advice, MapFlags, MprotectFlags, ProtFlags};
 
@@ -65,6 +65,19 @@ fn advise(start: usize, bytes: usize, advice: Advice) -> Result<()> {
 fn protect(start: usize, bytes: usize, access: MprotectFlags) -> Result<()> {
     // SAFETY: as for `advise`.
     Ok(unsafe { mm::mprotect(start as _, bytes, access) }?)
+}
+
+/// Registers memory as an io_uring's buffer, which pins it as a device's driver would.
+pub fn pin(start: usize, bytes: usize) -> Result<()> {
+    let mut parameters = [0u64; 15];
+    let buffer = libc::iovec { iov_base: start as _, iov_len: bytes };
+    // SAFETY: `parameters` is as large as `struct io_uring_params`; request 0 reads one `iovec`.
+    let result = unsafe {
+        let ring = libc::syscall(libc::SYS_io_uring_setup, 1, parameters.as_mut_ptr());
+        libc::syscall(libc::SYS_io_uring_register, ring, 0, &raw const buffer, 1)
+    };
+    ensure!(result == 0, "io_uring: {}", io::Error::last_os_error());
+    Ok(())
 }
 
 impl Memory {
@@ -181,5 +194,10 @@ impl Memory {
     pub fn free(self) -> Result<()> {
         // SAFETY: `self` is consumed, and the caller made no copy.
         Ok(unsafe { mm::munmap(self.start as _, self.pages * PAGE) }?)
+    }
+
+    /// Pins the first `bytes`.
+    pub fn pin(&self, bytes: usize) -> Result<()> {
+        pin(self.start, bytes)
     }
 }

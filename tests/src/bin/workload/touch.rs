@@ -141,6 +141,7 @@ fn obey(memory: &Memory, word: &str, rest: &str) -> Result<String> {
         "touches" => return Ok(TOUCHES.load(Relaxed).to_string()),
         "exec" => bail!(Command::new(std::env::current_exe()?).args(rest.split(' ')).exec()),
         "fork" => return Ok(crate::idle::fork_sleeper().to_string()),
+        "pin" => memory.pin(parse_size(rest)? as usize)?,
         "touch" => memory.touch_all(0..memory.pages),
         _ => bail!("unknown order {word}"),
     }
