@@ -63,9 +63,12 @@ fn cold_cache_and_slab_are_available_and_reused_cache_is_not() -> Result<()> {
     let file = dir.path().join("data");
     let files = |action: &str| workload(&format!("files {action} {}", file.display()));
 
-    run_inside(files("--write 150M --miss 300000"))?;
-    File::open(&file)?.sync_all()?;
-    within("use", (cgroup.used_bytes().unwrap() / MIB) as f64, 190.0, 400.0)?;
+    // Some machines reclaim idle cache and slab with no shortage, so one filling may not do.
+    eventually(IN_TIME, || {
+        run_inside(files("--write 150M --miss 300000"))?;
+        File::open(&file)?.sync_all()?;
+        within("use", (cgroup.used_bytes().unwrap() / MIB) as f64, 190.0, 400.0)
+    })?;
     eventually(IN_TIME, || figure_is(&agent, process.pid(), "available_bytes", 375.0, 400.0))?;
     run_inside(files("--read 3"))?;
     // MGLRU does not show that cache is being read, until it has been evicted.
