@@ -117,7 +117,7 @@ impl Runtime {
             }
             Self::Java { work, collector, release } => {
                 let java = release.map_or("java".into(), |release| {
-                    text(built.join(format!("java{release}/jdk4py/java-runtime/bin/java")))
+                    text(built.join(format!("releases/java{release}/bin/java")))
                 });
                 let jars = JARS.map(|jar| format!(":/usr/share/java/{jar}.jar")).concat();
                 let sizes = fixed

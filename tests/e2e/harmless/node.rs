@@ -39,13 +39,13 @@ fn permissions_snapshots_and_files_of_variables_work() -> Result<()> {
 
 #[test]
 fn every_release_takes_part_and_accepts_a_code_cache_that_was_made_without_prmm() -> Result<()> {
-    let script = r#"for node in $node18 node $node22 $node24 $node25; do
+    let script = r#"for node in $node18 node $node22 $node23 $node24 $node25; do
             rm -f cache; LD_PRELOAD= $node $habits cache; $node $habits cache
         done"#;
     under(512, script).flags("--verbose --max 120M").ends(|ending| {
         let count = |text: &str, part| text.matches(part).count();
         (count(&ending.stdout, "rejected false"), count(&ending.stderr, "node takes part"))
-            == (5, 5)
+            == (6, 6)
     })
 }
 

@@ -11,7 +11,7 @@ use super::inputs::{self, Need};
 use super::stage::{Recipe, Setting};
 use crate::{releases, workloads};
 
-/// The release of Java that Debian 12 has, and the only one here with a compiler.
+/// The release of Java that Debian 12 has, and the only one sure to have a compiler.
 const SYSTEM_JAVA: u32 = 17;
 
 #[derive(Clone, Copy)]
@@ -309,14 +309,16 @@ impl Job {
         let Program { line, setup, masks, .. } = self.program;
         let [java, node] = self.runtimes()?;
         let homes = java.iter().chain(&node).map(|home| home.join("bin"));
-        let rest = [inputs::node_modules().join(".bin"), "/usr/bin".into(), "/bin".into()];
+        // The pinned npm goes before the one that a release of Node may bring.
+        let modules = [inputs::node_modules().join(".bin")].into_iter();
+        let path = modules.chain(homes).chain(["/usr/bin".into(), "/bin".into()]);
         let options = match (self.collector, self.java) {
             (Some("Z"), Some(11)) => "-XX:+UnlockExperimentalVMOptions -XX:+UseZGC".into(),
             (Some(collector), _) => format!("-XX:+Use{collector}GC"),
             (None, _) => String::new(),
         };
         let mut variables: Vec<(&str, OsString)> = vec![
-            ("PATH", std::env::join_paths(homes.chain(rest))?),
+            ("PATH", std::env::join_paths(path)?),
             ("LANG", "C.UTF-8".into()),
             ("JOBS", inputs::sources().into()),
             ("WORKLOADS", workloads::dir().into()),
