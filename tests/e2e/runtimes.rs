@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use prmm_client::units::MIB;
 use prmm_tests::check::{mib, within};
 use prmm_tests::{
@@ -61,6 +61,7 @@ fn follows_a_lowered_limit(name: &str, flags: &str, slack: f64) -> Result<()> {
             30.0,
             LOWERED_MIB as f64 * slack,
         )
+        .with_context(|| seen.to_string())
     })?;
     let status = process.finish(20.0)?;
     let warnings: Vec<_> = process
