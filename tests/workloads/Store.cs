@@ -35,7 +35,9 @@ static class Store {
         for (string line; (line = Console.ReadLine()) != null;) {
             string[] words = line.Split(' ');
             int kept = store.Length;
-            Array.Resize(ref store, int.Parse(words[1]) * ListsAMib);
+            int size = int.Parse(words[1]) * ListsAMib;
+            if (size < kept) Array.Clear(store, size, kept - size);
+            Array.Resize(ref store, size);
             for (int at = kept; at < store.Length; at++) store[at] = Build(at);
             long checksum = 0, pause = 0;
             for (int left = int.Parse(words[2]); left > 0; left--) {

@@ -8,6 +8,7 @@
 (defun resize (size)
   (let ((new (replace (make-array size :initial-element nil) *store*)))
     (dotimes (at size) (unless (aref new at) (setf (aref new at) (build at))))
+    (fill *store* nil)
     (setf *store* new)))
 
 (defun unit (checksum)

@@ -8,7 +8,7 @@
   (memset (malloc bytes) 1 bytes))
 
 (define lists-a-mib 1000)
-(define store (vector))
+(define store (make-vector 0))
 (define seed 1)
 
 (define (build value)
@@ -23,6 +23,7 @@
   (let ((new (make-vector size '())))
     (do ((at 0 (+ at 1))) ((= at size))
       (vector-set! new at (if (< at (vector-length store)) (vector-ref store at) (build at))))
+    (vector-fill! store '())
     (set! store new)))
 
 (define (unit checksum)
