@@ -9,6 +9,9 @@ use crate::load::Load;
 const SHORTEST_SPAN: Duration = Duration::from_millis(40);
 /// A neighbour that has paused is expected to go on for about this long.
 const RATE_HALF_LIFE: Duration = Duration::from_millis(400);
+/// A burst says little of what follows. So neighbours are expected to take at most this many times
+/// what they lately have, which still leaves three quarters of the time in which to make way.
+const MOST_MULTIPLE: f64 = 3.0;
 /// Cache that was missed is expected to be needed again for about this long.
 const MISS_HALF_LIFE: Duration = Duration::from_secs(20);
 
@@ -25,12 +28,14 @@ pub struct Growth {
     pub bytes_per_second: f64,
     /// How far the median is under its recent peak.
     absent_bytes: f64,
+    /// How far it is over its recent trough.
+    grown_bytes: f64,
     /// The most that the median has ever been.
     peak_bytes: u64,
     /// Once they have left that peak, a little more than it: what they are expected to return to.
     crest_bytes: u64,
     /// How far they are under that; `None` once they have passed it.
-    pub to_crest_bytes: Option<u64>,
+    to_crest_bytes: Option<u64>,
     refaulted_bytes: u64,
     /// Cache that looks unused, but has lately been evicted and read again. MGLRU keeps cache that is
     /// being read on its inactive list, so there this is the only sign of it.
@@ -54,6 +59,7 @@ impl Growth {
             participants_bytes,
             bytes_per_second: 0.0,
             absent_bytes: 0.0,
+            grown_bytes: 0.0,
             peak_bytes: bytes,
             crest_bytes: 0,
             to_crest_bytes: None,
@@ -67,12 +73,20 @@ impl Growth {
     pub fn discount(&mut self, bytes: u64) {
         self.readings = self.readings.map(|reading| reading.saturating_sub(bytes));
         self.peak_bytes = self.peak_bytes.saturating_sub(bytes);
-        self.bytes_per_second = 0.0;
+        (self.bytes_per_second, self.grown_bytes) = (0.0, 0.0);
     }
 
     /// How far they are under their recent peak.
-    pub fn absent_bytes(&self) -> f64 {
-        self.absent_bytes + median(self.readings).saturating_sub(self.readings[2]) as f64
+    pub fn absent_bytes(&self) -> u64 {
+        self.absent_bytes as u64 + median(self.readings).saturating_sub(self.readings[2])
+    }
+
+    /// What they are expected to take in the next `time`. Those that return stop where they did before.
+    pub fn coming_bytes(&self, time: Duration) -> u64 {
+        let grown =
+            self.grown_bytes + self.readings[2].saturating_sub(median(self.readings)) as f64;
+        let bytes = (self.bytes_per_second * time.as_secs_f64()).min(MOST_MULTIPLE * grown);
+        (bytes as u64).min(self.to_crest_bytes.unwrap_or(u64::MAX))
     }
 
     /// Whether they all but stood still between the last two readings.
@@ -112,6 +126,7 @@ impl Growth {
                 .max(faded(self.bytes_per_second, RATE_HALF_LIFE)),
             // The dearer it is to make way for a neighbour, the longer its room is kept.
             absent_bytes: (faded(self.absent_bytes, 4 * load.shrink) - rise).max(0.0),
+            grown_bytes: (faded(self.grown_bytes, load.shrink) + rise).max(0.0),
             peak_bytes,
             crest_bytes,
             to_crest_bytes: crest_bytes.checked_sub(level).filter(|&bytes| bytes > 0),

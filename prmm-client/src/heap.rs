@@ -57,6 +57,8 @@ pub struct Heap {
     pub surely_live_bytes: Option<u64>,
     /// The same, but it does not follow a fall of under an eighth, so that budgets do not either.
     pub steady_live_bytes: Option<u64>,
+    /// What has been added since by nursery collections that found most of the nursery alive.
+    pub built_bytes: u64,
     pub outside_bytes: u64,
     /// The free space beyond which more does not pay.
     pub paying_bytes: u64,
@@ -124,6 +126,7 @@ impl Heap {
             let promoted = collection.live_bytes as f64 - last as f64;
             self.mean_promoted += PROMOTION_SMOOTHING * (promoted - self.mean_promoted);
             if promoted > allocated as f64 / 2.0 {
+                self.built_bytes = self.built_bytes.saturating_add(promoted as u64);
                 self.copied.0 += promoted;
                 self.copied.1 += collection.duration.as_secs_f64();
             }
@@ -136,6 +139,7 @@ impl Heap {
         self.collecting = self.collecting.saturating_add(collection.duration);
         if collection.nursery_bytes.is_none() {
             self.whole_collections += 1;
+            self.built_bytes = 0;
             self.surely_live_bytes = Some(collection.live_bytes);
             let is_noise = |&held: &u64| (held - held / 8..held).contains(&collection.live_bytes);
             self.steady_live_bytes =
@@ -152,10 +156,12 @@ impl Heap {
             (pays.min(repaid) as u64).max(least_paying_bytes(collection.live_bytes));
     }
 
-    /// What a whole-heap collection would leave. What nursery collections add is mostly garbage.
+    /// What a whole-heap collection would leave. What trickles out of a nursery is mostly garbage by
+    /// then, and what comes out of it in bulk is not.
     pub fn likely_live_bytes(&self) -> u64 {
         let occupied = self.live_bytes.unwrap_or(0);
-        self.surely_live_bytes.map_or(occupied, |surely| surely.min(occupied))
+        self.surely_live_bytes
+            .map_or(occupied, |surely| surely.saturating_add(self.built_bytes).min(occupied))
     }
 
     /// What a collection costs. A nursery's pause is short, but what it promotes brings on the
@@ -308,6 +314,20 @@ mod tests {
             (heap.expected_pause().as_secs_f64() * 1000.0).round()
         };
         assert_eq!([expected_ms(5), expected_ms(80)], [250.0, 800.0]);
+    }
+
+    #[test]
+    fn what_a_nursery_promotes_in_bulk_is_likely_live_and_a_trickle_is_not() {
+        let mut heap = Heap::new(ms(0), 0);
+        let mut likely = |before_bytes, live_bytes, nursery_bytes| {
+            let collection =
+                Collection { before_bytes, live_bytes, nursery_bytes, ..Collection::default() };
+            heap.record(ms(0), &collection, 0.04);
+            heap.likely_live_bytes()
+        };
+        let young = Some(50);
+        let rows = [(90, 80, None), (130, 125, young), (175, 135, young), (185, 100, None)];
+        assert_eq!(rows.map(|(a, b, c)| likely(a, b, c)), [80, 125, 125, 100]);
     }
 
     #[test]

@@ -88,6 +88,7 @@ impl<S: Surroundings> Participant<S> {
             ..self.report
         };
         self.report.set_stock_bytes(self.kept_bytes().into());
+        self.report.set_likely_floor_bytes(self.likely_floor_bytes().into());
     }
 
     pub(super) fn publish(&mut self) {

@@ -165,6 +165,13 @@ impl<S: Surroundings> Participant<S> {
             .max(self.users_floor_bytes().min(self.size_bytes()))
     }
 
+    /// The floor as the next whole-heap collection is likely to find it.
+    pub(super) fn likely_floor_bytes(&self) -> u64 {
+        let Heap { steady_live_bytes, built_bytes, live_bytes, outside_bytes, .. } = self.heap;
+        let live = steady_live_bytes.unwrap_or(0).saturating_add(built_bytes);
+        live.min(live_bytes.unwrap_or(0)).saturating_add(outside_bytes).max(self.floor_bytes())
+    }
+
     pub(super) fn want_bytes(&self) -> u64 {
         let occupied = self.heap.outside_bytes.saturating_add(self.heap.live_bytes.unwrap_or(0));
         let most = self

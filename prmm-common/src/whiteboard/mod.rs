@@ -183,7 +183,7 @@ pub struct Report {
     pub limits: [u64; 4],
     /// What to add to its RSS, if its heap is shared memory that is mapped several times or not yet.
     pub rss_correction_bytes: i64,
-    /// [`Report::stock_bytes`], and then zero.
+    /// [`Report::stock_bytes`], [`Report::likely_floor_bytes`], and then zero.
     pub reserved: [u64; 10],
 }
 
@@ -196,6 +196,16 @@ impl Report {
     /// Sets that.
     pub fn set_stock_bytes(&mut self, bytes: Figure) {
         self.reserved[0] = bytes.0;
+    }
+
+    /// The floor, with the data that looks live but that no whole-heap collection has yet found so.
+    pub fn likely_floor_bytes(&self) -> Figure {
+        Figure(self.reserved[1])
+    }
+
+    /// Sets that.
+    pub fn set_likely_floor_bytes(&mut self, bytes: Figure) {
+        self.reserved[1] = bytes.0;
     }
 }
 

@@ -94,6 +94,16 @@ fn a_neighbour_that_returns_and_takes_more_kills_nobody() {
 }
 
 #[test]
+fn a_small_burst_beside_a_large_heap_forces_nothing() {
+    for kind in Kind::ALL {
+        // A collection takes over a second, in which a neighbour at that rate would take it all.
+        under(2500.0, [busy(kind, 700.0)])
+            .beside(&[(40.0, 0.0), (40.1, 50.0)])
+            .check(|run| run.is_steady(WARM + SETTLING..60.0));
+    }
+}
+
+#[test]
 fn a_fast_neighbour_is_believed_at_once() {
     for kind in [Kind::Compacting, Kind::Following] {
         under(900.0, [busy(kind, 50.0)])
