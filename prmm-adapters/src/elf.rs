@@ -22,7 +22,8 @@ pub struct Segment {
     pub flags: u32,
     offset: u64,
     pub address: usize,
-    physical_address_and_file_size: [u64; 2],
+    physical_address: u64,
+    pub file_size: usize,
     pub size: usize,
     alignment: u64,
 }

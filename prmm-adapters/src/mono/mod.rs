@@ -2,8 +2,10 @@
 //!
 //! - Figures: the heap's size. Counting the live data walks the heap, so it is done only after a
 //!   forced collection.
-//! - Size: sgen's own, which cannot be changed at run time.
+//! - Size: sgen's own, up to its [`soft_limit`].
 //! - Shrinking: a major collection, after which sgen frees the blocks that are empty.
+
+mod soft_limit;
 
 use std::ffi::{c_int, c_void};
 use std::sync::atomic::AtomicBool;
@@ -11,6 +13,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use prmm_client::{Client, Collection};
+use soft_limit::SoftLimit;
 
 use crate::Runtime;
 use crate::host::{self, Loaded, functions};
@@ -48,7 +51,10 @@ fn adapt() -> Result<(), String> {
 }
 
 extern "C" fn on_initialized(_: Handle) {
-    ADAPTER.with(|adapter| _ = host::spawn(|| adapter.watch()));
+    ADAPTER.with(|adapter| {
+        let soft_limit = SoftLimit::find();
+        host::spawn(move || adapter.watch(soft_limit));
+    });
 }
 
 extern "C" fn on_shutdown(_: Handle) {
@@ -72,20 +78,24 @@ fn take_suspend_signals() {
 impl Adapter {
     fn start(mono: Mono) -> Option<Self> {
         let client = join("mono", |options| {
-            // Its size cannot be set, so it must be collected well before memory runs out.
+            // Its blocks may come free only at the second collection.
             options.least_notice = Duration::from_millis(1500);
             options.stock_heap_bytes = Some(u64::MAX);
         })?;
+        soft_limit::mark();
         let profiler = (mono.create)(std::ptr::null_mut());
         (mono.on_initialized)(profiler, on_initialized);
         (mono.on_shutdown)(profiler, on_shutdown);
         Some(Self { mono, client, has_ended: AtomicBool::new(false) })
     }
 
-    fn watch(&self) {
+    fn watch(&self, soft_limit: Option<SoftLimit>) {
         while !self.has_ended.load(Relaxed) {
-            self.client.resized((self.mono.heap_size)() as u64);
-            if self.client.check().collect.is_some() {
+            let heap_bytes = (self.mono.heap_size)() as u64;
+            self.client.resized(heap_bytes);
+            let decision = self.client.check();
+            soft_limit.inspect(|limit| limit.set(heap_bytes, decision.ceiling_bytes));
+            if decision.collect.is_some() {
                 // Mono keeps a thread registered until it exits, and waits for it to reach a safepoint.
                 std::thread::scope(|scope| {
                     _ = std::thread::Builder::new()
