@@ -30,7 +30,8 @@ type pacer struct {
 	// enabled is false if the user has chosen GOGC.
 	enabled bool
 	lever   lever
-	percent uint64
+	// percent is the GOGC that pays, and allowed as much of that as there is room for.
+	percent, allowed uint64
 	// excess is the time by which collection has passed its share.
 	excess time.Duration
 	live   uint64
@@ -99,15 +100,24 @@ func nextPercent(percent uint64, share, wanted float64) uint64 {
 	return max(min(percent, mostPercent), stockPercent)
 }
 
-// apply sets GOGC, unless the user or the program has. Only under a limit is it safe to raise.
-func (p *pacer) apply(h *heap, cycleEnded, limited bool) {
+// fitted is as much of percent as leaves no more than room free. It moves in steps, since setting it
+// stops the world.
+func fitted(percent, live, room uint64) uint64 {
+	return max(min(percent, room/max(live/2, 1)*50), stockPercent)
+}
+
+// apply sets GOGC, unless the user or the program has. It is raised only as far as room is free.
+func (p *pacer) apply(h *heap, cycleEnded bool, room uint64) {
+	if cycleEnded || room == 0 {
+		p.allowed = fitted(p.percent, h.live, room)
+	}
 	if !p.enabled {
 		return
 	}
 	// One less than a round number, so that a program that sets a round one is noticed.
 	percent := int64(stockPercent - 1)
-	if p.percent > stockPercent && limited && hasDescriptorsToSpare() {
-		percent = int64(p.percent - 1)
+	if p.allowed > stockPercent && hasDescriptorsToSpare() {
+		percent = int64(p.allowed - 1)
 	}
 	choose := func(theirs int64) int64 {
 		if theirs != unset {
@@ -126,5 +136,5 @@ func (p *pacer) apply(h *heap, cycleEnded, limited bool) {
 
 // wanted is the free space beyond which more does not pay.
 func (p *pacer) wanted(live uint64) uint64 {
-	return max(live, 16<<20) / 100 * max(p.percent, stockPercent)
+	return max(live, 16<<20) / 100 * max(p.allowed, stockPercent)
 }

@@ -85,7 +85,7 @@ func (p *participant) poll() {
 		return
 	}
 	p.detail("the program may be deadlocked; standing aside until it next collects")
-	p.pacer.apply(&p.heap, false, false)
+	p.pacer.apply(&p.heap, false, 0)
 	p.seat.Leave()
 	afterCollection(p.poll)
 }
@@ -137,8 +137,19 @@ func (p *participant) step(now time.Time) {
 		}
 		p.obey(now, min(p.own, p.options.max), cycleEnded)
 	}
-	p.pacer.apply(&p.heap, cycleEnded, p.own != 0 && p.floor() <= p.own)
+	swapFree, _ := advice.SwapFree.Get()
+	p.pacer.apply(&p.heap, cycleEnded, p.room(swapFree))
 	p.publish()
+}
+
+// room is the free space that the heap may have past its stock size. Survivors never move, so a heap
+// that has spread may not shrink in time for a neighbour, and without swap that is a kill. So it takes
+// only a quarter of what is available, unless the user's minimum is more.
+func (p *participant) room(swapFree uint64) uint64 {
+	if p.own == 0 || p.floor() > p.own {
+		return 0
+	}
+	return less(max(p.available/4+min(swapFree, p.available), p.options.min), p.floor())
 }
 
 // outside is what the process holds that the runtime's own limit does not count.

@@ -19,6 +19,13 @@ func TestGOGCRisesWhileItPays(t *testing.T) {
 	}
 }
 
+func TestGOGCRisesOnlyAsFarAsThereIsRoom(t *testing.T) {
+	got := []uint64{fitted(800, 100, 0), fitted(800, 100, 270), fitted(400, 100, 9000), fitted(0, 0, 9000)}
+	if want := "[100 250 400 100]"; fmt.Sprint(got) != want {
+		t.Errorf("%v, not %s", got, want)
+	}
+}
+
 func TestRoomIsKeptForANeighbourAndOneLowReadingIsNone(t *testing.T) {
 	var r reserve
 	var got []uint64
@@ -26,7 +33,7 @@ func TestRoomIsKeptForANeighbourAndOneLowReadingIsNone(t *testing.T) {
 		now := time.Unix(1, 0).Add(time.Duration(index) * survey)
 		got = append(got, r.budget(now, available<<20, 100<<20, 200<<20, time.Second)>>20)
 	}
-	if want := "[800 800 700 800 759 518]"; fmt.Sprint(got) != want {
+	if want := "[800 800 700 800 759 680]"; fmt.Sprint(got) != want {
 		t.Errorf("%v, not %s", got, want)
 	}
 }
@@ -47,12 +54,12 @@ func TestANeighbourThatReturnsIsExpectedToStopWhereItDid(t *testing.T) {
 func TestAHeapGoesUnderItsStockSizeOnlyLateAndWhileTheNeighbourGrows(t *testing.T) {
 	var r reserve
 	var got []uint64
-	for index, available := range []uint64{426, 385, 344, 344} {
+	for index, available := range []uint64{508, 467, 426, 385, 344, 344} {
 		now := time.Unix(1, 0).Add(time.Duration(index) * survey)
 		got = append(got, r.budget(now, available<<20, 100<<20, 200<<20, time.Second)>>20)
 	}
-	if want := "[144 200]"; fmt.Sprint(got[2:]) != want {
-		t.Errorf("%v, not %s", got[2:], want)
+	if want := "[144 200]"; fmt.Sprint(got[4:]) != want {
+		t.Errorf("%v, not %s", got[4:], want)
 	}
 }
 

@@ -12,6 +12,8 @@ const (
 	unseenGrowth = 200 << 20
 	// A neighbour that has paused is expected to go on for about growthHalfLife.
 	growthHalfLife = 400 * time.Millisecond
+	// A burst says little, so they are expected to take at most mostMultiple times what they lately have.
+	mostMultiple = 3
 )
 
 // reserve is what is kept back for neighbours when no agent does so. It follows the agent's rule.
@@ -21,6 +23,8 @@ type reserve struct {
 	available [2]uint64
 	// growth is the neighbours', in bytes a second.
 	growth float64
+	// grown is what they have lately taken.
+	grown float64
 	// least is the least that two readings in a row have found available. Once the neighbours have
 	// left, trough is a little less: what they are expected to leave when they return.
 	least, trough uint64
@@ -35,11 +39,13 @@ func (r *reserve) budget(now time.Time, available, floor, stock uint64, shrink t
 		fall := min(less(r.available[0], r.available[1]), less(r.available[1], available))
 		faded := r.growth * math.Pow(0.5, float64(span)/float64(growthHalfLife))
 		r.growth = math.Max(faded, float64(less(fall, 1<<20))/span.Seconds())
+		taken := float64(r.available[1]) - float64(available)
+		r.grown = math.Max(0, r.grown*math.Pow(0.5, float64(span)/float64(shrink))+taken)
 		hasPaused = math.Abs(float64(available)-float64(r.available[1])) < r.growth*span.Seconds()/8
 	}
 	r.remember(available)
 	r.at, r.available = now, [2]uint64{r.available[1], available}
-	seen := uint64(r.growth * shrink.Seconds())
+	seen := uint64(math.Min(r.growth*shrink.Seconds(), mostMultiple*r.grown))
 	needed := min(seen, less(available, stock))
 	if !hasPaused {
 		needed = min(max(needed, seen/2), less(available, floor+floor/4))

@@ -179,14 +179,15 @@ impl<S: Surroundings> Participant<S> {
             .max_heap_bytes
             .map_or(u64::MAX, |bytes| bytes.saturating_add(self.heap.outside_bytes));
         let paying = occupied.saturating_add(self.heap.paying_bytes);
-        paying.min(most).min(self.keepable_bytes()).max(self.min_bytes().unwrap_or(0))
+        let keepable = self.keepable_bytes().max(self.stock_bytes());
+        paying.min(most).min(keepable).max(self.min_bytes().unwrap_or(0))
     }
 
     /// What a process that may never give memory back can take, and still leave a neighbour room.
     fn keepable_bytes(&self) -> u64 {
         let Some(available) = self.advice.available_bytes.get() else { return u64::MAX };
         let swap = self.advice.swap_free_bytes.get().unwrap_or(0);
-        let bytes = self.stock_bytes().max(available / 4).saturating_add(swap);
+        let bytes = (available / 4).saturating_add(swap).max(self.min_bytes().unwrap_or(0));
         if self.options.may_stay_large { bytes } else { u64::MAX }
     }
 
@@ -236,7 +237,8 @@ impl<S: Surroundings> Participant<S> {
         let ceiling = ceiling.max(least).min(self.options.max_heap_bytes.unwrap_or(u64::MAX));
         let heap_bytes =
             self.policy.heap_size(situation).map(|bytes| bytes.max(least).min(ceiling));
-        let keep_own_size = self.options.policy == PolicyKind::Auto && !self.heap.is_costly;
+        let may_grow = self.heap.is_costly && self.keepable_bytes() >= self.stock_bytes();
+        let keep_own_size = self.options.policy == PolicyKind::Auto && !may_grow;
         let ceiling_bytes = heap_bytes.map(|_| ceiling);
         Decision { heap_bytes, ceiling_bytes, keep_own_size, ..Decision::default() }
     }
