@@ -93,6 +93,7 @@ struct State {
     /// The time that isolates have so far spent on the collection that was asked for.
     forced: Duration,
     was_forced: bool,
+    maximum: maximum::Place,
 }
 
 struct Adapter {
@@ -100,6 +101,8 @@ struct Adapter {
     client: Client,
     state: Mutex<State>,
     budget_bytes: AtomicU64,
+    /// No more than `--max`.
+    available_bytes: AtomicU64,
     pid: u32,
 }
 
@@ -182,7 +185,8 @@ impl Adapter {
         unsafe { libc::atexit(on_process_exit) };
         let growth = Flag::find(&v8, "heap_growing_percent").map(|flag| (flag, 0));
         let state = Mutex::new(State { growth, ..State::default() });
-        Some(Self { v8, client, state, budget_bytes: AtomicU64::new(0), pid: std::process::id() })
+        let [budget_bytes, available_bytes] = [0; 2].map(AtomicU64::new);
+        Some(Self { v8, client, state, budget_bytes, available_bytes, pid: std::process::id() })
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -236,8 +240,11 @@ impl Adapter {
             nursery_bytes: (!is_whole).then_some(reclaimed_bytes),
             ..Collection::default()
         });
-        state.apply(&decision, statistics[MAXIMUM] as u64);
-        Some(())
+        let percent = state.apply(&decision, statistics[MAXIMUM] as u64);
+        drop(state);
+        let own_bytes = statistics[USED] as u64;
+        let percent = percent.filter(|_| is_full && !decision.keep_own_size)?;
+        self.make_room(isolate, own_bytes, own_bytes / 100 * (100 + percent))
     }
 
     fn watch(&self) {
@@ -247,6 +254,9 @@ impl Adapter {
             advice = self.client.advice().unwrap_or(advice);
             if let Some(bytes) = advice.budget_bytes.get() {
                 self.budget_bytes.store(bytes, Relaxed);
+                let most = self.client.options().max_bytes.unwrap_or(u64::MAX);
+                let available = advice.available_bytes.get().unwrap_or(bytes);
+                self.available_bytes.store(available.min(most), Relaxed);
             }
             self.press(decision.collect.is_some(), &advice);
             let was_forced = std::mem::take(&mut self.state().was_forced);
@@ -262,7 +272,8 @@ impl Adapter {
 
 impl State {
     /// The flag is 0, "your choice", unless that could pass the ceiling, or more growth pays.
-    fn apply(&mut self, decision: &Decision, max_bytes: u64) {
+    /// It gives the growth that fits, if the flag is ours.
+    fn apply(&mut self, decision: &Decision, max_bytes: u64) -> Option<u64> {
         if self.growth.take_if(|(flag, written)| flag.read() != *written).is_some() {
             explain(
                 "the lever --heap-growing-percent does not take, as you set it; the heap may not follow its budget",
@@ -276,9 +287,9 @@ impl State {
         let stock = stock_percent(max_bytes);
         let percent = fitted
             .filter(|&percent| percent < stock || (percent > stock && !decision.keep_own_size));
-        if let Some((flag, written)) = &mut self.growth {
-            *written = percent.unwrap_or(0) as u32;
-            flag.write(*written);
-        }
+        let (flag, written) = self.growth.as_mut()?;
+        *written = percent.unwrap_or(0) as u32;
+        flag.write(*written);
+        fitted
     }
 }
