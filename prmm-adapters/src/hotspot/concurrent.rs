@@ -24,6 +24,11 @@ impl Concurrent {
     /// Notes the heap's size, and says whether it is to uncommit in haste.
     pub fn hastens(&mut self, committed_bytes: u64, ceiling_bytes: Option<u64>) -> bool {
         let is_over = ceiling_bytes.is_some_and(|bytes| committed_bytes > bytes + bytes / 16);
+        if self.over_since.is_some() && !is_over {
+            // The tables for the pages that have gone are free, and malloc would keep them.
+            // SAFETY: any thread may call it.
+            unsafe { libc::malloc_trim(0) };
+        }
         self.over_since = self.over_since.or(Some(Instant::now())).filter(|_| is_over);
         self.over_since.is_some_and(|since| since.elapsed() < LONGEST_HASTE)
     }

@@ -46,6 +46,8 @@ const STOCK_EXPAND_PERCENT: u64 = 20;
 const STOCK_TIME_RATIO: f64 = 12.0;
 /// G1 never grows a heap whose pauses take under 1% of the time.
 const EAGER_TIME_RATIO: u64 = 99;
+/// What ZGC was seen to take as it moved objects in a heap that was nearly full.
+const MOVING_BYTES: u64 = 20 * MIB;
 const LEAST_SIZE: &str = "MinHeapSize";
 const SOFT_REFERENCES: &str = "SoftRefLRUPolicyMSPerMB";
 /// Shenandoah's default. Far from the ceiling, giving memory back only makes page faults.
@@ -87,8 +89,11 @@ impl Collector {
     pub fn hold_above_bytes(self, decision: &Decision, sizes: &Sizes) -> Option<u64> {
         let ceiling =
             decision.ceiling_bytes.filter(|&bytes| self.is_concurrent() && bytes < sizes.max_bytes);
-        // Moving objects takes room too.
-        ceiling.map(|bytes| bytes - bytes.saturating_sub(sizes.live_bytes) / 8)
+        // Moving objects takes room too: some pages, however little is free.
+        ceiling.map(|bytes| {
+            let free = bytes.saturating_sub(sizes.live_bytes);
+            bytes - (free / 8).max(MOVING_BYTES.min(free / 2))
+        })
     }
 
     fn settings(self, decision: &Decision, sizes: &Sizes) -> Vec<Setting> {
