@@ -32,6 +32,12 @@ impl Residence {
         self.outside_bytes
     }
 
+    /// What of the heap is resident or swapped now.
+    pub fn touched_bytes(&self) -> Option<u64> {
+        let usage = Usage::read()?;
+        (usage.rss_bytes + usage.swap_bytes).checked_sub(self.outside_bytes?)
+    }
+
     fn measure(&self) -> Option<u64> {
         let before = Usage::read()?;
         let Some((start, length)) = self.range else {

@@ -12,7 +12,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use prmm_client::units::MIB;
 
 use super::jvmti::{Event, Jvmti};
-use super::levers::Collector;
+use super::levers::{Collector, Sizes};
 use super::structs::{Flag, Structs, read, write};
 
 /// A multiple of every alignment that the JVM gives its spaces, short of gigantic pages.
@@ -133,13 +133,20 @@ impl Young {
         unsafe { write(place, self.allowed_bytes) };
     }
 
-    /// Bounds eden from the next collection on, so that a heap of `committed_bytes` gets down to
+    /// What the old generation has committed and never touched, given what the whole heap has.
+    pub fn untouched_bytes(&self, sizes: &Sizes, touched_bytes: u64) -> u64 {
+        let young = (0..3).map(|index| self.space(index)).map(|[from, _, to]| to.saturating_sub(from));
+        let free = sizes.committed_bytes.saturating_sub(young.sum::<u64>() + sizes.live_bytes);
+        sizes.committed_bytes.saturating_sub(touched_bytes).min(free)
+    }
+
+    /// Bounds eden from the next collection on, so that a heap of `heap_bytes` gets down to
     /// `ceiling_bytes`. It says `true` once, when that is first needed: call [`listen`] then.
-    pub fn fit(&self, committed_bytes: u64, ceiling_bytes: Option<u64>, is_forced: bool) -> bool {
-        let rest = committed_bytes.saturating_sub(self.eden_bytes());
+    pub fn fit(&self, heap_bytes: u64, ceiling_bytes: Option<u64>, is_forced: bool) -> bool {
+        let rest = heap_bytes.saturating_sub(self.eden_bytes());
         let most = ceiling_bytes.map(|bytes| bytes.saturating_sub(rest).max(bytes / 16).max(GRAIN));
         MOST_EDEN_BYTES.store(most.unwrap_or(u64::MAX), Relaxed);
-        ceiling_bytes.is_some_and(|bytes| committed_bytes > bytes + bytes / 64)
+        ceiling_bytes.is_some_and(|bytes| heap_bytes > bytes + bytes / 64)
             && (self.goes_first || (is_forced && self.maximum.is_some()))
             && TRIMMED.set(*self).is_ok()
     }
