@@ -12,12 +12,17 @@ final class Protocol {
 
     private Protocol() {}
 
+    /** A collector may hold up only the threads that allocate, so a program reports its own steps too. */
+    static void heldSince(long nanoTime) {
+        longestPauseMs.accumulateAndGet((System.nanoTime() - nanoTime) / 1_000_000, Math::max);
+    }
+
     private static void measurePauses() {
         try {
             while (true) {
                 long began = System.nanoTime();
                 Thread.sleep(5);
-                longestPauseMs.accumulateAndGet((System.nanoTime() - began) / 1_000_000 - 5, Math::max);
+                heldSince(began + 5_000_000);
             }
         } catch (InterruptedException ignored) {
             Thread.currentThread().interrupt();

@@ -31,6 +31,7 @@ public final class Store {
 
     static synchronized long work(int units) {
         long checksum = 0;
+        long began = System.nanoTime();
         for (int n = 0; n < units * 1000; n++) {
             seed = seed * 48271 % 2147483647;
             int at = (int) (seed % store.length);
@@ -39,6 +40,10 @@ public final class Store {
             Node list = reverse(build(sum % 1000));
             if (n % 32 == 0) store[at] = list;
             checksum = (checksum + sum + list.value) % 1000000007;
+            if (n % 100 == 99) {
+                Protocol.heldSince(began);
+                began = System.nanoTime();
+            }
         }
         return checksum;
     }

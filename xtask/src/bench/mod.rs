@@ -56,8 +56,8 @@ enum Benchmark {
     Shared(heaps::Flags),
     /// Heaps beside a neighbour that holds memory and does not use it
     Cold(heaps::Flags),
-    /// The fastest growth of a neighbour that each runtime survives without swap
-    Growth(Programs),
+    /// Whether each runtime survives a growing neighbour without swap
+    Growth(reaction::Flags),
     /// The time that each runtime takes to give memory back
     Shrink(Programs),
     /// What the agent costs for one busy process
@@ -123,7 +123,7 @@ pub fn run(flags: &Flags) -> Result<()> {
         Benchmark::Neighbour(heaps) => heaps::run(Scenario::Neighbour, heaps, runs),
         Benchmark::Shared(heaps) => heaps::run(Scenario::Shared, heaps, runs),
         Benchmark::Cold(heaps) => heaps::run(Scenario::Cold, heaps, runs),
-        Benchmark::Growth(Programs { programs }) => reaction::growth(programs, runs),
+        Benchmark::Growth(flags) => reaction::growth(flags, runs),
         Benchmark::Shrink(Programs { programs }) => reaction::shrink(programs, runs),
         Benchmark::Overhead => cost::one_process("Overhead", &[(1024, 256)], runs),
         Benchmark::Wss => {

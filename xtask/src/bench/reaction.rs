@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use clap::Args;
 use prmm_client::units::MIB;
 use prmm_tests::{Agent, Cgroup, Heap, Running, eventually, holds, workload};
 
@@ -13,25 +14,53 @@ const NEIGHBOUR_MIB: u64 = 400;
 const USUAL_RATE_MIB: u64 = 200;
 const FASTER_MIB: [u64; 3] = [400, 800, 1600];
 const SLOWER_MIB: [u64; 3] = [140, 100, 50];
+const WARM_UP: Duration = Duration::from_secs(4);
 /// More work than any of these runs has time for.
 const ENDLESS: u64 = 1_000_000;
 
+#[derive(Args, Debug)]
+pub struct Flags {
+    #[arg(long, value_delimiter = ',', default_value = "guile,g1,serial,go-current,node")]
+    programs: Vec<Program>,
+    /// Go on to other rates, to find the fastest that each survives
+    #[arg(long)]
+    fastest: bool,
+}
+
 /// Starts a program, lets its heap grow for a while, and leaves it working.
-fn busy(program: &Program, cgroup: &Cgroup, agent: &Agent) -> Result<Running> {
-    let mut process = Running::ready(
-        cgroup.enclose(agent.reach(program.runtime.command(&Heap::Prmm(String::new()))))?,
-    )?;
-    process.work(program.live_mib, program.units / 2)?;
+fn busy(program: &Program, heap: &Heap, cgroup: &Cgroup, agent: &Agent) -> Result<Running> {
+    let mut process = Running::ready(cgroup.enclose(agent.reach(program.runtime.command(heap)))?)?;
+    let began = Instant::now();
+    while began.elapsed() < WARM_UP {
+        process.work(program.live_mib, program.units.div_ceil(20))?;
+    }
     process.order(program.live_mib, ENDLESS)?;
     Ok(process)
 }
 
+fn stage(program: &Program) -> Result<Cgroup> {
+    Cgroup::limited((program.tight_mib + NEIGHBOUR_MIB) * MIB, false)
+}
+
+/// The most that the program survives without prmm, less a little; or the usual if that is more.
+fn neighbour_mib(program: &Program, agent: &Agent) -> Result<u64> {
+    let cgroup = stage(program)?;
+    let process = busy(program, &Heap::Stock, &cgroup, agent);
+    std::thread::sleep(WARM_UP);
+    if cgroup.oom_kills()? == 0 {
+        process?;
+    }
+    let peak_mib = cgroup.peak_bytes().context("the cgroup has no figure for its peak")? / MIB;
+    let left_mib = (program.tight_mib + NEIGHBOUR_MIB).saturating_sub(peak_mib + peak_mib / 16);
+    Ok(left_mib.max(NEIGHBOUR_MIB))
+}
+
 /// The rate that the neighbour reached, in MiB a second, if nobody was killed.
-fn survives(program: &Program, agent: &Agent, rate_mib: u64) -> Result<Option<f64>> {
-    let cgroup = Cgroup::limited((program.tight_mib + NEIGHBOUR_MIB) * MIB, false)?;
-    let mut process = busy(program, &cgroup, agent)?;
+fn survives(program: &Program, agent: &Agent, mib: u64, rate_mib: u64) -> Result<Option<f64>> {
+    let cgroup = stage(program)?;
+    let mut process = busy(program, &Heap::Prmm(String::new()), &cgroup, agent)?;
     let mut neighbour = Running::ready(
-        cgroup.enclose(workload(&format!("grow --size {NEIGHBOUR_MIB}M --rate {rate_mib}M")))?,
+        cgroup.enclose(workload(&format!("grow --size {mib}M --rate {rate_mib}M")))?,
     )?;
     let reached = neighbour.expect("grown").ok().and_then(|rate| rate.parse::<f64>().ok());
     std::thread::sleep(Duration::from_millis(300));
@@ -44,22 +73,24 @@ fn slowest_if_all_survived(runs: Vec<Option<f64>>) -> Option<f64> {
     runs.into_iter().collect::<Option<Vec<f64>>>()?.into_iter().reduce(f64::min)
 }
 
-/// Without swap: `runs` at the usual rate. Then two at each faster one until there is a kill, or at
-/// each slower one until there is none.
-pub fn growth(programs: &[Program], runs: usize) -> Result<()> {
+/// Without swap: `runs` at the usual rate. Then, if asked, two at each faster one until there is a
+/// kill, or at each slower one until there is none.
+pub fn growth(flags: &Flags, runs: usize) -> Result<()> {
     let agent = Agent::start("")?;
     let mut table = Table::new(
-        "Growth: a neighbour takes 400 MiB, no swap",
-        &["program", "runs at 200 MiB/s", "killed", "fastest survived, MiB/s"],
+        "Growth: a neighbour takes what the stock heap leaves, no swap",
+        &["program", "neighbour MiB", "runs at 200 MiB/s", "killed", "fastest survived, MiB/s"],
     );
-    for program in programs {
+    for program in &flags.programs {
+        let mib = neighbour_mib(program, &agent)?;
         let at = |rate, runs| {
-            (0..runs).map(|_| survives(program, &agent, rate)).collect::<Result<Vec<_>>>()
+            (0..runs).map(|_| survives(program, &agent, mib, rate)).collect::<Result<Vec<_>>>()
         };
         let first = at(USUAL_RATE_MIB, runs)?;
         let killed = first.iter().filter(|reached| reached.is_none()).count();
         let mut fastest = slowest_if_all_survived(first);
-        for &rate in if killed == 0 { &FASTER_MIB } else { &SLOWER_MIB } {
+        let rates = if killed == 0 { &FASTER_MIB } else { &SLOWER_MIB };
+        for &rate in rates.iter().filter(|_| flags.fastest) {
             let reached = slowest_if_all_survived(at(rate, 2)?);
             fastest = reached.or(fastest);
             if reached.is_some() != (killed == 0) {
@@ -68,6 +99,7 @@ pub fn growth(programs: &[Program], runs: usize) -> Result<()> {
         }
         table.row([
             program.name.as_str().into(),
+            mib.to_string().into(),
             runs.to_string().into(),
             killed.to_string().into(),
             Cell::Number(fastest, 0),
@@ -80,7 +112,7 @@ pub fn growth(programs: &[Program], runs: usize) -> Result<()> {
 /// given back. A lower limit would kill it first, so the cut comes from a participant's `--min`.
 fn shrink_once(program: &Program, agent: &Agent) -> Result<Option<(f64, f64)>> {
     let cgroup = Cgroup::limited(3 * program.tight_mib * MIB, false)?;
-    let _process = busy(program, &cgroup, agent)?;
+    let _process = busy(program, &Heap::Prmm(String::new()), &cgroup, agent)?;
     let from = cgroup.used_bytes().context("the cgroup has no figure for its use")?;
     let goal = (program.tight_mib * MIB).min(from * 4 / 5);
     let mut claimant = workload("participant");

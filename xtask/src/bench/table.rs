@@ -62,8 +62,11 @@ impl Table {
         Self { title: title.into(), columns: columns.to_vec(), rows: Vec::new() }
     }
 
+    /// It is shown at once too, so that a long run that fails does not lose it.
     pub fn row(&mut self, cells: impl Into<Vec<Cell>>) {
-        self.rows.push(cells.into());
+        let cells = cells.into();
+        eprintln!("{}", cells.iter().map(Cell::text).collect::<Vec<_>>().join(" | "));
+        self.rows.push(cells);
     }
 
     /// Prints it as Markdown, and saves all three forms under `target/bench`.
