@@ -28,10 +28,6 @@ pub struct Claim {
     pub share: f64,
 }
 
-/// Giving memory back takes a whole collection however little it is. So none passes from one claim
-/// to another unless it is more than this share of what the first holds above its floor.
-const LEAST_TRANSFER: f64 = 0.25;
-
 /// Each claim's budget. Under every pool, the budgets add up to no more than it.
 pub fn divide(pools: &[Pool], claims: &[Claim]) -> Vec<u64> {
     let mut members = vec![Vec::new(); pools.len()];
@@ -44,20 +40,8 @@ pub fn divide(pools: &[Pool], claims: &[Claim]) -> Vec<u64> {
     filling.raise(|pool| pools[pool].stretched_bytes, |i| claims[i].floor_bytes, |_| (0, 1.0));
     let floors = filling.budgets.clone();
     filling.raise(|pool| pools[pool].stretched_bytes, |i| claims[i].workable_bytes, by_share);
-    let workable = filling.budgets.clone();
-    let share_out = |filling: &mut Filling| {
-        filling.raise(|pool| pools[pool].bytes, |i| claims[i].want_bytes, by_share);
-        filling.raise(|pool| pools[pool].bytes, |i| claims[i].max_bytes, by_share);
-    };
-    share_out(&mut filling);
-
-    let kept: Vec<u64> =
-        claims.iter().zip(&filling.budgets).map(|(claim, &due)| claim.kept_bytes(due)).collect();
-    if kept.iter().any(|&bytes| bytes > 0) {
-        filling.budgets = workable;
-        filling.raise(|pool| pools[pool].bytes, |i| kept[i], by_share);
-        share_out(&mut filling);
-    }
+    filling.raise(|pool| pools[pool].bytes, |i| claims[i].want_bytes, by_share);
+    filling.raise(|pool| pools[pool].bytes, |i| claims[i].max_bytes, by_share);
 
     // Memory that is taken from one claim goes to another only once it has been given back.
     let due = filling.budgets.clone();
@@ -73,15 +57,6 @@ pub fn divide(pools: &[Pool], claims: &[Claim]) -> Vec<u64> {
     }
     filling.raise(|pool| room[pool], |i| due[i], by_share);
     filling.budgets
-}
-
-impl Claim {
-    /// What it holds, if that is only a little more than `due_bytes`; else 0.
-    fn kept_bytes(&self, due_bytes: u64) -> u64 {
-        let least = self.held_bytes.saturating_sub(self.floor_bytes) as f64 * LEAST_TRANSFER;
-        let is_small = (1..=least as u64).contains(&self.held_bytes.saturating_sub(due_bytes));
-        if is_small { self.held_bytes } else { 0 }
-    }
 }
 
 struct Filling<'a> {
@@ -197,13 +172,6 @@ mod tests {
             [budgets(850), budgets(700), budgets(500)],
             [[500, 150], [500, 300], [500, 500]]
         );
-    }
-
-    #[test]
-    fn a_little_is_not_taken_for_a_peer_but_is_for_the_limit() {
-        let holder = Claim { held_bytes: 600, ..claim(100, 1.0) };
-        assert_eq!(divide(&[pool(1000)], &[holder.clone(), claim(100, 1.0)]), [600, 400]);
-        assert_eq!(divide(&[pool(590)], &[holder]), [590]);
     }
 
     proptest! {

@@ -35,7 +35,7 @@ pub struct Growth {
     /// Once they have left that peak, a little more than it: what they are expected to return to.
     crest_bytes: u64,
     /// How far they are under that; `None` once they have passed it.
-    to_crest_bytes: Option<u64>,
+    pub to_crest_bytes: Option<u64>,
     refaulted_bytes: u64,
     /// Cache that looks unused, but has lately been evicted and read again. MGLRU keeps cache that is
     /// being read on its inactive list, so there this is the only sign of it.
@@ -81,12 +81,11 @@ impl Growth {
         self.absent_bytes as u64 + median(self.readings).saturating_sub(self.readings[2])
     }
 
-    /// What they are expected to take in the next `time`. Those that return stop where they did before.
+    /// What they are expected to take in the next `time`, if they do not stop.
     pub fn coming_bytes(&self, time: Duration) -> u64 {
         let grown =
             self.grown_bytes + self.readings[2].saturating_sub(median(self.readings)) as f64;
-        let bytes = (self.bytes_per_second * time.as_secs_f64()).min(MOST_MULTIPLE * grown);
-        (bytes as u64).min(self.to_crest_bytes.unwrap_or(u64::MAX))
+        (self.bytes_per_second * time.as_secs_f64()).min(MOST_MULTIPLE * grown) as u64
     }
 
     /// Whether they all but stood still between the last two readings.

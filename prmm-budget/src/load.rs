@@ -70,7 +70,9 @@ impl Load {
         let easy = available.saturating_sub(self.stock_bytes.min(self.roomy_bytes));
         let is_growing = !growth.has_paused();
         let urgent = if is_growing && self.lacks_swap { coming / 2 } else { 0 };
-        let taken = |bytes: u64| bytes.min(easy).max(urgent).min(available);
+        // Those that return are expected to stop where they did before.
+        let most = growth.to_crest_bytes.unwrap_or(u64::MAX).min(available);
+        let taken = |bytes: u64| bytes.min(easy).max(urgent).min(most);
         let expected = taken(coming.max(growth.absent_bytes()));
         let pressing = if is_growing { taken(coming) } else { 0 };
         let spare = available.saturating_sub(self.floor_bytes);

@@ -26,10 +26,6 @@ pub struct Collection {
     pub outside_bytes: Option<u64>,
 }
 
-/// The weight of the newest collection in the running means. Heavy, as programs change phase.
-const SMOOTHING: f64 = 0.5;
-/// Promotion comes in bursts, so its mean is a longer one.
-const PROMOTION_SMOOTHING: f64 = 0.125;
 /// How fast the estimate of memory outside the heap is let fall. A heap that has grown but is
 /// untouched looks like a fall, so it is slow.
 const OUTSIDE_HALF_LIFE: Duration = Duration::from_secs(30);
@@ -37,9 +33,8 @@ const OUTSIDE_HALF_LIFE: Duration = Duration::from_secs(30);
 const LEAST_PAYING_BYTES: u64 = 16 * MIB;
 /// How fast memory can be touched for the first time. Virtual machines measure 1 to 2 GiB a second.
 pub const FRESH_BYTES_PER_SECOND: f64 = (1024 * MIB) as f64;
-/// Collection is costly once it has passed its share by that share of this time. A start is often a
-/// burst of collections that says nothing of the rest.
-const GRACE: Duration = Duration::from_secs(2);
+/// Collections come in bursts that say little of the rest, so they are judged over about this time.
+const SPELL: Duration = Duration::from_secs(2);
 /// The live data that a forced collection gets through: about what G1, V8 and libgc do on two cores.
 const FORCED_BYTES_PER_SECOND: f64 = (400 * MIB) as f64;
 
@@ -75,6 +70,8 @@ pub struct Heap {
     pub collecting: Duration,
     /// The length of the last forced collection, and the live data that it found.
     pub forced: Option<(Duration, u64)>,
+    /// How many collections the means are over.
+    recent: f64,
     mean_allocated: f64,
     /// What nursery collections add to the old generation. It falls below 0 as survivors die.
     mean_promoted: f64,
@@ -112,10 +109,12 @@ impl Heap {
 
     /// `gc_share` is the share of run time under which collection is cheap enough.
     pub fn record(&mut self, now: Duration, collection: &Collection, gc_share: f64) {
-        let weight = if self.live_bytes.is_some() { SMOOTHING } else { 1.0 };
-        let smooth = |mean: &mut f64, value: f64| *mean += weight * (value - *mean);
         let allocated = collection.before_bytes.saturating_sub(self.live_bytes.unwrap_or(0));
         let between = now.saturating_sub(std::mem::replace(&mut self.collected_at, now));
+        // Earlier collections count for half with each spell, or each collection if those are rarer.
+        self.recent = self.recent * 0.5f64.powf(between.min(SPELL).div_duration_f64(SPELL)) + 1.0;
+        let recent = self.recent;
+        let smooth = |mean: &mut f64, value: f64| *mean += (value - *mean) / recent;
         smooth(&mut self.mean_allocated, allocated as f64);
         smooth(
             &mut self.mean_running,
@@ -124,7 +123,7 @@ impl Heap {
         smooth(&mut self.mean_pause, collection.duration.as_secs_f64());
         if let (Some(_), Some(last)) = (collection.nursery_bytes, self.live_bytes) {
             let promoted = collection.live_bytes as f64 - last as f64;
-            self.mean_promoted += PROMOTION_SMOOTHING * (promoted - self.mean_promoted);
+            smooth(&mut self.mean_promoted, promoted);
             if promoted > allocated as f64 / 2.0 {
                 self.built_bytes = self.built_bytes.saturating_add(promoted as u64);
                 self.copied.0 += promoted;
@@ -133,7 +132,7 @@ impl Heap {
         }
         self.excess_seconds = (self.excess_seconds - gc_share * between.as_secs_f64()).max(0.0)
             + collection.duration.as_secs_f64();
-        self.is_costly |= self.excess_seconds > gc_share * GRACE.as_secs_f64() + self.mean_pause;
+        self.is_costly |= self.excess_seconds > gc_share * SPELL.as_secs_f64() + self.mean_pause;
         self.knows_outside = collection.outside_bytes.is_some();
         self.live_bytes = Some(collection.live_bytes);
         self.collecting = self.collecting.saturating_add(collection.duration);
@@ -252,7 +251,7 @@ mod tests {
             heap.record(now, &collection, 0.04);
             sizes.push((heap.paying_bytes + MIB / 2) / MIB);
         }
-        assert_eq!((&sizes[..5], sizes[39]), (&[50, 50, 61, 82, 102][..], 480));
+        assert_eq!((&sizes[..5], sizes[39]), (&[50, 50, 61, 82, 102][..], 481));
     }
 
     #[test]
@@ -291,7 +290,7 @@ mod tests {
                 };
                 heap.record(ms(100 * (100 - left)), &collection, 0.04);
             }
-            (heap.collected_bytes_per_second().unwrap() + MIB / 2) / MIB
+            (heap.collected_bytes_per_second().unwrap() + 50 * MIB) / (100 * MIB) * 100
         };
         assert_eq!([mib_a_second(0), mib_a_second(2)], [40_000, 8000]);
     }

@@ -123,8 +123,8 @@ impl Outcome {
         })
     }
 
-    /// No collection is forced, and a budget stays within a tenth. Between peers it is a quarter,
-    /// which is the least that passes from one to another.
+    /// No collection is forced, and a budget stays within a tenth. Between peers, whose shares
+    /// follow the noise in each other's collections, it is a quarter.
     fn is_steady(&self, seconds: Range<f64>) -> &Self {
         self.forces_none(seconds.clone());
         let part = if self.notes.len() > 1 { 0.75 } else { 0.9 };

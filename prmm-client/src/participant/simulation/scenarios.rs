@@ -94,6 +94,22 @@ fn a_neighbour_that_returns_and_takes_more_kills_nobody() {
 }
 
 #[test]
+fn a_neighbour_that_returns_is_given_its_room_in_time_even_out_of_a_stock_heap() {
+    for kind in [Kind::Compacting, Kind::Following] {
+        under(900.0, [busy(kind, 184.0)])
+            .beside(&[
+                (10.0, 0.0),
+                (12.6, 520.0),
+                (18.0, 520.0),
+                (18.1, 0.0),
+                (23.1, 0.0),
+                (25.7, 520.0),
+            ])
+            .check(|run| run.starves_none(30.0..60.0));
+    }
+}
+
+#[test]
 fn a_small_burst_beside_a_large_heap_forces_nothing() {
     for kind in Kind::ALL {
         // A collection takes over a second, in which a neighbour at that rate would take it all.
