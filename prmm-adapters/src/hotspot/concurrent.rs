@@ -16,6 +16,7 @@ pub struct Concurrent {
     pub hold: Hold,
     pub errand: Errand,
     over_since: Option<Instant>,
+    hastened_at: Option<Instant>,
     ended_at: Option<Instant>,
     is_due: bool,
 }
@@ -30,7 +31,14 @@ impl Concurrent {
             unsafe { libc::malloc_trim(0) };
         }
         self.over_since = self.over_since.or(Some(Instant::now())).filter(|_| is_over);
-        self.over_since.is_some_and(|since| since.elapsed() < LONGEST_HASTE)
+        let hastens = self.over_since.is_some_and(|since| since.elapsed() < LONGEST_HASTE);
+        self.hastened_at = hastens.then(Instant::now).or(self.hastened_at);
+        hastens
+    }
+
+    /// ZGC's thread has to be woken in haste, and afterwards to see that its delay is back.
+    pub fn has_lately_hastened(&self) -> bool {
+        self.hastened_at.is_some_and(|at| at.elapsed() < LONGEST_HASTE)
     }
 
     /// Notes whether a cycle is wanted, and says whether to start one now.

@@ -1,6 +1,7 @@
 //! The flags that move each collector's heap, and the values that aim it at a size.
 
 use super::structs::{Flag, Structs};
+use super::uncommitter;
 use prmm_client::Decision;
 use prmm_client::options::Log;
 use prmm_client::units::MIB;
@@ -49,6 +50,7 @@ const EAGER_TIME_RATIO: u64 = 99;
 /// What ZGC was seen to take as it moved objects in a heap that was nearly full.
 const MOVING_BYTES: u64 = 20 * MIB;
 const LEAST_SIZE: &str = "MinHeapSize";
+const Z_DELAY: &str = "ZUncommitDelay";
 const SOFT_REFERENCES: &str = "SoftRefLRUPolicyMSPerMB";
 /// Shenandoah's default. Far from the ceiling, giving memory back only makes page faults.
 const STOCK_UNCOMMIT_DELAY_MS: u64 = 300_000;
@@ -157,8 +159,7 @@ impl Collector {
             fitted.min(sizes.stock_max_bytes.max(4 * sizes.live_bytes)).next_multiple_of(2 * MIB);
         let soft = Some(soft).filter(|&bytes| bytes < sizes.max_bytes);
         if self == Self::Z {
-            // With no delay its thread does not sleep at all, so that is only for a while.
-            return vec![("SoftMaxHeapSize", soft), ("ZUncommitDelay", sizes.hastens.then_some(0))];
+            return vec![("SoftMaxHeapSize", soft), (Z_DELAY, sizes.hastens.then(uncommitter::least_delay))];
         }
         let is_far = ceiling.is_none_or(|bytes| bytes >= 3 * sizes.committed_bytes);
         let delay = ("ShenandoahUncommitDelay", is_far.then_some(STOCK_UNCOMMIT_DELAY_MS));
@@ -252,7 +253,7 @@ impl Sizes {
 
 /// Call this before the heap is made: memory is to go back at once, not minutes later.
 pub fn prepare(structs: &Structs) {
-    for (name, value) in [("ZUncommitDelay", 1u32), ("ShenandoahUncommitDelay", 500)] {
+    for (name, value) in [(Z_DELAY, 1u32), ("ShenandoahUncommitDelay", 500)] {
         structs.flag(name).filter(|flag| !flag.is_from_user()).inspect(|flag| flag.write(value));
     }
 }
@@ -264,16 +265,16 @@ struct Lever {
 }
 
 impl Lever {
-    fn is_size(&self) -> bool {
-        self.name.ends_with("Size")
+    fn is_wide(&self) -> bool {
+        self.name.ends_with("Size") || self.name == Z_DELAY
     }
 
     fn read(&self) -> u64 {
-        if self.is_size() { self.flag.size() } else { self.flag.small().into() }
+        if self.is_wide() { self.flag.size() } else { self.flag.small().into() }
     }
 
     fn write(&self, value: u64) {
-        if self.is_size() { self.flag.write(value) } else { self.flag.write(value as u32) }
+        if self.is_wide() { self.flag.write(value) } else { self.flag.write(value as u32) }
     }
 }
 

@@ -27,6 +27,14 @@ pub fn wake() {
     }
 }
 
+/// The `ZUncommitDelay` that gives memory back soonest, which is only for a while.
+///
+/// A thread that can be woken counts in whole seconds, and dates a free page at the next. It adds the
+/// delay without a sign, so one of minus a second makes the page due now. It then sleeps until woken.
+pub fn least_delay() -> u64 {
+    if CONDITION.load(Acquire).is_null() { 0 } else { u64::MAX }
+}
+
 /// In Java 21 to 23, the older ZGC's is `XUncommitter`.
 fn is_uncommitter() -> bool {
     let mut name = [0u8; 16];

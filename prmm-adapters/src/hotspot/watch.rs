@@ -64,7 +64,7 @@ pub fn run(jvm: &Jvm, vm: Vm) -> Result<(), String> {
         options.follows_ceiling = cycles.is_some() || young.is_some_and(|young| young.goes_first);
         (options.max_heap_bytes, options.stock_heap_bytes) =
             (Some(max_bytes), Some(stock_max_bytes));
-        // ZGC uncommits a page only once the second in which it was freed is over.
+        // ZGC frees nothing before a cycle ends, and one may have just begun.
         options.least_notice = Duration::from_secs(if collector == Collector::Z { 2 } else { 0 });
         options.heap_is_shared_memory = collector == Collector::Z;
         options.shrink_lag =
@@ -119,7 +119,7 @@ impl Watch<'_> {
             sizes.hastens = self.concurrent.hastens(committed_bytes, sizes.ceiling(&decision));
             // Twice, since each of the two free ratios is held to the other.
             (0..2).for_each(|_| levers.apply(&decision, &sizes, structs));
-            sizes.hastens.then(uncommitter::wake);
+            self.concurrent.has_lately_hastened().then(uncommitter::wake);
             self.size_young(&decision, &sizes);
             let hold_above = self.collector.hold_above_bytes(&decision, &sizes);
             self.concurrent.hold.set(hold_above);
