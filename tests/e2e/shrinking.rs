@@ -5,8 +5,8 @@ use std::process::Command;
 use anyhow::{Result, ensure};
 use prmm_client::units::MIB;
 use prmm_tests::{
-    Agent, Cgroup, Heap, Host, IN_TIME, Running, Runtime, eventually, holds, prmm, workload,
-    workloads_dir,
+    Agent, Cgroup, Heap, Host, IN_TIME, Running, Runtime, built_dir, eventually, holds, prmm,
+    workload, workloads_dir,
 };
 
 /// The store under `prmm run`. A JVM logs its collections on standard error.
@@ -116,20 +116,57 @@ fn a_heap_that_goes_idle_gives_memory_back_and_takes_it_again() -> Result<()> {
     Ok(())
 }
 
-/// Each has the time to grow first.
+/// Each has the time to grow first. Go's and the smaller ZGC's neighbours take what the stock heap leaves.
 #[test]
 fn heaps_that_shrink_slowly_or_not_at_all_are_not_killed_by_a_neighbour() -> Result<()> {
     let _host = Host::claim()?;
     let agent = Agent::start("")?;
-    for (name, units) in [("guile", 300), ("z", 40), ("erlang", 600)] {
-        let cgroup = Cgroup::limited(700 * MIB, false)?;
+    // The live MiB, the units, the limit and the neighbour.
+    let rows = [
+        ("guile", 40, 300, 700, 400),
+        ("z", 40, 40, 700, 400),
+        ("z", 50, 150, 500, 290),
+        ("erlang", 40, 600, 700, 400),
+        ("go-current", 150, 500, 900, 400),
+    ];
+    for (name, live, units, limit, taken) in rows {
+        let cgroup = Cgroup::limited(limit * MIB, false)?;
         let mut process = Running::ready(cgroup.enclose(agent.reach(store(name, "", "")?))?)?;
-        process.work(40, units)?;
-        process.order(40, 1_000_000)?;
-        let mut neighbour =
-            Running::ready(cgroup.enclose(workload("grow --size 400M --rate 200M"))?)?;
-        let grown = neighbour.expect("grown");
+        process.work(live, units)?;
+        process.order(live, 1_000_000)?;
+        let grow = workload(&format!("grow --size {taken}M --rate 200M"));
+        let grown = Running::ready(cgroup.enclose(grow)?)?.expect("grown");
         ensure!(grown.is_ok() && cgroup.oom_kills()? == 0, "{name}: {}", process.stderr());
+    }
+    Ok(())
+}
+
+/// Plain Mono grows by a third at each collection of this store, until it is killed.
+#[test]
+fn mono_stays_under_its_ceiling_by_its_own_collections() -> Result<()> {
+    let _host = Host::share()?;
+    let cgroup = Cgroup::limited(300 * MIB, false)?;
+    let mut mono = Running::ready(cgroup.enclose(store("mono", "", "")?)?)?;
+    works_until_it_holds(&mut mono, &cgroup, 240)?;
+    mono.work(40, 600)?;
+    holds!(!mono.stderr().contains("collecting"), "{}", mono.stderr())
+}
+
+#[test]
+fn a_busy_node_of_every_release_has_its_maximum_raised_and_works_on() -> Result<()> {
+    let _host = Host::share()?;
+    for release in 18..=25 {
+        let cgroup = Cgroup::limited(600 * MIB, false)?;
+        let mut command = prmm("run --verbose --gc-share 0.5% --");
+        command.arg(built_dir().join(format!("releases/node{release}/bin/node")));
+        command.arg(workloads_dir().join("service.cjs")).env("PRMM_DIR", "/nonexistent/prmm");
+        let mut node = Running::ready(cgroup.enclose(command)?)?;
+        eventually(2.0 * IN_TIME, || {
+            node.work(120, 20)?;
+            holds!(node.stderr().contains("maximum heap is raised"), "{release}: {}", node.stderr())
+        })?;
+        // V8 checks its maximum at the next full collection.
+        node.work(120, 250)?;
     }
     Ok(())
 }

@@ -19,7 +19,7 @@ const DEADLINE: Duration = Duration::from_secs(600);
 #[derive(Args, Debug)]
 pub struct Flags {
     /// The limit in MiB
-    #[arg(long, default_value_t = 768)]
+    #[arg(long, default_value_t = 384)]
     limit: u64,
     /// How many times each run builds
     #[arg(long, default_value_t = 3)]

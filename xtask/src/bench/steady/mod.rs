@@ -125,15 +125,16 @@ impl Flags {
         figures.map(Some).with_context(|| format!("{} failed", program.name))
     }
 
-    /// The setting that survives a short run and does best in it; the smallest if none does.
+    /// The setting that survives a short run and does best in it; the smallest if none does. One
+    /// run is noisy, so a smaller heap has to beat a larger by a tenth.
     fn best_fixed_mib(&self, program: &Program) -> Result<u64> {
         let sizes = SWEEP.map(|percent| self.room_mib() * percent / 100);
-        let mut best = (f64::MIN, sizes[SWEEP.len() - 1]);
+        let mut best = (0.0, sizes[SWEEP.len() - 1]);
         for mib in sizes {
             let figures = self.run(program, &Heap::Fixed(mib), self.seconds.div_ceil(4))?;
             eprintln!("{} with a fixed {mib} MiB: {figures:.1?}", program.name);
-            let score = figures.map(|run| run.p99_ms.map_or(run.work, |ms| -ms));
-            best = score.filter(|&score| score > best.0).map_or(best, |score| (score, mib));
+            let score = figures.map(|run| run.p99_ms.map_or(run.work, f64::recip));
+            best = score.filter(|&score| score > 1.1 * best.0).map_or(best, |score| (score, mib));
         }
         Ok(best.1)
     }
