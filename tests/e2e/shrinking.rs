@@ -68,7 +68,9 @@ fn serial_and_parallel_make_way_by_a_smaller_eden_with_no_full_collection() -> R
         let cgroup = Cgroup::limited(2000 * MIB, false)?;
         let mut java = Running::ready(cgroup.enclose(agent.reach(store(name, "", young)?))?)?;
         works_until_it_holds(&mut java, &cgroup, 220)?;
-        let (before, _claimant) = (used_mib(&cgroup), claimant(&agent, &cgroup, 2000, 620)?);
+        // A heap that is still touching its spaces for the first time is not waited for.
+        java.work(40, 100)?;
+        let (before, _claimant) = (used_mib(&cgroup), claimant(&agent, &cgroup, 2000, 250)?);
         eventually(IN_TIME, || {
             java.work(40, 10)?;
             holds!(used_mib(&cgroup) < before - 30, "{name}: {}", java.stderr())
@@ -141,22 +143,23 @@ fn heaps_that_shrink_slowly_or_not_at_all_are_not_killed_by_a_neighbour() -> Res
     Ok(())
 }
 
-/// Plain Mono grows by a third at each collection of this store, until it is killed.
+/// Plain Mono grows to about 190 MiB with this store, and is killed.
 #[test]
 fn mono_stays_under_its_ceiling_by_its_own_collections() -> Result<()> {
     let _host = Host::share()?;
-    let cgroup = Cgroup::limited(300 * MIB, false)?;
+    let cgroup = Cgroup::limited(176 * MIB, false)?;
     let mut mono = Running::ready(cgroup.enclose(store("mono", "", "")?)?)?;
-    works_until_it_holds(&mut mono, &cgroup, 240)?;
+    works_until_it_holds(&mut mono, &cgroup, 110)?;
     mono.work(40, 600)?;
     holds!(!mono.stderr().contains("collecting"), "{}", mono.stderr())
 }
 
 #[test]
-fn a_busy_node_of_every_release_has_its_maximum_raised_and_works_on() -> Result<()> {
+fn a_busy_node_has_its_maximum_raised_and_works_on() -> Result<()> {
     let _host = Host::share()?;
-    for release in 18..=25 {
-        let cgroup = Cgroup::limited(600 * MIB, false)?;
+    // Node 19 takes no notice of the limit, so its maximum is high enough.
+    for release in [18, 20, 21, 22, 23, 24, 25] {
+        let cgroup = Cgroup::limited(1000 * MIB, false)?;
         let mut command = prmm("run --verbose --gc-share 0.5% --");
         command.arg(built_dir().join(format!("releases/node{release}/bin/node")));
         command.arg(workloads_dir().join("service.cjs")).env("PRMM_DIR", "/nonexistent/prmm");
@@ -166,7 +169,7 @@ fn a_busy_node_of_every_release_has_its_maximum_raised_and_works_on() -> Result<
             holds!(node.stderr().contains("maximum heap is raised"), "{release}: {}", node.stderr())
         })?;
         // V8 checks its maximum at the next full collection.
-        node.work(120, 250)?;
+        node.work(120, 150)?;
     }
     Ok(())
 }

@@ -96,7 +96,7 @@ impl Adapter {
         let whole = self.statistics(isolate)[MAXIMUM] as u64;
         let at = match place {
             Place::At(main, at) if main == isolate => at,
-            Place::Within(main) if main == isolate && maximum > whole => {
+            Place::Within(main) if main == isolate && maximum > whole / 2 => {
                 let found = self.find_maximum(isolate);
                 self.state().maximum = found.map_or(Place::None, |at| Place::At(main, at));
                 found?
