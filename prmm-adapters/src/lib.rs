@@ -11,6 +11,7 @@ mod elf;
 mod host;
 mod imports;
 mod joining;
+mod variables;
 
 use std::ffi::CStr;
 

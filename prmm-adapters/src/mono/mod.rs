@@ -52,7 +52,7 @@ fn adapt() -> Result<(), String> {
 
 extern "C" fn on_initialized(_: Handle) {
     ADAPTER.with(|adapter| {
-        let soft_limit = SoftLimit::find();
+        let soft_limit = SoftLimit::find(adapter.mono.heap_size as usize);
         host::spawn(move || adapter.watch(soft_limit));
     });
 }

@@ -10,8 +10,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use prmm_client::units::MIB;
 
-use crate::elf::{self, Object};
-use crate::imports;
+use crate::elf::Object;
+use crate::{imports, variables};
 use crate::joining::explain;
 
 const VARIABLE: &CStr = c"MONO_GC_PARAMS";
@@ -55,21 +55,13 @@ unsafe extern "C" fn look_up(name: *const c_char) -> *mut c_char {
 pub struct SoftLimit(usize);
 
 impl SoftLimit {
-    /// Call this once Mono has started.
-    pub fn find() -> Option<Self> {
+    /// Call this once Mono has started, with the address of a function of its own.
+    pub fn find(function: usize) -> Option<Self> {
         HAS_ANSWERED.store(true, Relaxed);
-        let mut places = Vec::new();
-        elf::each_object(&mut |object| {
-            let data = object.segments().iter().filter(|segment| {
-                segment.kind == libc::PT_LOAD && segment.flags & libc::PF_W != 0 && is_mono(object)
-            });
-            for segment in data {
-                let start = object.base + segment.address;
-                let words = (start.next_multiple_of(8)..start + segment.file_size - 7).step_by(8);
-                // SAFETY: the word is within a loaded segment.
-                places.extend(words.filter(|&at| unsafe { (at as *const u64).read_volatile() } == MARK));
-            }
-        });
+        let words = variables::beside(function).into_iter().flat_map(|range| range.step_by(8));
+        // SAFETY: each word is within a loaded segment.
+        let is_marked = |&at: &usize| unsafe { (at as *const u64).read_volatile() } == MARK;
+        let mut places: Vec<usize> = words.filter(is_marked).collect();
         if places.len() != 1 {
             explain("the lever soft-heap-limit does not take; the heap may pass its budget");
         }

@@ -6,7 +6,7 @@
 use std::ffi::CString;
 
 use super::V8;
-use crate::elf;
+use crate::{elf, variables};
 
 /// A value that no flag has.
 const MARK: u32 = 0x2b5d_17e3;
@@ -24,14 +24,18 @@ impl Flag {
         if let Some((address, _)) = elf::find(&own) {
             return Some(Self(address));
         }
-        let (start, size) = elf::find(c"_ZN2v88internal8v8_flagsE")?;
-        let places = || (start..start + size).step_by(4).map(Self);
+        // From Node 24, a build may not export them.
+        let ranges = match elf::find(c"_ZN2v88internal8v8_flagsE") {
+            Some((start, size)) => std::iter::once(start..start + size).collect(),
+            None => variables::beside(v8.set_flags as usize),
+        };
+        let places = || ranges.iter().flat_map(|range| range.clone().step_by(4)).map(Self);
         let set = |value| {
             CString::new(format!("--{name}={value}")).map(|text| (v8.set_flags)(text.as_ptr()))
         };
         let before: Vec<u32> = places().map(Self::read).collect();
         set(MARK).ok()?;
-        let (flag, was) = places().zip(before).find(|(flag, _)| flag.read() == MARK)?;
+        let (flag, was) = places().zip(before).find(|&(flag, was)| flag.read() == MARK && was != MARK)?;
         set(was).ok()?;
         // This computes the hash again, while the flags are as they were.
         (v8.flags_hash)();
@@ -39,7 +43,7 @@ impl Flag {
     }
 
     pub fn read(self) -> u32 {
-        // SAFETY: the address is within a variable of V8's.
+        // SAFETY: the address is within the variables of V8's object.
         unsafe { (self.0 as *const u32).read_volatile() }
     }
 
