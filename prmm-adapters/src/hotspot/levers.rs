@@ -159,7 +159,10 @@ impl Collector {
             fitted.min(sizes.stock_max_bytes.max(4 * sizes.live_bytes)).next_multiple_of(2 * MIB);
         let soft = Some(soft).filter(|&bytes| bytes < sizes.max_bytes);
         if self == Self::Z {
-            return vec![("SoftMaxHeapSize", soft), (Z_DELAY, sizes.hastens.then(uncommitter::least_delay))];
+            return vec![
+                ("SoftMaxHeapSize", soft),
+                (Z_DELAY, sizes.hastens.then(uncommitter::least_delay)),
+            ];
         }
         let is_far = ceiling.is_none_or(|bytes| bytes >= 3 * sizes.committed_bytes);
         let delay = ("ShenandoahUncommitDelay", is_far.then_some(STOCK_UNCOMMIT_DELAY_MS));

@@ -151,7 +151,8 @@ impl Watch<'_> {
         young.allow(sizes.aim(decision).unwrap_or(sizes.max_bytes) / 3);
         let ceiling = sizes.ceiling(decision).into_iter().chain(sizes.goal_bytes).min();
         // Eden may have the room that the old generation has yet to fill.
-        let is_over = ceiling.is_some_and(|bytes| sizes.committed_bytes + young.released_bytes() > bytes);
+        let is_over =
+            ceiling.is_some_and(|bytes| sizes.committed_bytes + young.released_bytes() > bytes);
         let touched = is_over.then(|| self.residence.touched_bytes()).flatten();
         let untouched = touched.map_or(0, |bytes| young.untouched_bytes(sizes, bytes));
         if young.fit(sizes.committed_bytes - untouched, ceiling, decision.collect.is_some()) {

@@ -135,7 +135,8 @@ impl Young {
 
     /// What the old generation has committed and never touched, given what the whole heap has.
     pub fn untouched_bytes(&self, sizes: &Sizes, touched_bytes: u64) -> u64 {
-        let young = (0..3).map(|index| self.space(index)).map(|[from, _, to]| to.saturating_sub(from));
+        let young =
+            (0..3).map(|index| self.space(index)).map(|[from, _, to]| to.saturating_sub(from));
         let free = sizes.committed_bytes.saturating_sub(young.sum::<u64>() + sizes.live_bytes);
         sizes.committed_bytes.saturating_sub(touched_bytes).min(free)
     }

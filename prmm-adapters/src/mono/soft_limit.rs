@@ -11,8 +11,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use prmm_client::units::MIB;
 
 use crate::elf::Object;
-use crate::{imports, variables};
 use crate::joining::explain;
+use crate::{imports, variables};
 
 const VARIABLE: &CStr = c"MONO_GC_PARAMS";
 const MARK: u64 = 0x2b5d_17e3_0000;

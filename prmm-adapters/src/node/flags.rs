@@ -35,7 +35,8 @@ impl Flag {
         };
         let before: Vec<u32> = places().map(Self::read).collect();
         set(MARK).ok()?;
-        let (flag, was) = places().zip(before).find(|&(flag, was)| flag.read() == MARK && was != MARK)?;
+        let (flag, was) =
+            places().zip(before).find(|&(flag, was)| flag.read() == MARK && was != MARK)?;
         set(was).ok()?;
         // This computes the hash again, while the flags are as they were.
         (v8.flags_hash)();

@@ -185,7 +185,9 @@ impl Adapter {
         unsafe { libc::atexit(on_process_exit) };
         let growth = Flag::find(&v8, "heap_growing_percent").map(|flag| (flag, 0));
         if growth.is_none() {
-            explain("the lever --heap-growing-percent cannot be found; the heap may not follow its budget");
+            explain(
+                "the lever --heap-growing-percent cannot be found; the heap may not follow its budget",
+            );
         }
         let state = Mutex::new(State { growth, ..State::default() });
         let [budget_bytes, available_bytes] = [0; 2].map(AtomicU64::new);
