@@ -115,6 +115,10 @@ impl Adapter {
         let (began, before_bytes, thread) =
             (Instant::now(), heap_size() as u64, attach(root_domain()));
         collect(max_generation());
+        // If a concurrent cycle was under way, that only finished it, and its garbage would count as live.
+        if heap_size() as u64 > before_bytes - before_bytes / 8 {
+            collect(max_generation());
+        }
         let live_bytes = used_size() as u64;
         detach(thread);
         self.client.after_collection(&Collection {
