@@ -113,6 +113,10 @@ pub fn plan(options: &Options, room: &Room, asked_bytes: Option<u64>) -> Result<
     }
     let stock_bytes = (room.limit_bytes / 4).max((room.limit_bytes / 2).min(SMALL_HEAP_BYTES));
     let bytes = heap_within(room.available_bytes).min(COMPRESSED_POINTERS_BYTES).max(stock_bytes);
+    // ZGC paces itself by its maximum. Where the limit is small, a little more buys it little, and it
+    // has filled that before the rest of the JVM has grown.
+    let is_slight = options.have("+UseZGC") && bytes < stock_bytes + stock_bytes / 2;
+    let bytes = if is_slight { stock_bytes } else { bytes };
     let rising_bytes = asked_bytes
         .map(|asked| heap_within(asked.min(room.machine_bytes)).min(COMPRESSED_POINTERS_BYTES))
         .filter(|&rising| rising > bytes && options.size(&["-Xms"]) <= Some(rising));
@@ -163,6 +167,8 @@ mod tests {
             ("-Dopts=-Xmx9g", 512, Some(100), "128 to 377"),
             ("", 512, Some(2000), "128 to 1568"),
             ("", 100, None, "keep"),
+            ("-XX:+UseZGC", 171, None, "keep"),
+            ("-XX:+UseZGC", 512, None, "128 to 377"),
             ("-Xmx400m", 512, None, "keep"),
             ("-XX:MaxRAMFraction=8", 512, Some(2000), "keep"),
             ("-XX:NewRatio=1", 512, None, "keep"),
