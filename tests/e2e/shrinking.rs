@@ -5,8 +5,8 @@ use std::process::Command;
 use anyhow::{Result, ensure};
 use prmm_client::units::MIB;
 use prmm_tests::{
-    Agent, Cgroup, Heap, Host, IN_TIME, Running, Runtime, built_dir, eventually, holds, prmm,
-    workload, workloads_dir,
+    Agent, Cgroup, Heap, Host, IN_TIME, Running, Runtime, eventually, holds, prmm, workload,
+    workloads_dir,
 };
 
 /// The store under `prmm run`. A JVM logs its collections on standard error.
@@ -161,7 +161,7 @@ fn a_busy_node_has_its_maximum_raised_and_works_on() -> Result<()> {
     for release in [18, 20, 21, 22, 23, 24, 25] {
         let cgroup = Cgroup::limited(1000 * MIB, false)?;
         let mut command = prmm("run --verbose --gc-share 0.5% --");
-        command.arg(built_dir().join(format!("releases/node{release}/bin/node")));
+        command.arg(prmm_tests::release("node", release));
         command.arg(workloads_dir().join("service.cjs")).env("PRMM_DIR", "/nonexistent/prmm");
         let mut node = Running::ready(cgroup.enclose(command)?)?;
         eventually(2.0 * IN_TIME, || {

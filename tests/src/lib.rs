@@ -18,7 +18,7 @@ pub use host::{
     IN_TIME, eventually, patience, prmm, program, scratch_dir, workload, workloads_dir,
 };
 pub use running::Running;
-pub use runtime::{Heap, Runtime, Worked, built_dir};
+pub use runtime::{Heap, RELEASES, Runtime, Worked, built_dir, release};
 pub use swap::Swap;
 pub use terminal::Terminal;
 pub use turn::Host;

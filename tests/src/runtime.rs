@@ -60,6 +60,18 @@ pub fn built_dir() -> PathBuf {
     program("..").join("workloads")
 }
 
+/// The releases that `cargo xtask test` installs, beside the system's.
+pub const RELEASES: [(&str, &[u32]); 2] =
+    [("java", &[11, 21, 25]), ("node", &[18, 20, 21, 22, 23, 24, 25])];
+
+/// A release's program. It must be one of [`RELEASES`]: another task may have left more, which a
+/// new machine lacks.
+pub fn release(name: &str, major: u32) -> PathBuf {
+    let is_listed = RELEASES.iter().any(|(own, majors)| *own == name && majors.contains(&major));
+    assert!(is_listed, "{name} {major} is none of {RELEASES:?}");
+    built_dir().join(format!("releases/{name}{major}/bin/{name}"))
+}
+
 impl std::str::FromStr for Runtime {
     type Err = anyhow::Error;
 
@@ -116,9 +128,8 @@ impl Runtime {
                 }
             }
             Self::Java { work, collector, release } => {
-                let java = release.map_or("java".into(), |release| {
-                    text(built.join(format!("releases/java{release}/bin/java")))
-                });
+                let java =
+                    release.map_or("java".into(), |major| text(self::release("java", major)));
                 let jars = JARS.map(|jar| format!(":/usr/share/java/{jar}.jar")).concat();
                 let sizes = fixed
                     .into_iter()

@@ -11,13 +11,13 @@ use std::process::Command;
 
 use anyhow::{Result, ensure};
 use prmm_client::units::MIB;
-use prmm_tests::{Agent, Cgroup, Host, Running, built_dir, prmm, scratch_dir, workloads_dir};
+use prmm_tests::{
+    Agent, Cgroup, Host, RELEASES, Running, built_dir, prmm, release, scratch_dir, workloads_dir,
+};
 
-/// Each script starts with this, in an empty folder.
+/// Each script starts with this, in an empty folder. `$java21` and the like are the releases.
 const PRELUDE: &str = r#"
     set -e
-    for n in 11 21 25; do declare "java$n=$BUILT/releases/java$n/bin/java"; done
-    for n in 18 22 23 24 25; do declare "node$n=$BUILT/releases/node$n/bin/node"; done
     export CLASSPATH=$BUILT/classes
     habits=$SOURCES/habits.cjs
     compile() { "${CC:-cc}" -Wall -Wextra -Werror "$SOURCES/$1" "${@:2}"; }
@@ -53,6 +53,9 @@ impl<'a> Case<'a> {
         let (dir, cgroup) = (scratch_dir()?, Cgroup::limited(self.limit_mib * MIB, self.may_swap)?);
         bash.arg("-c").arg(format!("{PRELUDE}{}", self.script)).current_dir(dir.path());
         bash.env("BUILT", built_dir()).env("SOURCES", workloads_dir().join("habits"));
+        for (name, majors) in RELEASES {
+            bash.envs(majors.iter().map(|&major| (format!("{name}{major}"), release(name, major))));
+        }
         let mut running = Running::start(cgroup.enclose(bash)?)?;
         let status = running.finish(180.0)?.code();
         let (stdout, stderr) = (running.stdout(), running.stderr());
