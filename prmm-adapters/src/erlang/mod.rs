@@ -12,6 +12,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use prmm_client::pacing::{Quantum, Step};
+use prmm_client::room::Room;
+use prmm_client::units::MIB;
 use prmm_client::{Client, Collection};
 
 use crate::Runtime;
@@ -33,12 +35,18 @@ const REPORT: c_uint = 3;
 /// How often the script checks.
 const POLL: Duration = Duration::from_millis(25);
 const CHECKS_AHEAD: u64 = 8;
+/// The script and its interpreter take 5 MiB, and a bare node 25. In less room than this, collecting
+/// may not win that back.
+const LEAST_ROOM_BYTES: u64 = 64 * MIB;
 
 static LAST_HEAP_BYTES: AtomicU64 = AtomicU64::new(0);
 static CLIENT: Loaded<Client> = Loaded::new();
 
 /// Has the node evaluate the script once it has booted. The emulator's own arguments end at `--`.
 fn adapt() -> Result<(), String> {
+    if Room::read().is_ok_and(|room| room.available_bytes < LEAST_ROOM_BYTES) {
+        return Err("too little memory is available for the adapter's own".into());
+    }
     let given = std::fs::read("/proc/self/cmdline").map_err(|error| error.to_string())?;
     let mut given = given.split(|&byte| byte == 0);
     let end = given.position(|word| word == b"--").ok_or("`erl` did not start it")?;

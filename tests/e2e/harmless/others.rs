@@ -65,3 +65,10 @@ fn a_child_that_cannot_see_the_adapters_runs_silently() -> Result<()> {
         unshare --mount sh -c 'mount -t tmpfs none "$0"; ./spawn ./spawn; java Habits gentle 1' "$hidden""#;
     under(512, script).is_same("done")
 }
+
+#[test]
+fn erlang_with_little_room_does_not_pay_for_the_adapter() -> Result<()> {
+    let script =
+        r#"erl -noshell -eval 'timer:sleep(1000), io:write(erl_ddll:loaded_drivers()), halt().'"#;
+    under(48, script).is_same("{ok,")
+}
