@@ -75,6 +75,15 @@ impl Container {
 impl Drop for Container {
     fn drop(&mut self) {
         let _ = self.runc("delete --force", "").output();
+        // A runc that was killed as it tidied up has left its cgroup in some of v1's hierarchies.
+        for line in std::fs::read_to_string("/proc/self/cgroup").unwrap_or_default().lines() {
+            if let [_, hierarchy, own] = line.splitn(3, ':').collect::<Vec<_>>()[..] {
+                let hierarchy = hierarchy.trim_start_matches("name=");
+                let hierarchy = if hierarchy.is_empty() { "unified" } else { hierarchy };
+                let _ =
+                    std::fs::remove_dir(format!("/sys/fs/cgroup/{hierarchy}{own}/{}", self.name));
+            }
+        }
     }
 }
 
