@@ -143,6 +143,7 @@ pub fn one_process(title: &str, shapes: &[(u64, u64)], runs: usize) -> Result<()
         let mut process = Running::ready(workload(&format!("touch --size {size}M --hot {hot}M")))?;
         let (pid, agent) = (process.pid(), Agent::start(&format!("--watch {}", process.pid()))?);
         std::thread::sleep(WARM_UP);
+        agent.figure(pid, "wss_bytes").context("the agent is not measuring, so it has no cost")?;
         let mut baseline_slower = Vec::new();
         let costs = interleaved(runs, &[true, false], |&is_prmm| {
             if is_prmm {
