@@ -3,13 +3,14 @@
 //! - Start: [`launch`], or by hand as an addon that `index.cjs` loads.
 //! - Figures: V8's collection callbacks, summed over the isolates. Buffers and other memory outside
 //!   the heaps show in RSS.
-//! - Size: `--heap-growing-percent`, which V8 reads at the end of each full collection, and the
-//!   [`maximum`].
+//! - Size: the [`growth`] in `--heap-growing-percent`, which V8 reads at the end of each full
+//!   collection, and the [`maximum`].
 //! - Shrinking: a memory [`pressure`] notification.
 //!
 //! N-API has none of this, so these are V8's C++ functions, by their mangled names.
 
 mod flags;
+mod growth;
 mod launch;
 mod maximum;
 mod pressure;
@@ -22,6 +23,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use flags::Flag;
+use growth::Growth;
 use pressure::Request;
 use prmm_client::units::MIB;
 use prmm_client::whiteboard::Advice;
@@ -51,8 +53,6 @@ const FULL: c_int = 4;
 const PHYSICAL: usize = 2;
 const USED: usize = 4;
 const MAXIMUM: usize = 5;
-/// V8 itself grows the old generation by at most this.
-const MOST_PERCENT: u64 = 300;
 
 functions!(V8 {
     current = c"_ZN2v87Isolate13TryGetCurrentEv": extern "C" fn() -> Isolate,
@@ -165,14 +165,6 @@ extern "C" fn on_process_exit() {
     }
 }
 
-/// V8's own bound on the growth of the old generation, for a heap with this maximum.
-fn stock_percent(max_bytes: u64) -> u64 {
-    match max_bytes / MIB {
-        2048.. => MOST_PERCENT,
-        mib => 30 + 70 * mib.saturating_sub(256) / (2048 - 256),
-    }
-}
-
 impl Adapter {
     fn start(v8: V8) -> Option<Self> {
         let client = join("node", |options| {
@@ -277,7 +269,7 @@ impl Adapter {
 
 impl State {
     /// The flag is 0, "your choice", unless that could pass the ceiling, or more growth pays.
-    /// It gives the growth that fits, if the flag is ours.
+    /// It gives the growth to make room for, if the flag is ours.
     fn apply(&mut self, decision: &Decision, max_bytes: u64) -> Option<u64> {
         if self.growth.take_if(|(flag, written)| flag.read() != *written).is_some() {
             explain(
@@ -287,14 +279,11 @@ impl State {
         let young_bytes = 2 * self.semi_space_bytes * self.heaps.len() as u64;
         let room =
             decision.ceiling_bytes.map(|bytes| bytes.saturating_sub(young_bytes + self.old_bytes));
-        // Marking starts at the limit, and the program allocates on until it is done.
-        let fitted = room.map(|room| (room * 75 / self.old_bytes.max(MIB)).clamp(5, MOST_PERCENT));
-        let stock = stock_percent(max_bytes);
-        let percent = fitted
-            .filter(|&percent| percent < stock || (percent > stock && !decision.keep_own_size));
+        let growth = room.map(|room| Growth::new(room, self.old_bytes, max_bytes));
         let (flag, written) = self.growth.as_mut()?;
-        *written = percent.unwrap_or(0) as u32;
+        *written =
+            growth.and_then(|growth| growth.flag(decision.keep_own_size)).unwrap_or(0) as u32;
         flag.write(*written);
-        fitted
+        growth.map(Growth::aim)
     }
 }
