@@ -32,6 +32,8 @@ pub struct Load {
     stock_bytes: u64,
     /// The longest that any takes to give memory back.
     pub shrink: Duration,
+    /// The same, by its last resort alone.
+    last_try: Duration,
     lacks_swap: bool,
 }
 
@@ -46,6 +48,8 @@ impl Load {
         let stock_bytes = member.report.stock_bytes().get().unwrap_or(0).max(claim.floor_bytes);
         self.stock_bytes = self.stock_bytes.saturating_add(stock_bytes);
         self.shrink = self.shrink.max(shrink.min(LONGEST_SHRINK));
+        let last_try = member.report.last_try_ns().get().map_or(shrink, Duration::from_nanos);
+        self.last_try = self.last_try.max(last_try).min(self.shrink);
         self.lacks_swap |= member.chain.swap_free_bytes < UNSEEN_GROWTH_BYTES_PER_SECOND as u64;
     }
 
@@ -64,17 +68,18 @@ impl Load {
     pub fn pool(&self, limit: &Limit, growth: &Growth) -> (Pool, Outlook) {
         let available = limit.available_bytes(self.rss_bytes);
         // The limit's own reserve covers what late accounting shows as growth.
-        let coming = growth.coming_bytes(TICK + self.shrink).saturating_sub(limit.reserve_bytes());
+        let [coming, soon] = [self.shrink, self.last_try]
+            .map(|time| growth.coming_bytes(TICK + time).saturating_sub(limit.reserve_bytes()));
         // A neighbour may stop at any moment, and a heap that is squeezed under its stock size pauses
         // as it never would have. So that waits until a kill would come after one collection, not two.
         let easy = available.saturating_sub(self.stock_bytes.min(self.roomy_bytes));
         let is_growing = !growth.has_paused();
-        let urgent = if is_growing && self.lacks_swap { coming / 2 } else { 0 };
+        let urgent = |bytes: u64| if is_growing && self.lacks_swap { bytes / 2 } else { 0 };
         // Those that return are expected to stop where they did before.
         let most = growth.to_crest_bytes.unwrap_or(u64::MAX).min(available);
-        let taken = |bytes: u64| bytes.min(easy).max(urgent).min(most);
-        let expected = taken(coming.max(growth.absent_bytes()));
-        let pressing = if is_growing { taken(coming) } else { 0 };
+        let taken = |bytes: u64, least| bytes.min(easy).max(urgent(least)).min(most);
+        let expected = taken(coming.max(growth.absent_bytes()), soon);
+        let pressing = if is_growing { taken(coming, coming) } else { 0 };
         let spare = available.saturating_sub(self.floor_bytes);
         let [reserve_bytes, needed_bytes] = [
             expected + self.margin(available - expected),
@@ -96,13 +101,14 @@ mod tests {
 
     /// The pool and the safe size, in MiB, after each reading of the neighbours. The readings
     /// are 250 ms apart, and the heap has a floor of 150 MiB, a stock size of 250, and no swap.
-    fn outlooks<const N: usize>(from_mib: u64, readings: [u64; N]) -> [(u64, u64); N] {
+    fn outlooks<const N: usize>(tries: u32, from_mib: u64, readings: [u64; N]) -> [(u64, u64); N] {
         let load = Load {
             rss_bytes: 250 * MIB,
             floor_bytes: 150 * MIB,
             roomy_bytes: 337 * MIB,
             stock_bytes: 250 * MIB,
             shrink: Duration::from_millis(1750),
+            last_try: Duration::from_millis(1750) / tries,
             lacks_swap: true,
             ..Load::default()
         };
@@ -124,13 +130,19 @@ mod tests {
 
     #[test]
     fn a_heap_keeps_its_stock_size_until_half_of_the_notice_is_gone() {
-        let pools = outlooks(300, [350, 400, 450, 500, 550, 600, 650]).map(|(pool, _)| pool);
+        let pools = outlooks(1, 300, [350, 400, 450, 500, 550, 600, 650]).map(|(pool, _)| pool);
         assert_eq!(pools[1..], [281, 250, 250, 240, 190, 150]);
     }
 
     #[test]
+    fn a_cheaper_means_is_no_reason_to_go_under_the_stock_size_sooner() {
+        let pools = outlooks(2, 300, [350, 400, 450, 500, 550, 600, 650]).map(|(pool, _)| pool);
+        assert_eq!(pools[1..], [281, 250, 250, 250, 250, 227]);
+    }
+
+    #[test]
     fn no_kill_is_near_for_a_neighbour_that_has_paused() {
-        let [.., growing, paused, resumed] = outlooks(500, [550, 600, 600, 650]);
+        let [.., growing, paused, resumed] = outlooks(1, 500, [550, 600, 600, 650]);
         assert!(growing.1 < 250 && resumed.1 < 250, "{growing:?}, {resumed:?}");
         assert!(paused.0 == 250 && paused.1 > 300, "{paused:?}");
     }

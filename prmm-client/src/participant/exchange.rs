@@ -89,6 +89,7 @@ impl<S: Surroundings> Participant<S> {
         };
         self.report.set_stock_bytes(self.kept_bytes().into());
         self.report.set_likely_floor_bytes(self.likely_floor_bytes().into());
+        self.report.set_last_try_ns(((shrink / self.tries()).as_nanos() as u64).into());
     }
 
     pub(super) fn publish(&mut self) {

@@ -69,7 +69,7 @@ impl<S: Surroundings> Participant<S> {
     }
 
     /// A heap that follows its ceiling has a try at that first, and as long again for a forced collection.
-    fn tries(&self) -> u32 {
+    pub(super) fn tries(&self) -> u32 {
         1 + u32::from(self.options.follows_ceiling)
     }
 

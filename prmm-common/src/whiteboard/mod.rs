@@ -183,7 +183,7 @@ pub struct Report {
     pub limits: [u64; 4],
     /// What to add to its RSS, if its heap is shared memory that is mapped several times or not yet.
     pub rss_correction_bytes: i64,
-    /// [`Report::stock_bytes`], [`Report::likely_floor_bytes`], and then zero.
+    /// [`Report::stock_bytes`], [`Report::likely_floor_bytes`], [`Report::last_try_ns`], and then zero.
     pub reserved: [u64; 10],
 }
 
@@ -206,6 +206,16 @@ impl Report {
     /// Sets that.
     pub fn set_likely_floor_bytes(&mut self, bytes: Figure) {
         self.reserved[1] = bytes.0;
+    }
+
+    /// The part of `shrink_ns` that its last resort takes, where it tries a cheaper means first.
+    pub fn last_try_ns(&self) -> Figure {
+        Figure(self.reserved[2])
+    }
+
+    /// Sets that.
+    pub fn set_last_try_ns(&mut self, ns: Figure) {
+        self.reserved[2] = ns.0;
     }
 }
 
