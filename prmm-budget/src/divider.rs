@@ -97,7 +97,9 @@ pub struct Divider {
 impl Divider {
     /// The budgets at time `at`, on any steady clock.
     pub fn divide(&mut self, at: Duration, limits: &[Limit], members: &[Member]) -> Division {
-        let claims: Vec<Claim> = members.iter().map(Member::claim).collect();
+        let claims: Vec<Claim> = (members.iter().zip(uncharged_bytes(limits, members)))
+            .map(|(member, bytes)| member.claim(bytes))
+            .collect();
         let mut loads = vec![Load::default(); limits.len()];
         for (member, claim) in members.iter().zip(&claims) {
             let is_new = !self.budgets.contains_key(&member.id);
@@ -128,18 +130,16 @@ impl Divider {
                     .map_or(due, |&last| last.max(claim.workable_bytes).min(due));
                 let bytes = due.min(from + (((due - from) as f64 * rise) as u64).max(MIB));
                 self.budgets.insert(member.id, bytes);
-                let uncharged_bytes = member.uncharged_bytes(limits);
-                let floor_bytes = claim.floor_bytes.saturating_sub(uncharged_bytes);
                 let least = |kept: &dyn Fn(usize) -> u64| {
                     let available = |&at: &usize| {
-                        limits[at].available_bytes(member.rss_bytes).saturating_sub(kept(at))
+                        limits[at].available_bytes(claim.held_bytes).saturating_sub(kept(at))
                     };
                     member.chain.limits.iter().map(available).min().unwrap_or(0)
                 };
                 Budget {
                     bytes,
-                    floor_bytes,
-                    uncharged_bytes,
+                    floor_bytes: claim.floor_bytes,
+                    uncharged_bytes: member.rss_bytes - claim.held_bytes,
                     available_bytes: least(&|_| 0),
                     safe_bytes: least(&|at| outlooks[at].needed_bytes),
                 }
@@ -149,17 +149,24 @@ impl Divider {
     }
 }
 
-impl Member<'_> {
-    /// What capping its available memory at the limit has left out.
-    fn uncharged_bytes(&self, limits: &[Limit]) -> u64 {
-        let over = || self.chain.limits.iter().map(|&index| &limits[index]);
-        let capped = |limit: &Limit| limit.available_bytes(self.rss_bytes);
-        let whole = over().map(|limit| capped(limit) + limit.uncharged_bytes(self.rss_bytes)).min();
-        whole.zip(over().map(capped).min()).map_or(0, |(whole, capped)| whole - capped)
+/// For each member, the part of its RSS that costs its innermost limit nothing. The members' sizes add
+/// up to more than is charged where libraries are charged elsewhere or counted in several of them,
+/// and each is taken to have an equal part of that.
+fn uncharged_bytes(limits: &[Limit], members: &[Member]) -> Vec<u64> {
+    let mut totals = vec![(0, 0); limits.len()];
+    for member in members {
+        for &at in &member.chain.limits {
+            totals[at] = (totals[at].0 + member.rss_bytes, totals[at].1 + 1);
+        }
     }
+    let part = |&at: &usize| limits[at].uncharged_bytes(totals[at].0) / totals[at].1;
+    let of = |member: &Member| member.chain.limits.first().map_or(0, part).min(member.rss_bytes);
+    members.iter().map(of).collect()
+}
 
-    /// The report, held to what the process's measured size makes credible.
-    fn claim(&self) -> Claim {
+impl Member<'_> {
+    /// The report, held to what the process's measured size makes credible, and less what is not charged.
+    fn claim(&self, uncharged_bytes: u64) -> Claim {
         let report = self.report;
         let size = self.rss_bytes + self.swap_bytes;
         let floor_bytes = report.floor_bytes.get().unwrap_or(size).min(size + size / 8 + 16 * MIB);
@@ -170,10 +177,11 @@ impl Member<'_> {
             report.allocated_bytes_per_second.get().zip(report.collected_bytes_per_second.get());
         let pace =
             rates.map_or(1.0, |(allocated, collected)| allocated as f64 / collected.max(1) as f64);
+        let floor_bytes = floor_bytes.saturating_sub(uncharged_bytes);
         let workable = floor_bytes + (live / 4).max(8 * MIB);
         Claim {
             pools: self.chain.limits.clone(),
-            held_bytes: self.rss_bytes,
+            held_bytes: self.rss_bytes - uncharged_bytes,
             floor_bytes,
             workable_bytes: workable.max(report.min_bytes.get().unwrap_or(0)),
             want_bytes: report.want_bytes.get().unwrap_or(u64::MAX),
@@ -207,5 +215,34 @@ mod tests {
             (budget.bytes / MIB, budget.uncharged_bytes / MIB, budget.fits())
         };
         assert_eq!([shown(70), shown(99)], [(96, 40, true), (96, 11, false)]);
+    }
+
+    #[test]
+    fn libraries_that_several_count_leave_them_all_that_is_free() {
+        // Four of 100 MiB each, of which 30 are libraries, and 8 MiB of a limit of 400 are never given.
+        let limit = |id: u64, limit_mib: u64, used_mib: u64| Limit {
+            id,
+            limit_bytes: limit_mib * MIB,
+            used_bytes: used_mib * MIB,
+            ..Limit::default()
+        };
+        let chain = Chain { limits: vec![1, 0], swap_free_bytes: u64::MAX };
+        let report = Report { floor_bytes: (90 * MIB).into(), ..Report::default() };
+        let members = [1, 2, 3, 4].map(|id| Member {
+            id,
+            chain: &chain,
+            rss_bytes: 100 * MIB,
+            swap_bytes: 0,
+            report: &report,
+        });
+        let shown = |machine_used_mib| {
+            let limits = [limit(0, 5000, machine_used_mib), limit(1, 400, 280)];
+            let budgets = Divider::default().divide(Duration::ZERO, &limits, &members).budgets;
+            let sum = |part: fn(&Budget) -> u64| budgets.iter().map(part).sum::<u64>();
+            let whole = sum(|budget| budget.bytes + budget.uncharged_bytes);
+            [whole, sum(|budget| budget.uncharged_bytes)].map(|bytes| bytes.div_ceil(MIB))
+        };
+        // The machine has plenty, and then 100 and 60 MiB beyond its own reserve.
+        assert_eq!([1000, 4800, 4840].map(shown), [[512, 120], [500, 120], [460, 120]]);
     }
 }

@@ -26,6 +26,8 @@ pub struct Load {
     pub rss_bytes: u64,
     /// The part of that which is held by those who have just joined.
     pub joined_bytes: u64,
+    /// The part that is charged elsewhere, and comes on top of their budgets.
+    uncharged_bytes: u64,
     floor_bytes: u64,
     roomy_bytes: u64,
     /// What they would come to hold without prmm.
@@ -42,6 +44,7 @@ impl Load {
         let shrink = member.report.shrink_ns.get().map_or(DEFAULT_SHRINK, Duration::from_nanos);
         self.rss_bytes += member.rss_bytes;
         self.joined_bytes += if is_new { member.rss_bytes } else { 0 };
+        self.uncharged_bytes += member.rss_bytes - claim.held_bytes;
         self.floor_bytes += claim.floor_bytes;
         let likely = member.report.likely_floor_bytes().get().unwrap_or(0).min(member.rss_bytes);
         self.roomy_bytes += (ROOMY * likely.max(claim.floor_bytes) as f64) as u64;
@@ -66,7 +69,8 @@ impl Load {
     /// The pool, and what was kept out of it. Heaps get what they would beside neighbours at rest, if
     /// those had already taken what is expected of them.
     pub fn pool(&self, limit: &Limit, growth: &Growth) -> (Pool, Outlook) {
-        let available = limit.available_bytes(self.rss_bytes);
+        let charged_bytes = self.rss_bytes - self.uncharged_bytes;
+        let available = limit.available_bytes(charged_bytes);
         // The limit's own reserve covers what late accounting shows as growth.
         let [coming, soon] = [self.shrink, self.last_try]
             .map(|time| growth.coming_bytes(TICK + time).saturating_sub(limit.reserve_bytes()));
@@ -86,7 +90,7 @@ impl Load {
             pressing.max(self.margin(available) / 2),
         ]
         .map(|bytes| (bytes + growth.missed_cache_bytes as u64).min(spare));
-        let stretched_bytes = limit.available_bytes(self.rss_bytes + limit.reused_cache_bytes);
+        let stretched_bytes = limit.available_bytes(charged_bytes + limit.reused_cache_bytes);
         let growth_bytes_per_second = growth.bytes_per_second as u64;
         (
             Pool { bytes: available - reserve_bytes, stretched_bytes },

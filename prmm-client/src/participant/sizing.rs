@@ -50,7 +50,15 @@ impl<S: Surroundings> Participant<S> {
     /// No lever holds memory outside the heap, and a collection takes a moment to free any. So what
     /// has come there since the last is expected twice over, up to what could in that moment.
     fn headway_bytes(&self) -> u64 {
-        (2 * self.heap.piled_up_bytes(self.size_bytes())).min(MOST_HEADWAY_BYTES)
+        let bytes = (2 * self.heap.piled_up_bytes(self.size_bytes())).min(MOST_HEADWAY_BYTES);
+        let bounds = self.safe_bytes().zip(self.budget_bytes()).filter(|_| !self.has_grown());
+        bytes.saturating_sub(bounds.map_or(0, |(safe, budget)| safe.saturating_sub(budget) / 2))
+    }
+
+    /// A process that is no larger than without prmm is not paused for memory that its peers have been
+    /// given but are not using.
+    fn has_grown(&self) -> bool {
+        self.size_bytes() > self.stock_bytes()
     }
 
     /// In terms of RSS, which counts pages that are charged elsewhere too.
@@ -141,8 +149,11 @@ impl<S: Surroundings> Participant<S> {
     pub(super) fn slack_bytes(&self, waiting: Option<u64>) -> u64 {
         let budget_bytes = self.budget_bytes().unwrap_or(0);
         let safe = self.safe_bytes().unwrap_or(0);
-        let little =
-            (safe.saturating_sub(self.size_bytes()) / 4).min(self.heap.likely_live_bytes() / 3);
+        let unused = safe.saturating_sub(self.size_bytes());
+        let little = match self.has_grown() {
+            true => (unused / 4).min(self.heap.likely_live_bytes() / 3),
+            false => unused.saturating_sub(self.headway_bytes()) / 4,
+        };
         let waited = waiting.map_or(0, |bytes| (bytes + bytes / 32).min(safe));
         let most = budget_bytes.saturating_add(little).max(waited);
         most.min(self.max_bytes().unwrap_or(u64::MAX)).saturating_sub(budget_bytes)

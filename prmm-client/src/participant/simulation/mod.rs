@@ -4,6 +4,7 @@
 //! With `PRMM_TRACE` set to a part of what a failure names, the course of that run is printed.
 
 mod machine;
+mod moments;
 mod runtime;
 mod scenarios;
 
