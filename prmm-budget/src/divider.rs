@@ -151,7 +151,8 @@ impl Divider {
 
 /// For each member, the part of its RSS that costs its innermost limit nothing. The members' sizes add
 /// up to more than is charged where libraries are charged elsewhere or counted in several of them,
-/// and each is taken to have an equal part of that.
+/// and each is taken to have an equal part of that. A client that is too old to give its likely floor
+/// would not add that to its budget, so it has none.
 fn uncharged_bytes(limits: &[Limit], members: &[Member]) -> Vec<u64> {
     let mut totals = vec![(0, 0); limits.len()];
     for member in members {
@@ -160,7 +161,10 @@ fn uncharged_bytes(limits: &[Limit], members: &[Member]) -> Vec<u64> {
         }
     }
     let part = |&at: &usize| limits[at].uncharged_bytes(totals[at].0) / totals[at].1;
-    let of = |member: &Member| member.chain.limits.first().map_or(0, part).min(member.rss_bytes);
+    let of = |member: &Member| {
+        let is_aware = member.report.likely_floor_bytes().get().is_some();
+        member.chain.limits.first().filter(|_| is_aware).map_or(0, part).min(member.rss_bytes)
+    };
     members.iter().map(of).collect()
 }
 
@@ -197,20 +201,24 @@ impl Member<'_> {
 mod tests {
     use super::*;
 
+    fn limit(id: u64, limit_mib: u64, used_mib: u64) -> Limit {
+        Limit { id, limit_bytes: limit_mib * MIB, used_bytes: used_mib * MIB, ..Limit::default() }
+    }
+
+    fn report(floor_mib: u64) -> Report {
+        let mut report = Report { floor_bytes: (floor_mib * MIB).into(), ..Report::default() };
+        report.set_likely_floor_bytes(report.floor_bytes);
+        report
+    }
+
     #[test]
     fn pages_that_are_charged_elsewhere_come_on_top_of_the_budget_and_off_the_floor() {
-        let limit = |limit: u64, used: u64| Limit {
-            id: limit,
-            limit_bytes: limit * MIB,
-            used_bytes: used * MIB,
-            ..Limit::default()
-        };
         let chain = Chain { limits: vec![1, 0], swap_free_bytes: u64::MAX };
-        let report = Report { floor_bytes: (110 * MIB).into(), ..Report::default() };
+        let report = report(110);
         let member =
             Member { id: 1, chain: &chain, rss_bytes: 110 * MIB, swap_bytes: 0, report: &report };
         let shown = |charged_mib| {
-            let limits = [limit(8000, 1000), limit(100, charged_mib)];
+            let limits = [limit(0, 8000, 1000), limit(1, 100, charged_mib)];
             let budget = Divider::default().divide(Duration::ZERO, &limits, &[member]).budgets[0];
             (budget.bytes / MIB, budget.uncharged_bytes / MIB, budget.fits())
         };
@@ -220,14 +228,8 @@ mod tests {
     #[test]
     fn libraries_that_several_count_leave_them_all_that_is_free() {
         // Four of 100 MiB each, of which 30 are libraries, and 8 MiB of a limit of 400 are never given.
-        let limit = |id: u64, limit_mib: u64, used_mib: u64| Limit {
-            id,
-            limit_bytes: limit_mib * MIB,
-            used_bytes: used_mib * MIB,
-            ..Limit::default()
-        };
         let chain = Chain { limits: vec![1, 0], swap_free_bytes: u64::MAX };
-        let report = Report { floor_bytes: (90 * MIB).into(), ..Report::default() };
+        let report = report(90);
         let members = [1, 2, 3, 4].map(|id| Member {
             id,
             chain: &chain,
@@ -244,5 +246,21 @@ mod tests {
         };
         // The machine has plenty, and then 100 and 60 MiB beyond its own reserve.
         assert_eq!([1000, 4800, 4840].map(shown), [[512, 120], [500, 120], [460, 120]]);
+    }
+
+    #[test]
+    fn an_older_client_has_its_whole_floor_in_its_budget() {
+        let chain = Chain { limits: vec![1, 0], swap_free_bytes: u64::MAX };
+        let reports = [Report { reserved: [0; 10], ..report(100) }, report(400)];
+        let members = [(0, 100), (1, 400)].map(|(at, rss_mib)| Member {
+            id: at as u64,
+            chain: &chain,
+            rss_bytes: rss_mib * MIB,
+            swap_bytes: 0,
+            report: &reports[at],
+        });
+        let limits = [limit(0, 5000, 1000), limit(1, 420, 400)];
+        let older = Divider::default().divide(Duration::ZERO, &limits, &members).budgets[0];
+        assert_eq!((older.bytes / MIB, older.uncharged_bytes), (100, 0));
     }
 }
