@@ -81,11 +81,13 @@ impl Growth {
         self.absent_bytes as u64 + median(self.readings).saturating_sub(self.readings[2])
     }
 
-    /// What they are expected to take in the next `time`, if they do not stop.
-    pub fn coming_bytes(&self, time: Duration) -> u64 {
+    /// What they are expected to take in the next `time`, if they do not stop. Of what a
+    /// burst suggests, `doubt_bytes` are let go.
+    pub fn coming_bytes(&self, time: Duration, doubt_bytes: u64) -> u64 {
         let grown =
             self.grown_bytes + self.readings[2].saturating_sub(median(self.readings)) as f64;
-        (self.bytes_per_second * time.as_secs_f64()).min(MOST_MULTIPLE * grown) as u64
+        (self.bytes_per_second * time.as_secs_f64()).min(MOST_MULTIPLE * grown - doubt_bytes as f64)
+            as u64
     }
 
     /// Whether they all but stood still between the last two readings.
@@ -112,7 +114,7 @@ impl Growth {
         let fall = peak_bytes - median(readings);
         let crest = if fall > limit.limit_bytes / 8 { peak_bytes + fall / 16 } else { 0 };
         let crest_bytes = self.crest_bytes.max(crest);
-        let level = median(readings).max(bytes.saturating_sub(doubt));
+        let level = median(readings).clamp(bytes.saturating_sub(doubt), bytes);
         let missed = faded(self.missed_cache_bytes, MISS_HALF_LIFE)
             + limit.refaulted_bytes.saturating_sub(self.refaulted_bytes) as f64;
         *self = Self {

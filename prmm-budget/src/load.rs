@@ -19,6 +19,8 @@ const UNSEEN_GROWTH_BYTES_PER_SECOND: f64 = (200 * MIB) as f64;
 const ROOMY: f64 = 2.25;
 /// The share of their free space that heaps can do without even when they are not roomy.
 const SPARE_SHARE: f64 = 0.125;
+/// The least reserve goes this many times as fast as floors fill the stock size, and so by no step.
+const FADE: u64 = 16;
 
 /// The participants under one limit, added up.
 #[derive(Clone, Copy, Default)]
@@ -56,14 +58,28 @@ impl Load {
         self.lacks_swap |= member.chain.swap_free_bytes < UNSEEN_GROWTH_BYTES_PER_SECOND as u64;
     }
 
+    /// What a neighbour that has yet to be seen could take in `time`, where that would be a kill.
+    fn unseen_bytes(&self, time: Duration) -> u64 {
+        let rate = if self.lacks_swap { UNSEEN_GROWTH_BYTES_PER_SECOND } else { 0.0 };
+        (rate * time.as_secs_f64()) as u64
+    }
+
     /// What is kept of `available` bytes for a neighbour that may never come. It must cost little
     /// time, and no pause that a heap would not have had anyway.
     fn margin(&self, available: u64) -> u64 {
-        let rate = if self.lacks_swap { UNSEEN_GROWTH_BYTES_PER_SECOND } else { 0.0 };
-        let wanted = (rate * (2 * TICK + self.shrink).as_secs_f64()) as u64;
+        let wanted = self.unseen_bytes(2 * TICK + self.shrink);
         let spare = (available.saturating_sub(self.floor_bytes) as f64 * SPARE_SHARE) as u64;
         let cheap = available.saturating_sub(self.roomy_bytes).max(spare);
         wanted.min(cheap).min(available.saturating_sub(self.stock_bytes))
+    }
+
+    /// What is kept whatever time that costs, so that no heap is killed for having passed its stock
+    /// size. Heaps whose floors fill that size would not have run at all.
+    fn least_reserve(&self, available: u64) -> u64 {
+        let stock_free = self.stock_bytes.saturating_sub(self.floor_bytes);
+        self.unseen_bytes(TICK + self.last_try)
+            .min(stock_free.saturating_mul(FADE))
+            .min(available.saturating_sub(self.stock_bytes))
     }
 
     /// The pool, and what was kept out of it. Heaps get what they would beside neighbours at rest, if
@@ -72,22 +88,29 @@ impl Load {
         let charged_bytes = self.rss_bytes - self.uncharged_bytes;
         let available = limit.available_bytes(charged_bytes);
         // The limit's own reserve covers what late accounting shows as growth.
-        let [coming, soon] = [self.shrink, self.last_try]
-            .map(|time| growth.coming_bytes(TICK + time).saturating_sub(limit.reserve_bytes()));
-        // A neighbour may stop at any moment, and a heap that is squeezed under its stock size pauses
-        // as it never would have. So that waits until a kill would come after one collection, not two.
+        let coming = growth.coming_bytes(TICK + self.shrink, limit.reserve_bytes());
         let easy = available.saturating_sub(self.stock_bytes.min(self.roomy_bytes));
         let is_growing = !growth.has_paused();
-        let urgent = |bytes: u64| if is_growing && self.lacks_swap { bytes / 2 } else { 0 };
         // Those that return are expected to stop where they did before.
         let most = growth.to_crest_bytes.unwrap_or(u64::MAX).min(available);
-        let taken = |bytes: u64, least| bytes.min(easy).max(urgent(least)).min(most);
-        let expected = taken(coming.max(growth.absent_bytes()), soon);
-        let pressing = if is_growing { taken(coming, coming) } else { 0 };
+        // A neighbour may stop at any moment, and a heap that is squeezed under its stock size pauses
+        // as it never would have. So that waits until half of the notice is gone, unless the neighbour
+        // has come that far before. The cut is then large enough to be worth its pause.
+        let patience = if growth.to_crest_bytes.is_some() { 1 } else { 2 };
+        let taken = |bytes: u64, notice| {
+            let soon = growth.coming_bytes(TICK + notice, 0);
+            let is_near = soon > limit.reserve_bytes().max(patience * easy);
+            let urgent = (soon / patience).max(easy + (available - easy) / 8);
+            if is_near && is_growing && self.lacks_swap { urgent } else { bytes.min(easy) }
+                .min(most)
+        };
+        let expected = taken(coming.max(growth.absent_bytes()), self.last_try);
+        let pressing = if is_growing { taken(coming, self.shrink) } else { 0 };
+        let least = self.least_reserve(available);
         let spare = available.saturating_sub(self.floor_bytes);
         let [reserve_bytes, needed_bytes] = [
-            expected + self.margin(available - expected),
-            pressing.max(self.margin(available) / 2),
+            (expected + self.margin(available - expected)).max(least),
+            pressing.max(self.margin(available).max(least) / 2),
         ]
         .map(|bytes| (bytes + growth.missed_cache_bytes as u64).min(spare));
         let stretched_bytes = limit.available_bytes(charged_bytes + limit.reused_cache_bytes);
@@ -135,13 +158,13 @@ mod tests {
     #[test]
     fn a_heap_keeps_its_stock_size_until_half_of_the_notice_is_gone() {
         let pools = outlooks(1, 300, [350, 400, 450, 500, 550, 600, 650]).map(|(pool, _)| pool);
-        assert_eq!(pools[1..], [281, 250, 250, 240, 190, 150]);
+        assert_eq!(pools[1..], [250, 250, 250, 218, 180, 150]);
     }
 
     #[test]
     fn a_cheaper_means_is_no_reason_to_go_under_the_stock_size_sooner() {
         let pools = outlooks(2, 300, [350, 400, 450, 500, 550, 600, 650]).map(|(pool, _)| pool);
-        assert_eq!(pools[1..], [281, 250, 250, 250, 250, 227]);
+        assert_eq!(pools[1..], [281, 250, 250, 250, 250, 217]);
     }
 
     #[test]

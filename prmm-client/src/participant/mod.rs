@@ -230,12 +230,16 @@ impl<S: Surroundings> Participant<S> {
             return None;
         };
         let (size, budget) = (situation.size_bytes, situation.budget_bytes);
+        let (is_kill_near, ceiling) = (self.is_kill_near(), situation.ceiling_bytes());
+        let (pause, lag) = (self.heap.expected_pause(), self.options.shrink_lag);
+        // Memory that is slow to come back is not waited for, if the heap would still be too large.
+        let is_late = is_kill_near && lag > pause && situation.heap_bytes > ceiling + ceiling / 16;
         let ask = Ask {
-            pause: self.heap.expected_pause(),
-            lag: self.options.shrink_lag,
+            pause,
+            lag: if is_late { Duration::ZERO } else { lag },
             size_bytes: size,
             budget_bytes: budget,
-            is_kill_near: self.is_kill_near(),
+            is_kill_near,
         };
         if !self.forcing.allows(now, &ask) {
             return None;

@@ -41,6 +41,8 @@ pub struct Program {
     pub rate: Course,
     /// `-Xms`.
     pub least_mib: Option<u64>,
+    /// The maximum that its heap has without prmm, where the runtime has one.
+    pub stock_mib: Option<u64>,
 }
 
 impl Program {
@@ -52,6 +54,7 @@ impl Program {
         options.follows_ceiling = self.kind == Kind::Following;
         options.may_stay_large = self.kind == Kind::NonMoving;
         options.min_heap_bytes = self.least_mib.map(|mib| mib * MIB);
+        options.stock_heap_bytes = self.stock_mib.map(|mib| mib * MIB);
         options
     }
 }
