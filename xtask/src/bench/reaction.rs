@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::Args;
 use prmm_client::units::MIB;
 use prmm_tests::{Agent, Cgroup, Heap, Running, eventually, holds, workload};
@@ -25,6 +25,15 @@ pub struct Flags {
     /// Go on to other rates, to find the fastest that each survives
     #[arg(long)]
     fastest: bool,
+    /// The live data in MiB, instead of each program's usual
+    #[arg(long, requires = "limit")]
+    live: Option<u64>,
+    /// The limit in MiB, instead of each program's usual
+    #[arg(long)]
+    limit: Option<u64>,
+    /// The MiB of it that another neighbour holds from the start
+    #[arg(long, requires = "limit")]
+    resting: Option<u64>,
 }
 
 /// Starts a program, lets its heap grow for a while, and leaves it working.
@@ -38,35 +47,60 @@ fn busy(program: &Program, heap: &Heap, cgroup: &Cgroup, agent: &Agent) -> Resul
     Ok(process)
 }
 
-fn stage(program: &Program) -> Result<Cgroup> {
-    Cgroup::limited((program.tight_mib + NEIGHBOUR_MIB) * MIB, false)
+fn grow(cgroup: &Cgroup, mib: u64, rate_mib: u64) -> Result<Running> {
+    Running::ready(cgroup.enclose(workload(&format!("grow --size {mib}M --rate {rate_mib}M")))?)
 }
 
-/// The most that the program survives without prmm, less a little; or the usual if that is more.
-fn neighbour_mib(program: &Program, agent: &Agent) -> Result<u64> {
-    let cgroup = stage(program)?;
-    let process = busy(program, &Heap::Stock, &cgroup, agent);
-    std::thread::sleep(WARM_UP);
-    if cgroup.oom_kills()? == 0 {
-        process?;
+impl Flags {
+    fn limit_mib(&self, program: &Program) -> u64 {
+        self.limit.unwrap_or(program.tight_mib + NEIGHBOUR_MIB)
     }
-    let peak_mib = cgroup.peak_bytes().context("the cgroup has no figure for its peak")? / MIB;
-    let left_mib = (program.tight_mib + NEIGHBOUR_MIB).saturating_sub(peak_mib + peak_mib / 16);
-    Ok(left_mib.max(NEIGHBOUR_MIB))
-}
 
-/// The rate that the neighbour reached, in MiB a second, if nobody was killed.
-fn survives(program: &Program, agent: &Agent, mib: u64, rate_mib: u64) -> Result<Option<f64>> {
-    let cgroup = stage(program)?;
-    let mut process = busy(program, &Heap::Prmm(String::new()), &cgroup, agent)?;
-    let mut neighbour = Running::ready(
-        cgroup.enclose(workload(&format!("grow --size {mib}M --rate {rate_mib}M")))?,
-    )?;
-    let reached = neighbour.expect("grown").ok().and_then(|rate| rate.parse::<f64>().ok());
-    std::thread::sleep(Duration::from_millis(300));
-    Ok(reached
-        .filter(|_| process.is_alive() && cgroup.oom_kills().is_ok_and(|kills| kills == 0))
-        .map(|rate| rate / MIB as f64))
+    /// The limit, and the neighbour that rests under it.
+    fn stage(&self, program: &Program) -> Result<(Cgroup, Option<Running>)> {
+        let cgroup = Cgroup::limited(self.limit_mib(program) * MIB, false)?;
+        let rest = |mib| -> Result<Running> {
+            let mut neighbour = grow(&cgroup, mib, FASTER_MIB[2])?;
+            neighbour.expect("grown").map(|_| neighbour)
+        };
+        let resting = self.resting.map(rest).transpose()?;
+        Ok((cgroup, resting))
+    }
+
+    /// The most that the program survives without prmm, less a little. Under its usual limit, that is
+    /// at least the usual neighbour.
+    fn neighbour_mib(&self, program: &Program, agent: &Agent) -> Result<u64> {
+        let (cgroup, _resting) = self.stage(program)?;
+        let process = busy(program, &Heap::Stock, &cgroup, agent);
+        std::thread::sleep(WARM_UP);
+        if cgroup.oom_kills()? == 0 {
+            process?;
+        }
+        let peak_mib = cgroup.peak_bytes().context("the cgroup has no figure for its peak")? / MIB;
+        let own_mib = peak_mib.saturating_sub(self.resting.unwrap_or(0));
+        let left_mib = self.limit_mib(program).saturating_sub(peak_mib + own_mib / 16);
+        let mib = left_mib.max(if self.limit.is_none() { NEIGHBOUR_MIB } else { 0 });
+        ensure!(mib > 0, "the stock heap of {} leaves nothing of the limit", program.name);
+        Ok(mib)
+    }
+
+    /// The rate that the neighbour reached, in MiB a second, if nobody was killed.
+    fn survives(
+        &self,
+        program: &Program,
+        agent: &Agent,
+        mib: u64,
+        rate_mib: u64,
+    ) -> Result<Option<f64>> {
+        let (cgroup, _resting) = self.stage(program)?;
+        let mut process = busy(program, &Heap::Prmm(String::new()), &cgroup, agent)?;
+        let mut neighbour = grow(&cgroup, mib, rate_mib)?;
+        let reached = neighbour.expect("grown").ok().and_then(|rate| rate.parse::<f64>().ok());
+        std::thread::sleep(Duration::from_millis(300));
+        Ok(reached
+            .filter(|_| process.is_alive() && cgroup.oom_kills().is_ok_and(|kills| kills == 0))
+            .map(|rate| rate / MIB as f64))
+    }
 }
 
 fn slowest_if_all_survived(runs: Vec<Option<f64>>) -> Option<f64> {
@@ -82,9 +116,13 @@ pub fn growth(flags: &Flags, runs: usize) -> Result<()> {
         &["program", "neighbour MiB", "runs at 200 MiB/s", "killed", "fastest survived, MiB/s"],
     );
     for program in &flags.programs {
-        let mib = neighbour_mib(program, &agent)?;
+        let program =
+            &Program { live_mib: flags.live.unwrap_or(program.live_mib), ..program.clone() };
+        let mib = flags.neighbour_mib(program, &agent)?;
         let at = |rate, runs| {
-            (0..runs).map(|_| survives(program, &agent, mib, rate)).collect::<Result<Vec<_>>>()
+            (0..runs)
+                .map(|_| flags.survives(program, &agent, mib, rate))
+                .collect::<Result<Vec<_>>>()
         };
         let first = at(USUAL_RATE_MIB, runs)?;
         let killed = first.iter().filter(|reached| reached.is_none()).count();
