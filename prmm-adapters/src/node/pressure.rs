@@ -23,6 +23,8 @@ pub enum Level {
 pub struct Request {
     at: Instant,
     level: Level,
+    /// The process's size then.
+    size_bytes: u64,
 }
 
 impl Request {
@@ -32,10 +34,12 @@ impl Request {
     }
 }
 
-/// The program is stopped only if what is free might not last through the marking, or if it has
-/// passed the user's maximum.
-fn level_for(size_bytes: u64, available_bytes: u64, max_bytes: Option<u64>) -> Level {
-    let has_time = size_bytes + size_bytes / 4 < available_bytes
+/// Marking takes about as long either way, so stopping the program only keeps it from growing. That is
+/// done if next to nothing is free, if what has `grown` since it was asked would soon take the rest,
+/// or if it has passed the user's maximum.
+fn level_for(size_bytes: u64, grown_bytes: u64, available_bytes: u64, max_bytes: Option<u64>) -> Level {
+    let needed_bytes = (4 * grown_bytes).clamp(size_bytes / 16, size_bytes / 4);
+    let has_time = size_bytes + needed_bytes < available_bytes
         && max_bytes.is_none_or(|most| size_bytes < most);
     if has_time { Level::Moderate } else { Level::Critical }
 }
@@ -48,21 +52,20 @@ impl Adapter {
         {
             return;
         }
-        let level = Usage::read().zip(advice.available_bytes.get()).map_or(
-            Level::Critical,
-            |(usage, available_bytes)| {
-                let size_bytes = usage.rss_bytes + usage.swap_bytes;
-                level_for(size_bytes, available_bytes, self.client.options().max_bytes)
-            },
-        );
+        let size_bytes = Usage::read().map(|usage| usage.rss_bytes + usage.swap_bytes);
+        let sizes = size_bytes.zip(advice.available_bytes.get());
         for heap in &mut self.state().heaps {
+            let level = sizes.map_or(Level::Critical, |(size, available)| {
+                let grown = heap.asked.map_or(0, |request| size.saturating_sub(request.size_bytes));
+                level_for(size, grown, available, self.client.options().max_bytes)
+            });
             let level = match heap.asked {
                 None if is_wanted => level,
                 // It is asked again only once it is overdue.
                 Some(request) if is_wanted || request.level < level => Level::Critical,
                 _ => continue,
             };
-            heap.asked = Some(Request { at: Instant::now(), level });
+            heap.asked = Some(Request { at: Instant::now(), level, size_bytes: size_bytes.unwrap_or(0) });
             (self.v8.notify)(heap.isolate, level);
         }
     }
@@ -74,8 +77,17 @@ mod tests {
 
     #[test]
     fn the_program_is_stopped_only_when_memory_is_short_or_its_maximum_is_passed() {
-        let levels = [(600, None), (370, None), (600, Some(310)), (600, Some(290))]
-            .map(|(available, most)| level_for(300, available, most));
-        assert_eq!(levels, [Level::Moderate, Level::Critical, Level::Moderate, Level::Critical]);
+        // Of a process of 300: what it has grown, what is available, and its maximum.
+        let rows = [
+            (100, 600, None, Level::Moderate),
+            (0, 330, None, Level::Moderate),
+            (10, 330, None, Level::Critical),
+            (0, 310, None, Level::Critical),
+            (0, 600, Some(310), Level::Moderate),
+            (0, 600, Some(290), Level::Critical),
+        ];
+        for (grown, available, most, level) in rows {
+            assert_eq!(level_for(300, grown, available, most), level, "{grown}, {available}");
+        }
     }
 }
