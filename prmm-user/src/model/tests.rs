@@ -101,8 +101,8 @@ fn a_budget_falls_at_once_rises_gently_and_says_why() {
 #[test]
 fn a_growing_neighbour_is_given_room_ahead() {
     // An unknown runtime takes half a second to shrink, and a reading is a quarter old. Of the 37.5 MiB
-    // that 50 a second come to, doubt and the limit's reserve cover 14.
-    for (grown_mib, budget_mib) in [(50, 501 - 50 - 23), (100, 501 - 100 - 61)] {
+    // that 50 a second come to, 4 are let go as doubt.
+    for (grown_mib, budget_mib) in [(50, 501 - 50 - 33), (100, 501 - 100 - 71)] {
         let mut scene = Scene::new();
         scene.add(100, Some(100));
         scene.run(1);
