@@ -1,10 +1,12 @@
 //! ZGC and Shenandoah let the program allocate on while they collect. So while the heap is over its
-//! ceiling, threads that allocate are held.
+//! ceiling, threads that allocate are slowed, and once a kill is near they are held.
 
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
+
+use prmm_client::whiteboard::Advice;
 
 use super::Libjvm;
 use super::jvmti::{Event, Jvmti};
@@ -13,15 +15,49 @@ use crate::joining::explain;
 
 /// A thread is held for at most this long at a time.
 const LONGEST_HOLD: Duration = Duration::from_secs(1);
+/// A thread that is slowed waits this long at each sample, the most that Shenandoah's own pacer asks.
+const PACE: Duration = Duration::from_millis(10);
 /// The sampling of allocations is left to other agents again once it has not been needed for this long.
 const KEPT_FOR: Duration = Duration::from_secs(5);
 /// JVMTI's default interval between sampled allocations.
 const SAMPLING_BYTES: u64 = 512 << 10;
 
 static LIBJVM: OnceLock<Libjvm> = OnceLock::new();
-/// The most that may be in use before threads are held.
-static MOST_BYTES: AtomicU64 = AtomicU64::new(u64::MAX);
+static SLOW_ABOVE_BYTES: AtomicU64 = AtomicU64::new(u64::MAX);
+static STOP_ABOVE_BYTES: AtomicU64 = AtomicU64::new(u64::MAX);
 static ALLOCATED_BYTES: AtomicU64 = AtomicU64::new(0);
+
+/// The most that may be in use before threads are slowed, and before they are held.
+#[derive(Clone, Copy)]
+pub struct Marks {
+    slow_bytes: u64,
+    stop_bytes: u64,
+}
+
+impl Marks {
+    /// A hold lasts for the rest of a cycle, which can be seconds. So it comes only as far past the
+    /// first mark as the process may safely pass its budget, and never past the user's maximum.
+    pub fn new(slow_bytes: u64, advice: &Advice, max_bytes: Option<u64>) -> Self {
+        let safe = advice.safe_bytes().get().unwrap_or(0).min(max_bytes.unwrap_or(u64::MAX));
+        let spare = advice.budget_bytes.get().map_or(0, |budget| safe.saturating_sub(budget));
+        Self { slow_bytes, stop_bytes: slow_bytes.saturating_add(spare) }
+    }
+
+    fn current() -> Self {
+        Self {
+            slow_bytes: SLOW_ABOVE_BYTES.load(Relaxed),
+            stop_bytes: STOP_ABOVE_BYTES.load(Relaxed),
+        }
+    }
+
+    fn wait(self, used_bytes: u64) -> Duration {
+        match used_bytes {
+            bytes if bytes > self.stop_bytes => LONGEST_HOLD,
+            bytes if bytes > self.slow_bytes => PACE,
+            _ => Duration::ZERO,
+        }
+    }
+}
 
 /// Comes after about every [`SAMPLING_BYTES`] that a thread allocates. The thread is in native code
 /// here, so holding it does not hold up the collector.
@@ -29,7 +65,7 @@ extern "C" fn on_allocation() {
     guarded(|| {
         ALLOCATED_BYTES.fetch_add(SAMPLING_BYTES, Relaxed);
         let (libjvm, began) = (LIBJVM.get()?, Instant::now());
-        while libjvm.heap().1 > MOST_BYTES.load(Relaxed) && began.elapsed() < LONGEST_HOLD {
+        while began.elapsed() < Marks::current().wait(libjvm.heap().1) {
             std::thread::sleep(Duration::from_millis(1));
         }
         Some(())
@@ -44,9 +80,10 @@ pub struct Hold {
 }
 
 impl Hold {
-    /// Sets the use above which threads are held, if there is one.
-    pub fn set(&mut self, most_bytes: Option<u64>) {
-        MOST_BYTES.store(most_bytes.unwrap_or(u64::MAX), Relaxed);
+    /// `None` lets threads run whatever is in use.
+    pub fn set(&mut self, marks: Option<Marks>) {
+        SLOW_ABOVE_BYTES.store(marks.map_or(u64::MAX, |marks| marks.slow_bytes), Relaxed);
+        STOP_ABOVE_BYTES.store(marks.map_or(u64::MAX, |marks| marks.stop_bytes), Relaxed);
         if let Some((jvmti, _)) = self.sampling.take_if(|(_, at)| at.elapsed() > KEPT_FOR) {
             jvmti.stop_listening(Event::SAMPLED);
         }
@@ -67,5 +104,28 @@ impl Hold {
     /// Roughly what has been allocated since the last call, while threads could be held.
     pub fn take_allocated_bytes(&self) -> u64 {
         ALLOCATED_BYTES.swap(0, Relaxed)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn threads_are_only_slowed_until_a_kill_is_near_or_the_maximum_is_passed() {
+        // With a first mark at 400 and a budget of 500: the safe size, the maximum, and the use.
+        let rows = [
+            (Some(700), None, 400, Duration::ZERO),
+            (Some(700), None, 600, PACE),
+            (Some(700), None, 601, LONGEST_HOLD),
+            (Some(700), Some(500), 401, LONGEST_HOLD),
+            (Some(450), None, 401, LONGEST_HOLD),
+            (None, None, 401, LONGEST_HOLD),
+        ];
+        for (safe, most, used, wait) in rows {
+            let advice = Advice { budget_bytes: 500.into(), ..Advice::default() };
+            let advice = advice.with_safe_bytes(safe.into());
+            assert_eq!(Marks::new(400, &advice, most).wait(used), wait, "{safe:?}, {used}");
+        }
     }
 }

@@ -87,7 +87,7 @@ impl Collector {
         }
     }
 
-    /// For a concurrent collector, the use above which allocating threads are held.
+    /// For a concurrent collector, the use above which allocating threads are slowed.
     pub fn hold_above_bytes(self, decision: &Decision, sizes: &Sizes) -> Option<u64> {
         let ceiling =
             decision.ceiling_bytes.filter(|&bytes| self.is_concurrent() && bytes < sizes.max_bytes);

@@ -11,6 +11,7 @@ use super::concurrent::Concurrent;
 use super::counters::Counters;
 use super::cycle::Cycles;
 use super::figures::Figures;
+use super::hold::Marks;
 use super::jni::{Attached, Vm};
 use super::jvmti::Jvmti;
 use super::levers::{Collector, Levers, Sizes};
@@ -122,7 +123,7 @@ impl Watch<'_> {
             self.concurrent.has_lately_hastened().then(uncommitter::wake);
             self.size_young(&decision, &sizes);
             let hold_above = self.collector.hold_above_bytes(&decision, &sizes);
-            self.concurrent.hold.set(hold_above);
+            self.concurrent.hold.set(hold_above.map(|bytes| self.marks(bytes)));
             // While its threads are held the collector sees no allocation, and would start no cycle.
             let is_short =
                 decision.collect.is_some() || hold_above.is_some_and(|most| used_bytes > most);
@@ -144,6 +145,11 @@ impl Watch<'_> {
                 None => std::thread::sleep(self.figures.wait_between(self.counters.paused())),
             }
         }
+    }
+
+    fn marks(&self, slow_bytes: u64) -> Marks {
+        let advice = self.client.advice().unwrap_or_default();
+        Marks::new(slow_bytes, &advice, self.client.options().max_bytes)
     }
 
     fn size_young(&mut self, decision: &Decision, sizes: &Sizes) {
