@@ -1,6 +1,6 @@
 //! A process that pages.
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use prmm_client::units::MIB;
 use prmm_tests::{Agent, Cgroup, Host, IN_TIME, Running, Swap, eventually, workload};
 use rustix::process::Signal;
@@ -17,7 +17,18 @@ fn a_working_set_larger_than_the_limit_is_seen_and_its_faults_are_counted_and_ti
 {
     let _host = Host::claim()?;
     let _swap = Swap::on(512 * MIB)?;
-    let cgroup = Cgroup::limited(64 * MIB, true)?;
+    // With no agent too, cgroup v1 now and then kills a process that pages hard though swap is free.
+    for _ in 0..3 {
+        let cgroup = Cgroup::limited(64 * MIB, true)?;
+        let outcome = watch_paging(&cgroup);
+        if cgroup.oom_kills()? == 0 {
+            return outcome;
+        }
+    }
+    bail!("the kernel killed the process each time")
+}
+
+fn watch_paging(cgroup: &Cgroup) -> Result<()> {
     let agent = Agent::start(&format!("--watch {}", cgroup.dir().display()))?;
     let mut process = Running::ready(cgroup.enclose(workload("touch --size 160M --hot 0"))?)?;
     let pid = process.pid();
