@@ -19,6 +19,14 @@ pub struct Concurrent {
     hastened_at: Option<Instant>,
     ended_at: Option<Instant>,
     is_due: bool,
+    /// When use fell while the errand was under way, and what had been allocated since the fall before.
+    falls: Vec<(Instant, u64)>,
+}
+
+/// An errand first waits for any cycle that is under way, which takes up to half of its time. What was
+/// allocated before that one freed its memory is examined by the next.
+fn unexamined_bytes(falls: &[(Instant, u64)], ended_at: Instant, took: Duration) -> u64 {
+    falls.iter().filter(|(at, _)| ended_at - *at < took / 2).map(|(_, bytes)| bytes).sum()
 }
 
 impl Concurrent {
@@ -53,10 +61,29 @@ impl Concurrent {
         starts
     }
 
-    /// Once a cycle has ended: how long it took, and what was allocated meanwhile.
+    /// Call this when use has fallen while the errand is under way.
+    pub fn note_fall(&mut self) {
+        self.falls.push((Instant::now(), self.hold.take_allocated_bytes()));
+    }
+
+    /// Once a cycle has ended: how long it took, and what was allocated too late for it to examine.
     pub fn take_ended(&mut self) -> Option<(Duration, u64)> {
         let took = self.errand.take_ended()?;
-        self.ended_at = Some(Instant::now());
-        Some((took, self.hold.take_allocated_bytes()))
+        self.note_fall();
+        let ended_at = *self.ended_at.insert(Instant::now());
+        Some((took, unexamined_bytes(&std::mem::take(&mut self.falls), ended_at, took)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_was_allocated_during_an_earlier_cycle_is_not_taken_off_the_live_data() {
+        let (began, took) = (Instant::now(), Duration::from_millis(800));
+        let falls = [(380, 50), (630, 30), (800, 10)]
+            .map(|(ms, bytes)| (began + Duration::from_millis(ms), bytes));
+        assert_eq!(unexamined_bytes(&falls, began + took, took), 40);
     }
 }

@@ -247,7 +247,11 @@ impl Watch<'_> {
     fn report(&mut self) {
         let forced = self.concurrent.take_ended();
         let collection = if self.concurrent.errand.is_under_way() {
+            let was_used = self.figures.used_bytes;
             (self.figures.committed_bytes, self.figures.used_bytes) = self.jvm.libjvm.heap();
+            if self.figures.used_bytes < was_used {
+                self.concurrent.note_fall();
+            }
             None
         } else if self.collector.is_concurrent() {
             self.figures.concurrent(self.counters.paused(), self.jvm.libjvm.heap(), forced)
