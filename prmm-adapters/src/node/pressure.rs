@@ -37,7 +37,12 @@ impl Request {
 /// Marking takes about as long either way, so stopping the program only keeps it from growing. That is
 /// done if next to nothing is free, if what has `grown` since it was asked would soon take the rest,
 /// or if it has passed the user's maximum.
-fn level_for(size_bytes: u64, grown_bytes: u64, available_bytes: u64, max_bytes: Option<u64>) -> Level {
+fn level_for(
+    size_bytes: u64,
+    grown_bytes: u64,
+    available_bytes: u64,
+    max_bytes: Option<u64>,
+) -> Level {
     let needed_bytes = (4 * grown_bytes).clamp(size_bytes / 16, size_bytes / 4);
     let has_time = size_bytes + needed_bytes < available_bytes
         && max_bytes.is_none_or(|most| size_bytes < most);
@@ -65,7 +70,8 @@ impl Adapter {
                 Some(request) if is_wanted || request.level < level => Level::Critical,
                 _ => continue,
             };
-            heap.asked = Some(Request { at: Instant::now(), level, size_bytes: size_bytes.unwrap_or(0) });
+            heap.asked =
+                Some(Request { at: Instant::now(), level, size_bytes: size_bytes.unwrap_or(0) });
             (self.v8.notify)(heap.isolate, level);
         }
     }
