@@ -88,6 +88,9 @@ pub struct Options {
     /// Whether the heap may stay as large as it has been, as one does whose survivors never move.
     /// Without swap it then grows past its stock size only up to a quarter of the available memory.
     pub may_stay_large: bool,
+    /// Whether shrinking takes a longer pause than any of the runtime's own. Without swap the heap
+    /// then aims past its stock size only up to a quarter of the available memory.
+    pub is_dear_to_shrink: bool,
     /// The least notice that it needs of a neighbour's growth.
     pub least_notice: Duration,
     /// Whether the heap is shared memory, which RSS counts once for each mapping that has touched it.
@@ -158,6 +161,7 @@ impl Options {
             min_heap_bytes: None,
             follows_ceiling: false,
             may_stay_large: false,
+            is_dear_to_shrink: false,
             stock_heap_bytes: None,
             least_notice: Duration::ZERO,
             heap_is_shared_memory: false,

@@ -171,6 +171,7 @@ impl Adapter {
             options.shrink_lag = Duration::from_millis(300);
             // Compacting takes more memory before it gives any back.
             options.least_notice = Duration::from_millis(1500);
+            options.is_dear_to_shrink = true;
         })?;
         host::spawn(|| _ = ADAPTER.wait().map(Self::watch));
         // SAFETY: the library is never unloaded.
@@ -277,9 +278,10 @@ impl State {
             );
         }
         let young_bytes = 2 * self.semi_space_bytes * self.heaps.len() as u64;
-        let room =
-            decision.ceiling_bytes.map(|bytes| bytes.saturating_sub(young_bytes + self.old_bytes));
-        let growth = room.map(|room| Growth::new(room, self.old_bytes, max_bytes));
+        let room = |bytes: u64| bytes.saturating_sub(young_bytes + self.old_bytes);
+        let growth = decision.ceiling_bytes.zip(decision.heap_bytes).map(|(ceiling, wanted)| {
+            Growth::new(room(ceiling), room(wanted), self.old_bytes, max_bytes)
+        });
         let (flag, written) = self.growth.as_mut()?;
         *written =
             growth.and_then(|growth| growth.flag(decision.keep_own_size)).unwrap_or(0) as u32;

@@ -194,12 +194,13 @@ impl<S: Surroundings> Participant<S> {
         paying.min(most).min(keepable).max(self.min_bytes().unwrap_or(0))
     }
 
-    /// What a process that may never give memory back can take, and still leave a neighbour room.
+    /// What a process that cannot or should not give memory back can take, and still leave a
+    /// neighbour room.
     fn keepable_bytes(&self) -> u64 {
         let Some(available) = self.advice.available_bytes.get() else { return u64::MAX };
         let swap = self.advice.swap_free_bytes.get().unwrap_or(0);
         let bytes = (available / 4).saturating_add(swap).max(self.min_bytes().unwrap_or(0));
-        if self.options.may_stay_large { bytes } else { u64::MAX }
+        if self.options.may_stay_large || self.options.is_dear_to_shrink { bytes } else { u64::MAX }
     }
 
     /// A runtime keeps to its own maximum by itself. A budget that was cut close to that would force
@@ -248,7 +249,8 @@ impl<S: Surroundings> Participant<S> {
         let ceiling = ceiling.max(least).min(self.options.max_heap_bytes.unwrap_or(u64::MAX));
         let heap_bytes =
             self.policy.heap_size(situation).map(|bytes| bytes.max(least).min(ceiling));
-        let may_grow = self.heap.is_costly && self.keepable_bytes() >= self.stock_bytes();
+        let is_held = self.options.may_stay_large && self.keepable_bytes() < self.stock_bytes();
+        let may_grow = self.heap.is_costly && !is_held;
         let keep_own_size = self.options.policy == PolicyKind::Auto && !may_grow;
         let ceiling_bytes = heap_bytes.map(|_| ceiling);
         Decision { heap_bytes, ceiling_bytes, keep_own_size, ..Decision::default() }

@@ -43,6 +43,7 @@ pub struct Program {
     pub least_mib: Option<u64>,
     /// The maximum that its heap has without prmm, where the runtime has one.
     pub stock_mib: Option<u64>,
+    pub is_dear_to_shrink: bool,
 }
 
 impl Program {
@@ -53,6 +54,7 @@ impl Program {
         options.least_notice = Duration::from_secs(if is_slow { 2 } else { 0 });
         options.follows_ceiling = self.kind == Kind::Following;
         options.may_stay_large = self.kind == Kind::NonMoving;
+        options.is_dear_to_shrink = self.is_dear_to_shrink;
         options.min_heap_bytes = self.least_mib.map(|mib| mib * MIB);
         options.stock_heap_bytes = self.stock_mib.map(|mib| mib * MIB);
         options

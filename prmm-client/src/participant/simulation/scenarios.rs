@@ -11,7 +11,8 @@ const SETTLING: f64 = 8.0;
 /// It allocates 500 MiB a second, and takes a few seconds to build its live data.
 fn busy(kind: Kind, live_mib: f64) -> Program {
     let live = Course(vec![(0.0, 1.0), (live_mib / 50.0, live_mib)]);
-    Program { kind, live, rate: Course::level(500.0), least_mib: None, stock_mib: None }
+    let rate = Course::level(500.0);
+    Program { kind, live, rate, least_mib: None, stock_mib: None, is_dear_to_shrink: false }
 }
 
 fn under(limit_mib: f64, programs: impl Into<Vec<Program>>) -> Scenario {
@@ -84,6 +85,16 @@ fn a_neighbour_that_returns_is_expected_to_take_what_it_took_before() {
         under(1000.0, [busy(kind, 150.0)])
             .beside(&returning(5.0, 400.0))
             .check(|run| run.has_budget_of(350.0, WARM..60.0).forces_at_most(2, WARM..60.0));
+    }
+}
+
+#[test]
+fn a_heap_that_is_dear_to_shrink_stays_out_of_a_neighbours_way_and_grows_where_there_is_plenty() {
+    let program = Program { is_dear_to_shrink: true, ..busy(Kind::Compacting, 150.0) };
+    for (limit, size) in [(1000.0, 300.0..360.0), (2000.0, 450.0..520.0)] {
+        under(limit, [program.clone()])
+            .beside(&returning(5.0, 400.0))
+            .check(|run| run.forces_none(5.0..60.0).has_size(0, size.clone(), 9.0..10.0));
     }
 }
 
