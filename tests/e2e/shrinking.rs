@@ -160,7 +160,8 @@ fn a_busy_node_has_its_maximum_raised_and_works_on() -> Result<()> {
     // Node 19 takes no notice of the limit, so its maximum is high enough.
     for release in [18, 20, 21, 22, 23, 24, 25] {
         let cgroup = Cgroup::limited(1000 * MIB, false)?;
-        let mut command = prmm("run --verbose --gc-share 0.5% --");
+        // Without swap it takes more than a quarter of the limit only if it is told that it may.
+        let mut command = prmm("run --verbose --gc-share 0.5% --min 600M --");
         command.arg(prmm_tests::release("node", release));
         command.arg(workloads_dir().join("service.cjs")).env("PRMM_DIR", "/nonexistent/prmm");
         let mut node = Running::ready(cgroup.enclose(command)?)?;
