@@ -28,17 +28,25 @@ fn stock_percent(max_bytes: u64) -> u64 {
     }
 }
 
+/// The growth with which `live_bytes` come to fill `bytes`.
+fn percent_within(bytes: u64, live_bytes: u64) -> u64 {
+    // Marking starts at the limit, and the program allocates on until it is done.
+    (bytes.saturating_sub(live_bytes) * 75 / live_bytes.max(MIB)).clamp(5, MOST_PERCENT)
+}
+
 impl Growth {
-    pub fn new(room_bytes: u64, wanted_room_bytes: u64, live_bytes: u64, max_bytes: u64) -> Self {
-        let live_bytes = live_bytes.max(MIB);
-        // Marking starts at the limit, and the program allocates on until it is done.
-        let percent = |bytes: u64| (bytes * 75 / live_bytes).clamp(5, MOST_PERCENT);
+    pub fn new(ceiling_bytes: u64, live_bytes: u64, max_bytes: u64) -> Self {
         Self {
-            fitted: percent(room_bytes),
-            wanted: percent(wanted_room_bytes),
-            smooth: (100 * MOST_GARBAGE_BYTES).div_ceil(live_bytes),
+            fitted: percent_within(ceiling_bytes, live_bytes),
+            wanted: MOST_PERCENT,
+            smooth: (100 * MOST_GARBAGE_BYTES).div_ceil(live_bytes.max(MIB)),
             stock: stock_percent(max_bytes),
         }
+    }
+
+    /// Nothing is raised further than it takes for `live_bytes` to fill `bytes`.
+    pub fn aiming_at(self, bytes: u64, live_bytes: u64) -> Self {
+        Self { wanted: percent_within(bytes, live_bytes), ..self }
     }
 
     /// The most that is worth raising a bound for.
@@ -60,21 +68,26 @@ mod tests {
     use super::*;
 
     #[test]
-    fn growth_is_cut_to_the_room_and_raised_only_as_is_wanted_and_while_a_sweep_stays_short() {
-        // The room, what is wanted of it, the live data and the maximum in MiB; then the flag and the aim.
+    fn growth_is_cut_to_the_room_and_raised_only_as_far_as_a_sweep_stays_short() {
+        // The ceiling, the live data and the maximum in MiB; then the flag and the aim.
         let rows = [
-            (40, 40, 150, 256, Some(20), 20),
-            (300, 300, 150, 256, Some(150), 150),
-            (300, 120, 150, 256, Some(60), 60),
-            (300, 40, 150, 256, None, 20),
-            (1500, 1500, 200, 1024, Some(128), 128),
-            (1500, 1500, 600, 1024, None, 43),
-            (20_000, 20_000, 1280, 2048, None, 20),
+            (190, 150, 256, Some(20), 20),
+            (450, 150, 256, Some(150), 150),
+            (1700, 200, 1024, Some(128), 128),
+            (2100, 600, 1024, None, 43),
+            (20_000, 1280, 2048, None, 20),
         ];
-        for (room, wanted, live, max, flag, aim) in rows {
-            let growth = Growth::new(room * MIB, wanted * MIB, live * MIB, max * MIB);
+        for (ceiling, live, max, flag, aim) in rows {
+            let growth = Growth::new(ceiling * MIB, live * MIB, max * MIB);
             assert_eq!((growth.flag(false), growth.aim()), (flag, aim), "{live} live");
             assert_eq!(growth.flag(true), flag.filter(|&percent| percent < 30), "{live} live");
         }
+    }
+
+    #[test]
+    fn an_aim_holds_back_a_rise_and_never_cuts() {
+        let growth = Growth::new(600 * MIB, 80 * MIB, 256 * MIB);
+        let flag = |live| growth.aiming_at(270 * MIB, live * MIB).flag(false);
+        assert_eq!([80, 150, 260].map(flag), [Some(178), Some(60), None]);
     }
 }

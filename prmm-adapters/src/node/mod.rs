@@ -278,9 +278,13 @@ impl State {
             );
         }
         let young_bytes = 2 * self.semi_space_bytes * self.heaps.len() as u64;
-        let room = |bytes: u64| bytes.saturating_sub(young_bytes + self.old_bytes);
+        // V8 applies the flag to the live data that it finds next. A guess at that may hold back a
+        // rise, but must not cut V8's own growth.
+        let likely_bytes = decision.likely_live_bytes.unwrap_or(0).max(self.old_bytes);
         let growth = decision.ceiling_bytes.zip(decision.heap_bytes).map(|(ceiling, wanted)| {
-            Growth::new(room(ceiling), room(wanted), self.old_bytes, max_bytes)
+            let [ceiling, wanted] =
+                [ceiling, wanted].map(|bytes| bytes.saturating_sub(young_bytes));
+            Growth::new(ceiling, self.old_bytes, max_bytes).aiming_at(wanted, likely_bytes)
         });
         let (flag, written) = self.growth.as_mut()?;
         *written =

@@ -36,6 +36,9 @@ pub struct Decision {
     pub heap_bytes: Option<u64>,
     /// The size that it should not pass, for runtimes that size their heaps well by themselves.
     pub ceiling_bytes: Option<u64>,
+    /// What a whole-heap collection would probably leave, for a runtime whose lever is a multiple of
+    /// that. It is given with `heap_bytes`.
+    pub likely_live_bytes: Option<u64>,
     /// Collection has been cheap so far. A runtime that has a sizing of its own should keep to it,
     /// under `ceiling_bytes`, and not grow to `heap_bytes`.
     pub keep_own_size: bool,

@@ -253,7 +253,14 @@ impl<S: Surroundings> Participant<S> {
         let may_grow = self.heap.is_costly && !is_held;
         let keep_own_size = self.options.policy == PolicyKind::Auto && !may_grow;
         let ceiling_bytes = heap_bytes.map(|_| ceiling);
-        Decision { heap_bytes, ceiling_bytes, keep_own_size, ..Decision::default() }
+        let likely_live_bytes = heap_bytes.map(|_| self.heap.likely_live_bytes());
+        Decision {
+            heap_bytes,
+            ceiling_bytes,
+            likely_live_bytes,
+            keep_own_size,
+            ..Decision::default()
+        }
     }
 
     /// An idle heap needs the least that ever pays. A small or a swapped one is left alone.
