@@ -105,10 +105,11 @@ func (h *heap) leastLimit(fits bool) uint64 {
 	return h.overhead + h.live + h.gaps + max(max(room, h.gaps/4), 2<<20)
 }
 
-// allowed is what total may be under a budget. A heap that has just been cut has wide gaps, which
-// allocation fills again. So up to slack of them is let go, to leave a cycle the room to run in.
+// allowed is what total may be under a budget. The limit counts gaps as taken, though allocation
+// fills them again. So up to slack of them is let go, where they would bring a cycle on sooner than
+// without prmm.
 func (h *heap) allowed(budget, slack uint64, fits bool) uint64 {
-	roomy := min(h.overhead+h.gaps+h.live+h.live/2, budget+min(h.gaps, slack))
+	roomy := min(h.overhead+h.gaps+2*h.live+h.live/16, budget+min(h.gaps, slack))
 	return max(max(budget, roomy), h.leastLimit(fits))
 }
 

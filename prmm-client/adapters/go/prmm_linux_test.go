@@ -88,12 +88,14 @@ func TestTheLeastLimitLeavesRoomBeyondTheGaps(t *testing.T) {
 	}
 }
 
-func TestACutLeavesACycleRoomWhereThereIsSlack(t *testing.T) {
+func TestGapsBringNoCycleOnSoonerWhereThereIsSlack(t *testing.T) {
 	for _, c := range []struct{ total, gaps, budget, slack, allowed, limit uint64 }{
 		{300, 0, 400, 50, 400, 400},
 		{500, 0, 300, 50, 300, 400},
 		{250, 0, 250, 50, 250, 250},
-		{340, 100, 320, 50, 350, 350},
+		{340, 100, 320, 50, 370, 370},
+		{330, 30, 330, 50, 360, 360},
+		{330, 30, 360, 50, 370, 370},
 		{340, 100, 320, 10, 330, 335},
 		{340, 100, 200, 0, 295, 317},
 	} {
