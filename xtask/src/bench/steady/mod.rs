@@ -119,6 +119,7 @@ impl Flags {
             Ok(Figures { work, p99_ms, stall_ms, forced: forced(&process) - before, peak_mib })
         };
         let figures = measure();
+        keep_log(program, &process)?;
         if scene.cgroup.oom_kills()? > 0 {
             return Ok(None);
         }
@@ -138,6 +139,14 @@ impl Flags {
         }
         Ok(best.1)
     }
+}
+
+/// Saves a run's standard error, which has prmm's decisions and any log of the collector's.
+fn keep_log(program: &Program, process: &Running) -> Result<()> {
+    let dir = crate::shell::target_dir().join("bench/logs");
+    std::fs::create_dir_all(&dir)?;
+    let name = format!("{}-{}.log", program.name, process.pid());
+    Ok(std::fs::write(dir.join(name), process.stderr())?)
 }
 
 fn row(
