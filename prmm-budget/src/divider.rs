@@ -6,6 +6,7 @@ use std::time::Duration;
 use prmm_common::whiteboard::{Advice, Report};
 
 use crate::MIB;
+use crate::cache::Cache;
 use crate::division::{Claim, Pool, divide};
 use crate::growth::Growth;
 use crate::limit::{Chain, Limit};
@@ -92,11 +93,24 @@ pub struct Divider {
     at: Duration,
     growth: HashMap<u64, Growth>,
     budgets: HashMap<u64, u64>,
+    /// What the cache under each limit left to the heaps.
+    left_bytes: HashMap<u64, u64>,
 }
 
 impl Divider {
     /// The budgets at time `at`, on any steady clock.
     pub fn divide(&mut self, at: Duration, limits: &[Limit], members: &[Member]) -> Division {
+        self.divide_with_caches(at, limits, members, &[])
+    }
+
+    /// The same, where it is known what the files under some limits would lose with less cache.
+    pub fn divide_with_caches(
+        &mut self,
+        at: Duration,
+        limits: &[Limit],
+        members: &[Member],
+        caches: &[Cache],
+    ) -> Division {
         let claims: Vec<Claim> = (members.iter().zip(uncharged_bytes(limits, members)))
             .map(|(member, bytes)| member.claim(bytes))
             .collect();
@@ -106,8 +120,9 @@ impl Divider {
             claim.pools.iter().for_each(|&limit| loads[limit].add(member, claim, is_new));
         }
         let earlier = std::mem::take(&mut self.growth);
-        let (pools, outlooks): (Vec<Pool>, Vec<Outlook>) = (limits.iter().zip(&loads))
-            .map(|(limit, load)| {
+        let left_bytes = std::mem::take(&mut self.left_bytes);
+        let (pools, outlooks): (Vec<Pool>, Vec<Outlook>) = (limits.iter().zip(&loads).enumerate())
+            .map(|(place, (limit, load))| {
                 let others = limit.used_bytes.saturating_sub(limit.unused_bytes + load.rss_bytes);
                 let mut known = earlier.get(&limit.id).copied();
                 if let Some(growth) = known.as_mut().filter(|_| load.joined_bytes > 0) {
@@ -116,7 +131,17 @@ impl Divider {
                 let mut growth = known.unwrap_or(Growth::new(at, others, load.rss_bytes, limit));
                 growth.update(at, others, load, limit);
                 self.growth.insert(limit.id, growth);
-                load.pool(limit, &growth)
+                let Some(cache) = caches.iter().find(|cache| cache.limit == place) else {
+                    return load.pool(limit, &growth);
+                };
+                // Its curve says what refaults only hint at.
+                growth.missed_cache_bytes = 0.0;
+                let ((mut pool, outlook), (heaps, room_bytes)) =
+                    (load.pool(limit, &growth), load.against_cache(limit));
+                pool.bytes =
+                    cache.leave(heaps, pool.bytes, room_bytes, left_bytes.get(&limit.id).copied());
+                self.left_bytes.insert(limit.id, pool.bytes);
+                (pool, outlook)
             })
             .unzip();
 

@@ -1,6 +1,7 @@
 //! What the agent and a client without one share: finding a process's [`cgroup`], reading each
 //! [`limit`] over it, and dividing what is under them with a [`Divider`].
 
+mod cache;
 pub mod cgroup;
 mod divider;
 mod division;
@@ -9,6 +10,7 @@ pub mod kernel_file;
 pub mod limit;
 mod load;
 
+pub use cache::Cache;
 pub use divider::{Budget, Divider, Division, Member, Outlook, WEIGHTS};
 pub use division::{Claim, Pool, divide};
 

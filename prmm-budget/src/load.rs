@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use crate::MIB;
+use crate::cache::Heaps;
 use crate::growth::Growth;
 use crate::limit::Limit;
 use crate::{Claim, Member, Outlook, Pool};
@@ -39,6 +40,8 @@ pub struct Load {
     /// The same, by its last resort alone.
     last_try: Duration,
     lacks_swap: bool,
+    want_bytes: u64,
+    share: f64,
 }
 
 impl Load {
@@ -56,6 +59,16 @@ impl Load {
         let last_try = member.report.last_try_ns().get().map_or(shrink, Duration::from_nanos);
         self.last_try = self.last_try.max(last_try).min(self.shrink);
         self.lacks_swap |= member.chain.swap_free_bytes < UNSEEN_GROWTH_BYTES_PER_SECOND as u64;
+        self.want_bytes = self.want_bytes.saturating_add(claim.want_bytes);
+        self.share += claim.share;
+    }
+
+    /// What they set against a cache's claim, and the room that the two have between them.
+    pub fn against_cache(&self, limit: &Limit) -> (Heaps, u64) {
+        let Self { floor_bytes, stock_bytes, want_bytes, share, .. } = *self;
+        let charged_bytes = self.rss_bytes - self.uncharged_bytes;
+        let room_bytes = limit.available_bytes(charged_bytes + limit.reused_cache_bytes);
+        (Heaps { floor_bytes, stock_bytes, want_bytes, share }, room_bytes)
     }
 
     /// What a neighbour that has yet to be seen could take in `time`, where that would be a kill.

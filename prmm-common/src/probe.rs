@@ -7,6 +7,7 @@ use crate::histogram::Histogram;
 use crate::page_table::Format;
 use crate::sample::{CLUSTER_PAGES, PageSet};
 use crate::segq::Queue;
+use crate::service::Sharing;
 
 /// Samples in a chunk, the unit in which processes share the pool of samples.
 pub const CHUNK_SAMPLES: u32 = 32;
@@ -180,6 +181,14 @@ pub struct Inspection {
     pub folio_pincount: u32,
     /// Whether any page of the machine is pinned. If none is, no folio is asked.
     pub has_pins: u64,
+    /// The mask of `PG_swapbacked`.
+    pub swap_backed: u64,
+    /// A sweep finds out how one sample in this many is shared; 0 for none.
+    pub weigh_every: u32,
+    /// Keeps `sharing` aligned.
+    pub padding: u32,
+    /// What it found, for each [`kind`](crate::service::kind) of page.
+    pub sharing: [Sharing; 3],
 }
 
 /// The arguments, working space and results of the scan programs, which only the agent calls.

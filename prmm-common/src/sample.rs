@@ -49,7 +49,7 @@ pub struct Sample {
     pub blind: PageSet,
     /// Written by the agent: file pages. Eviction leaves no trace of these in the page table.
     pub file: PageSet,
-    /// Keeps `faulted` aligned.
+    /// Holds [`Sample::reused`] and [`Sample::is_swap_backed`], and keeps `faulted` aligned.
     pub padding: [u16; 3],
     /// Written by the fault probe, a byte a page so that it needs no atomic operation.
     pub faulted: [u64; 2],
@@ -68,6 +68,26 @@ impl Sample {
     /// A cluster that was in memory before sampling began.
     pub fn found(cluster: u64) -> Self {
         Self { unranked: PageSet::MAX, ..Self::touched(cluster) }
+    }
+
+    /// The pages that the last sweep found to have been reused.
+    pub fn reused(&self) -> PageSet {
+        self.padding[0]
+    }
+
+    #[inline(always)]
+    pub(crate) fn set_reused(&mut self, pages: PageSet) {
+        self.padding[0] = pages;
+    }
+
+    /// Whether its `file` pages are shared memory.
+    pub fn is_swap_backed(&self) -> bool {
+        self.padding[1] != 0
+    }
+
+    /// The agent finds that out as it arms them.
+    pub fn set_swap_backed(&mut self, is_swap_backed: bool) {
+        self.padding[1] = is_swap_backed.into();
     }
 
     /// Notes a fault on one of the cluster's pages.
@@ -118,14 +138,17 @@ pub fn pick(level: u32, stride: u64) -> u64 {
 #[inline(always)]
 pub fn is_picked(level: u32, cluster: u64) -> bool {
     let level = level.min(MAX_LEVEL);
-    let mut below = 0;
-    while below < level {
-        if half(below + 1, cluster >> (below + 1)) != cluster >> below & 1 {
-            return false;
-        }
-        below += 1;
+    height(cluster, level) == level
+}
+
+/// The highest level, up to `most`, at which `cluster` is sampled.
+#[inline(always)]
+pub fn height(cluster: u64, most: u32) -> u32 {
+    let mut level = 0;
+    while level < most && half(level + 1, cluster >> (level + 1)) == cluster >> level & 1 {
+        level += 1;
     }
-    true
+    level
 }
 
 #[cfg(test)]

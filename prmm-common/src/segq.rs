@@ -80,6 +80,7 @@ impl Queue {
         let born = exists & !sample.known;
         let waiting = sample.known & !sample.active;
         let reused = waiting & !freed & (reading.accessed | sample.take_faults());
+        sample.set_reused(reused);
         let leaving = reused | (waiting & freed);
         if leaving != 0 {
             self.take_out(sample, leaving, reused);

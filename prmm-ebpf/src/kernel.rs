@@ -6,6 +6,7 @@ use core::mem::MaybeUninit;
 use aya_ebpf::helpers::generated as helpers;
 use bytemuck::Pod;
 use prmm_common::probe::Offsets;
+use prmm_common::service;
 
 /// Filled in by the agent before loading.
 #[unsafe(no_mangle)]
@@ -18,6 +19,19 @@ macro_rules! offset {
     };
 }
 pub(crate) use offset;
+
+/// Filled in likewise.
+#[unsafe(no_mangle)]
+pub static SERVICE_OFFSETS: service::Offsets =
+    bytemuck::must_cast([0u32; size_of::<service::Offsets>() / 4]);
+
+/// One of [`SERVICE_OFFSETS`].
+macro_rules! service_offset {
+    ($field:ident) => {
+        $crate::kernel::load(&$crate::kernel::SERVICE_OFFSETS.$field)
+    };
+}
+pub(crate) use service_offset;
 
 #[inline(always)]
 pub fn load(field: &u32) -> u64 {

@@ -8,14 +8,17 @@
 #![allow(internal_features)]
 
 mod fault;
+mod files;
 mod kernel;
 mod lifecycle;
 mod maps;
+mod members;
 mod page_table;
 mod pin;
 mod plan;
 mod reclaim;
 mod scan;
+mod sharing;
 mod task;
 
 /// The kernel lends `bpf_probe_read_kernel` only to programs under a GPL-compatible licence.

@@ -11,11 +11,12 @@ use prmm_common::probe::event;
 
 use crate::kernel::{current_task, offset, read};
 use crate::maps::{self, SAMPLED, STALLS};
-use crate::task;
+use crate::{members, task};
 
 #[raw_tracepoint]
 pub fn process_exec(_: RawTracePointContext) -> u32 {
     stop_sampling(event::EXEC);
+    members::note_exec();
     0
 }
 
@@ -31,6 +32,7 @@ pub fn process_exit(_: RawTracePointContext) -> u32 {
     if let Some(pid) = maps::control().and_then(|control| task::local_pid(control, task)) {
         // Most processes never stalled and have no entry.
         let _ = STALLS.remove(pid);
+        members::note_exit(pid);
     }
     0
 }

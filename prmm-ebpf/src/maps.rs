@@ -1,4 +1,4 @@
-//! The maps. The agent sets the sizes that are 1 here, apart from the three single records.
+//! The maps. The agent sets the sizes that are 1 here, apart from the single records.
 #![expect(clippy::mut_from_ref, reason = "a map is a handle on memory that the kernel owns")]
 
 use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_RB_NO_WAKEUP};
@@ -6,6 +6,7 @@ use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, HashMap, RingBuf};
 use prmm_common::probe::{Control, Event, Inspection, Scan, Stalls, Touch, Tracker};
 use prmm_common::sample::Sample;
+use prmm_common::service::{Ledger, Member};
 
 use crate::kernel::add;
 
@@ -25,6 +26,22 @@ pub struct Thread {
     padding: u64,
 }
 
+/// A thread's services, and the last sample that it read. It fills a cache line too.
+#[repr(C)]
+pub struct Reader {
+    pub ids: u64,
+    /// `GENERATION` when `slots` was looked up.
+    pub generation: u64,
+    pub slots: [u32; 2],
+    /// The file and the last page of the last read, its first page, and how far it has been noted.
+    pub request: u64,
+    pub first: u64,
+    pub noted_until: u64,
+    /// The sample's place, and its key as each of the services last saw it.
+    pub place: u64,
+    pub keys: [u32; 2],
+}
+
 /// Threads whose ids differ by a multiple of this share a record. A clash costs one timing, where
 /// a hash map would slow every fault on the machine.
 const THREAD_RECORDS: u32 = 8192;
@@ -41,6 +58,16 @@ static TRACKERS: Array<Tracker> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 static SAMPLES: Array<Sample> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
 static THREADS: Array<Thread> = Array::with_max_entries(THREAD_RECORDS, 0);
+#[map]
+static READERS: Array<Reader> = Array::with_max_entries(THREAD_RECORDS, 0);
+#[map]
+static LEDGERS: Array<Ledger> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+/// It changes whenever a living process joins a service, or a PID leaves one.
+#[map]
+static GENERATION: Array<u64> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+/// The processes in services, by their PIDs in the agent's namespace.
+#[map]
+pub static MEMBERS: HashMap<u32, Member> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 /// The tracker of each sampled process, by its PID in the first namespace.
 #[map]
 pub static SAMPLED: HashMap<u32, u32> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
@@ -88,6 +115,21 @@ pub fn sample(tracker: &Tracker, index: u32) -> Option<&'static mut Sample> {
 #[inline(always)]
 pub fn thread(tid: u32) -> Option<&'static mut Thread> {
     entry(&THREADS, tid % THREAD_RECORDS)
+}
+
+#[inline(always)]
+pub fn reader(tid: u32) -> Option<&'static mut Reader> {
+    entry(&READERS, tid % THREAD_RECORDS)
+}
+
+#[inline(always)]
+pub fn ledger(slot: u32) -> Option<&'static mut Ledger> {
+    entry(&LEDGERS, slot)
+}
+
+#[inline(always)]
+pub fn generation() -> Option<&'static mut u64> {
+    entry(&GENERATION, 0)
 }
 
 #[inline(always)]

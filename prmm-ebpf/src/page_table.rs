@@ -88,6 +88,23 @@ pub fn head_of(page: u64) -> u64 {
     folio_head(page, read(page + offset!(page_compound_head)))
 }
 
+/// Found from the tail pages, because the member that holds the order moves between kernels.
+#[inline(always)]
+pub fn folio_pages(head: u64) -> u64 {
+    // Every tail page of a folio has the same link.
+    let link_at =
+        |pages| read::<u64>(head + pages * offset!(page_size) + offset!(page_compound_head));
+    let link = link_at(1);
+    if link & 1 == 0 {
+        return 1;
+    }
+    let mut pages = 2;
+    while pages < TABLE_ENTRIES && link_at(pages) == link {
+        pages *= 2;
+    }
+    pages
+}
+
 /// The first `struct page` of what the upper entry maps.
 #[inline(always)]
 pub fn huge_head(scan: &Scan) -> u64 {

@@ -12,7 +12,7 @@ use prmm_common::probe::{Plan, Scan, outcome};
 use prmm_common::sample::{CLUSTER_PAGES, CLUSTER_SHIFT, PageSet};
 
 use crate::kernel::{offset, read, repeat};
-use crate::page_table::{self, frame, head_of, struct_page};
+use crate::page_table::{self, folio_pages, frame, head_of, struct_page};
 use crate::{maps, pin};
 
 /// Arguments: a pidfd and a cluster.
@@ -97,23 +97,6 @@ fn inspect_page(index: u32) -> Option<()> {
         }
     }
     Some(())
-}
-
-/// Found from the tail pages, because the member that holds the order moves between kernels.
-#[inline(always)]
-fn folio_pages(head: u64) -> u64 {
-    // Every tail page of a folio has the same link.
-    let link_at =
-        |pages| read::<u64>(head + pages * offset!(page_size) + offset!(page_compound_head));
-    let link = link_at(1);
-    if link & 1 == 0 {
-        return 1;
-    }
-    let mut pages = 2;
-    while pages < TABLE_ENTRIES && link_at(pages) == link {
-        pages *= 2;
-    }
-    pages
 }
 
 /// A run of pages that is expected to map a run of frames.

@@ -2,7 +2,7 @@
 //!
 //! - Hooks: none. The agent calls these programs with `BPF_PROG_TEST_RUN`. They are declared by
 //!   hand, because aya's macro discards a program's return value.
-//! - Writes: `TRACKERS` (the queue and histogram), `SAMPLES`, `SCAN`.
+//! - Writes: `TRACKERS` (the queue and histogram), `SAMPLES`, `SCAN`, `INSPECTION`.
 //! - Oldest kernel: 5.17, for `bpf_loop`.
 
 use prmm_common::page_table::TABLE_BITS;
@@ -11,7 +11,7 @@ use prmm_common::sample::{self, CLUSTER_SHIFT, MAX_LEVEL};
 use prmm_common::segq::AGES;
 
 use crate::kernel::{current_task, offset, read_into, repeat};
-use crate::{maps, page_table, pin};
+use crate::{maps, page_table, pin, sharing};
 
 /// Reads the word at a kernel address, or gives the agent's own task for address 0. The
 /// self-check uses it, and then unloads it.
@@ -60,11 +60,19 @@ fn observe_next() -> Option<()> {
     }
     let sample = maps::sample(tracker, scan.cursor as u32)?;
     scan.cursor += 1;
+    let turn = tracker.queue.now.wrapping_add(scan.cursor as u32);
+    let is_weighed = sharing::is_due(turn);
     // Each read misses the cache, and most of a sweep's time goes on that.
-    if tracker.len > USUAL_SAMPLES && tracker.queue.is_resting(sample, scan.cursor as u32) {
+    if tracker.len > USUAL_SAMPLES
+        && !is_weighed
+        && tracker.queue.is_resting(sample, scan.cursor as u32)
+    {
         return Some(());
     }
     let mut reading = page_table::read_cluster(scan, sample.cluster);
+    if is_weighed {
+        sharing::weigh(reading.present, turn);
+    }
     reading.accessed |= pin::among(reading.present & !reading.accessed);
     tracker.queue.observe(sample, reading);
     Some(())

@@ -12,7 +12,8 @@ pub const OBJECT: &str = "prmm-user/ebpf/probes.o";
 pub const STAMP: &str = "prmm-user/ebpf/probes.stamp";
 
 /// The modules of `prmm-common` that are compiled into the probes.
-const SHARED: [&str; 5] = ["histogram", "page_table", "probe", "sample", "segq"];
+const SHARED: [&str; 7] =
+    ["file_cache", "histogram", "page_table", "probe", "sample", "segq", "service"];
 
 /// Every source file of the probes.
 pub fn files(root: &Path) -> io::Result<Vec<PathBuf>> {

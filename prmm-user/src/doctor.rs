@@ -123,7 +123,7 @@ fn kernel() -> Check {
 
 fn hooks(btf: &Path) -> Vec<Check> {
     let (probes, scanner) =
-        match Probes::load(btf, Capacity { sampled: 1, samples: 32, stalled: 1024 }) {
+        match Probes::load(btf, Capacity { sampled: 1, samples: 32, stalled: 1024, services: 1 }) {
             Ok(loaded) => loaded,
             Err(error) => {
                 return vec![Check::of(
@@ -151,7 +151,15 @@ fn hooks(btf: &Path) -> Vec<Check> {
         scan,
         "use x86-64 or arm64 with 4 KiB pages; until then, all but working sets works",
     );
-    probes.hooks.iter().map(hook).chain([scan]).collect()
+    let files = probes.ledgers.blindness.as_ref().map(|reason| {
+        Check::bad(
+            "files",
+            Verdict::Note,
+            format!("reads of files cannot be seen: {reason}"),
+            "measure a service by its cgroup, whose active cache then counts as in use",
+        )
+    });
+    probes.hooks.iter().map(hook).chain([scan]).chain(files).collect()
 }
 
 fn cgroup() -> Check {

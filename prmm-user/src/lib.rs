@@ -8,6 +8,7 @@ mod agent;
 pub mod commands;
 mod doctor;
 mod launch;
+mod miss_cost;
 pub mod model;
 pub mod monitor;
 mod privilege;

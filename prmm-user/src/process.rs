@@ -1,7 +1,7 @@
 //! A process, as `/proc` and its CPU clock show it.
 
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::os::unix::fs::MetadataExt;
 use std::time::Duration;
 
@@ -74,6 +74,12 @@ impl Process {
     }
 }
 
+impl AsRawFd for Process {
+    fn as_raw_fd(&self) -> RawFd {
+        self.pidfd.as_raw_fd()
+    }
+}
+
 impl AsFd for Process {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.pidfd.as_fd()
@@ -85,8 +91,12 @@ pub fn read(pid: u32, file: &str) -> io::Result<Vec<u8>> {
     kernel_file::read(format!("/proc/{pid}/{file}"))
 }
 
+pub fn stat(pid: u32) -> io::Result<Stat> {
+    Stat::from_read(&read(pid, "stat")?[..]).map_err(io::Error::other)
+}
+
 pub fn facts(pid: u32) -> io::Result<Facts> {
-    let stat = Stat::from_read(&read(pid, "stat")?[..]).map_err(io::Error::other)?;
+    let stat = stat(pid)?;
     Ok(Facts {
         uid: std::fs::metadata(format!("/proc/{pid}"))?.uid(),
         started: stat.starttime,

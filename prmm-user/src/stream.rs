@@ -11,6 +11,7 @@ use prmm_common::protocol::Request;
 use serde::{Deserialize, Serialize};
 
 use crate::model::event::Event;
+use crate::model::service::{Overview, Service};
 use crate::model::snapshot::Snapshot;
 
 /// How long an agent has to answer.
@@ -26,9 +27,7 @@ pub enum Message {
 
 impl Message {
     pub fn line(&self) -> Vec<u8> {
-        let mut line = serde_json::to_vec(self).expect("every key is a string");
-        line.push(b'\n');
-        line
+        line_of(self)
     }
 
     pub fn time_ms(&self) -> u64 {
@@ -37,6 +36,30 @@ impl Message {
             Self::Event(event) => event.time_ms,
         }
     }
+}
+
+/// A [`Message::Snapshot`] with more or less in it.
+#[derive(Serialize, Deserialize)]
+struct Enclosed<T> {
+    snapshot: T,
+}
+
+#[derive(Deserialize)]
+struct Services {
+    #[serde(default)]
+    services: Vec<Service>,
+}
+
+impl Overview {
+    pub fn line(&self) -> Vec<u8> {
+        line_of(&Enclosed { snapshot: self })
+    }
+}
+
+fn line_of(message: &impl Serialize) -> Vec<u8> {
+    let mut line = serde_json::to_vec(message).expect("every key is a string");
+    line.push(b'\n');
+    line
 }
 
 /// The messages that answer one request.
@@ -76,6 +99,17 @@ impl Stream {
         }
         serde_json::from_slice(&self.line)
             .context("cannot read the agent's answer; is it a later release?")
+    }
+
+    /// The services of the snapshot that was read last.
+    pub(crate) fn services(&self) -> Vec<Service> {
+        let found = serde_json::from_slice::<Enclosed<Services>>(&self.line);
+        found.map(|found| found.snapshot.services).unwrap_or_default()
+    }
+
+    /// The next snapshot, with its services.
+    pub(crate) fn overview(&mut self) -> Result<Overview> {
+        Ok(Overview { snapshot: self.snapshot()?, services: self.services() })
     }
 
     /// The next snapshot.

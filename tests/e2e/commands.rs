@@ -53,7 +53,7 @@ fn the_report_answers_in_words_and_a_duration_ends_the_command() -> Result<()> {
     let report = String::from_utf8(output.stdout)?;
     assert!(output.status.success());
     assert!(
-        ["ready\n", "  WSS ", "  RSS ", "← WSS", "█", "major fault"]
+        ["ready\n", "  WSS ", "  held ", "← WSS", "killed", "read back", "of its RSS"]
             .iter()
             .all(|part| report.contains(part)),
         "{report}"

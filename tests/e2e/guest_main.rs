@@ -11,5 +11,6 @@ mod limits;
 mod paging;
 mod privileges;
 mod restraint;
+mod services;
 mod whiteboard;
 mod working_set;

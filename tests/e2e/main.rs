@@ -17,6 +17,7 @@ mod privileges;
 mod restraint;
 mod run;
 mod runtimes;
+mod services;
 mod shrinking;
 mod views;
 mod whiteboard;

@@ -15,7 +15,7 @@ use crate::shell::{self, Run, command};
 use crate::test::built_test;
 
 /// The tests that need nothing but the kernel.
-const KERNEL_TESTS: &str = "awkward:: bad_clients:: commands:: faults:: guest:: headroom:: lifecycle:: limits:: paging:: privileges:: restraint:: whiteboard:: working_set::";
+const KERNEL_TESTS: &str = "awkward:: bad_clients:: commands:: faults:: guest:: headroom:: lifecycle:: limits:: paging:: privileges:: restraint:: services::the_part services::what_processes whiteboard:: working_set::";
 const THP: &str = "/sys/kernel/mm/transparent_hugepage";
 
 struct Machine {
@@ -42,7 +42,7 @@ fn machines() -> [Machine; 4] {
             cpu: "qemu64",
             says: "Linux 6.1.",
             settings: always(),
-            quick: "guest::memory_high guest::folios guest::an_oom guest::huge guest::headroom_leaves working_set::the_huge paging:: lifecycle::exec limits::siblings privileges::the_least awkward::pages_shared awkward::pinned working_set::a_mapped",
+            quick: "guest::memory_high guest::folios guest::an_oom guest::huge guest::headroom_leaves working_set::the_huge paging:: lifecycle::exec limits::siblings privileges::the_least awkward::pages_shared awkward::pinned working_set::a_mapped services::the_part",
         },
         Machine {
             name: "6.12-mglru-la57",
@@ -58,7 +58,7 @@ fn machines() -> [Machine; 4] {
             cpu: "qemu64",
             says: "Linux 6.12.",
             settings: format!("{small_folios},/sys/kernel/mm/lru_gen/enabled=n"),
-            quick: "guest::folios guest::an_oom limits::cold paging::",
+            quick: "guest::folios guest::an_oom limits::cold paging:: services::the_part",
         },
         Machine {
             name: "arm64",

@@ -119,6 +119,16 @@ impl Survey {
         Ok(chain)
     }
 
+    /// Whether the machine has any swap free.
+    pub fn has_swap(&self) -> bool {
+        self.swap_free_bytes > 0
+    }
+
+    /// Whether a process at `placement` could swap if its cgroup had a limit.
+    pub fn may_swap(&self, placement: &Placement) -> bool {
+        !matches!(placement, Placement::In(cgroup) if !self.is_swappy(cgroup))
+    }
+
     /// With a swappiness of 0, the machine still swaps as a last resort, but a cgroup's limit kills.
     fn is_swappy(&self, cgroup: &Cgroup) -> bool {
         let setting = match cgroup.version {

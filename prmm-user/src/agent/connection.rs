@@ -15,7 +15,6 @@ use tokio::time::{sleep, timeout};
 use super::whiteboard::Grant;
 use super::{Peer, Shared};
 use crate::model::snapshot::Role;
-use crate::stream::Message;
 
 /// How long a client has to send its request, and to take a snapshot.
 const REQUEST_PATIENCE: Duration = Duration::from_secs(2);
@@ -101,9 +100,8 @@ async fn answer(stream: &mut UnixStream, peer: Peer, agent: &Shared) -> Result<(
         }
         Request::Status | Request::Census => {
             let role = if request == Request::Status { Role::Sampled } else { Role::Counted };
-            let snapshot = agent.borrow_mut().status(peer, role)?;
-            let reply =
-                [ACCEPTED.as_bytes(), &Message::Snapshot(Box::new(snapshot)).line()].concat();
+            let overview = agent.borrow_mut().status(peer, role)?;
+            let reply = [ACCEPTED.as_bytes(), &overview.line()].concat();
             let _ = timeout(ANSWER_PATIENCE, stream.write_all(&reply)).await;
         }
         Request::Pressure => {

@@ -70,7 +70,8 @@ async fn answer(mut stream: TcpStream, agent: &Shared) -> Result<()> {
     };
     let (status, body) = match (method.as_str(), path.split('?').next()) {
         ("GET" | "HEAD", Some("/metrics")) => {
-            ("200 OK", metrics::render(&agent.borrow().snapshot(Viewer::All, Role::Sampled))?)
+            let overview = agent.borrow().snapshot(Viewer::All, Role::Sampled);
+            ("200 OK", metrics::render_with(&overview.snapshot, &overview.services)?)
         }
         ("GET" | "HEAD", _) => ("404 Not Found", "The metrics are at /metrics.\n".into()),
         _ => ("405 Method Not Allowed", "Use GET.\n".into()),

@@ -8,6 +8,7 @@ mod followers;
 mod listeners;
 mod metrics;
 mod turns;
+mod units;
 mod watch;
 mod whiteboard;
 
@@ -31,10 +32,12 @@ use tokio::io::unix::AsyncFd;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{Notify, mpsc};
 use tokio::time::sleep_until;
+use units::Units;
 pub use watch::Target;
 use watch::Watches;
 use whiteboard::{Grant, Ticket, Whiteboard};
 
+use crate::model::service::Overview;
 use crate::model::snapshot::{Health, Role, Snapshot};
 use crate::model::{self, Model, Viewer};
 use crate::monitor::{self, CENSUS, Monitor, TICK};
@@ -53,6 +56,7 @@ const MOST_FOLLOWERS_FOR_ONE_USER: usize = 8;
 pub struct Settings {
     pub dir: PathBuf,
     pub watch: Vec<Target>,
+    pub is_process_only: bool,
     /// The address to serve metrics at.
     pub metrics: Option<String>,
     pub strategy: Strategy,
@@ -86,6 +90,7 @@ struct Agent {
     model: Model,
     whiteboard: Whiteboard,
     watches: Watches,
+    units: Units,
     followers: Followers,
     listeners: Listeners,
     fifos: Fifos,
@@ -107,7 +112,7 @@ pub fn run(settings: &Settings) -> Result<()> {
         );
         privilege::drop_to_sampling()
     })?;
-    let watches = Watches::new(&settings.watch, &mut monitor)?;
+    let watches = Watches::new(&settings.watch, settings.is_process_only, &mut monitor)?;
     for hook in &monitor.probes.hooks {
         hook.error
             .as_ref()
@@ -121,6 +126,7 @@ pub fn run(settings: &Settings) -> Result<()> {
         model: Model::new(settings.model),
         whiteboard: Whiteboard::new(settings.strategy),
         watches,
+        units: Units::default(),
         followers: Followers::default(),
         listeners: Listeners::default(),
         fifos,
@@ -216,6 +222,9 @@ impl Agent {
         let time_ms = tick.time_ms;
         let events = self.model.update(tick);
         self.whiteboard.publish(&self.model).into_iter().for_each(|ticket| self.unseat(ticket));
+        if is_new_second {
+            self.read_services(now);
+        }
         self.listeners.warn(now, &self.model);
         self.fifos.warn(&mut self.monitor);
         self.followers.send_events(&self.model, time_ms, &events);
@@ -227,6 +236,15 @@ impl Agent {
         Ok(())
     }
 
+    fn read_services(&mut self, now: Instant) {
+        let takes_part =
+            |id| self.model.reading(id).is_some_and(|reading| reading.report.is_some());
+        self.units.refresh(now, &mut self.monitor, takes_part);
+        let readings = self.monitor.read_services(CENSUS - TICK, takes_part);
+        self.model.update_services(readings, None);
+        self.model.swap_cost = self.monitor.swap_cost();
+    }
+
     /// An exec ends a participant even if a forked child keeps its connection open.
     fn end_replaced_participants(&mut self) {
         self.monitor.take_events();
@@ -235,16 +253,17 @@ impl Agent {
         }
     }
 
-    fn snapshot(&self, viewer: Viewer, role: Role) -> Snapshot {
+    fn snapshot(&self, viewer: Viewer, role: Role) -> Overview {
         let health = Health {
             connections: self.admission.open.into(),
             refused_connections: self.admission.refused,
             ..self.monitor.health()
         };
-        Snapshot { health, ..self.model.snapshot(viewer, role) }
+        let snapshot = Snapshot { health, ..self.model.snapshot(viewer, role) };
+        Overview { snapshot, services: self.model.services(viewer) }
     }
 
-    fn status(&mut self, peer: Peer, role: Role) -> Result<Snapshot> {
+    fn status(&mut self, peer: Peer, role: Role) -> Result<Overview> {
         self.admission.charge(peer.uid, if role == Role::Counted { 50 } else { 4 });
         if role == Role::Counted
             && std::mem::replace(&mut self.census_until, Instant::now() + CENSUS_KEPT)

@@ -1,13 +1,13 @@
 //! `--watch`: the processes that are sampled without having joined.
 
 use std::collections::HashMap;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::str::FromStr;
 
-use anyhow::{Result, bail};
-use prmm_budget::cgroup::{Mounts, Placement, Version};
+use anyhow::Result;
 use prmm_client::units::MIB;
 
+use crate::monitor::service::scope::{Place, Scope};
 use crate::monitor::{Id, Monitor};
 use crate::process;
 
@@ -17,7 +17,7 @@ const LEAST_BYTES: u64 = 4 * MIB;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Target {
     Pid(u32),
-    /// A directory of cgroupfs, or a path as `/proc/PID/cgroup` gives it.
+    /// As [`Place::find`] takes it.
     Cgroup(PathBuf),
     All,
 }
@@ -41,19 +41,33 @@ impl FromStr for Target {
 #[derive(Default)]
 pub struct Watches {
     all: bool,
-    dirs: Vec<PathBuf>,
+    /// The services of the PIDs.
+    trees: Vec<Id>,
     held: HashMap<u32, Id>,
 }
 
 impl Watches {
     /// Holds the PIDs at once, and finds the cgroups.
-    pub fn new(targets: &[Target], monitor: &mut Monitor) -> Result<Self> {
-        let mut watches = Self::default();
+    pub fn new(targets: &[Target], is_process_only: bool, monitor: &mut Monitor) -> Result<Self> {
+        let (mut watches, mut roots) = (Self::default(), Vec::new());
         for target in targets {
             match target {
-                Target::Pid(pid) => drop(monitor.hold(*pid, None)?),
-                Target::Cgroup(path) => watches.dirs.push(cgroup_dir(&monitor.mounts, path)?),
+                Target::Pid(pid) => {
+                    monitor.hold(*pid, None)?;
+                    roots.extend(process::facts(*pid).map(|facts| (facts.started, *pid)));
+                }
+                Target::Cgroup(path) => monitor.watched.push(Place::find(&monitor.mounts, path)?),
                 Target::All => watches.all = true,
+            }
+        }
+        // A process is in one tree, so an ancestor goes first and takes in its descendants.
+        roots.sort_unstable();
+        for (_, pid) in roots.into_iter().filter(|_| !is_process_only) {
+            if !monitor.is_in_a_tree(pid) {
+                let opened = monitor.open_service(Scope::Tree(pid), true);
+                watches
+                    .trees
+                    .extend(opened.inspect_err(|error| log::warn!("process {pid}: {error:#}")));
             }
         }
         Ok(watches)
@@ -61,8 +75,9 @@ impl Watches {
 
     /// Holds the groups' new members, and releases those that have left.
     pub fn refresh(&mut self, monitor: &mut Monitor) {
-        let mut members = Vec::new();
-        self.dirs.iter().for_each(|dir| add_members(dir, &mut members));
+        let ended: Vec<Id> = self.trees.extract_if(.., |id| monitor.has_ended(*id)).collect();
+        ended.into_iter().for_each(|id| monitor.close_service(id));
+        let mut members: Vec<u32> = monitor.watched.iter().flat_map(Place::pids).collect();
         if self.all {
             let is_large = |pid: &u32| {
                 self.held.contains_key(pid)
@@ -86,34 +101,5 @@ impl Watches {
     /// Forgets processes that have ended, so that their PIDs can be held again.
     pub fn forget(&mut self, gone: &[Id]) {
         self.held.retain(|_, id| !gone.contains(id));
-    }
-}
-
-fn cgroup_dir(mounts: &Mounts, path: &Path) -> Result<PathBuf> {
-    let named = [Version::V1, Version::V2].map(|version| {
-        match mounts.find(version, &Path::new("/").join(path)) {
-            Placement::In(cgroup) => Some(cgroup.dir),
-            _ => None,
-        }
-    });
-    let mut choices = std::iter::once(path.to_owned()).chain(named.into_iter().flatten());
-    match choices.find(|dir| dir.join("cgroup.procs").is_file()) {
-        Some(dir) => Ok(dir),
-        None => bail!(
-            "there is no cgroup {}; give a PID, `all`, or a path from /proc/PID/cgroup",
-            path.display()
-        ),
-    }
-}
-
-/// The processes in `dir` and below. Those outside this PID namespace read as 0.
-fn add_members(dir: &Path, members: &mut Vec<u32>) {
-    let listed = std::fs::read_to_string(dir.join("cgroup.procs")).unwrap_or_default();
-    members
-        .extend(listed.lines().filter_map(|line| line.parse::<u32>().ok()).filter(|&pid| pid != 0));
-    for entry in std::fs::read_dir(dir).into_iter().flatten().flatten() {
-        if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
-            add_members(&entry.path(), members);
-        }
     }
 }

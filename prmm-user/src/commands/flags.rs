@@ -30,6 +30,13 @@ pub struct Json {
 }
 
 #[derive(Args, Debug)]
+pub struct ProcessOnly {
+    /// Take a process by itself, without its descendants and its files
+    #[arg(long, env = "PRMM_PROCESS_ONLY", value_parser = clap::builder::FalseyValueParser::new())]
+    pub process_only: bool,
+}
+
+#[derive(Args, Debug)]
 pub struct Btf {
     /// The running kernel's BTF
     #[arg(long, env = "PRMM_BTF", default_value = KERNEL_BTF, value_name = "FILE")]

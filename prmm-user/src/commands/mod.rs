@@ -32,7 +32,7 @@ pub struct Cli {
 enum Command {
     /// Load the probes and serve the whiteboard
     Agent(agent::Flags),
-    /// Measure one process's working set; needs no running agent
+    /// Measure how much memory a service needs; needs no running agent
     Wss(wss::Flags),
     /// Show what the running agent has published
     Status(status::Flags),

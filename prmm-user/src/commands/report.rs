@@ -12,7 +12,7 @@ use crate::view::report;
 
 #[derive(Args, Debug)]
 pub struct Flags {
-    /// A recording from `prmm trace --record`
+    /// A recording from `prmm trace --record`, as it is or compressed with gzip, zstd or xz
     file: PathBuf,
     /// Where to write the page, or - [default: FILE.html at a terminal, and else standard output]
     #[arg(long, short, env = "PRMM_OUTPUT", value_name = "FILE")]
@@ -23,7 +23,7 @@ pub fn run(flags: &Flags) -> Result<()> {
     let beside =
         || std::io::stdout().is_terminal().then(|| flags.file.with_added_extension("html"));
     let path = flags.output.clone().or_else(beside).filter(|path| path.as_os_str() != "-");
-    let mut reader = Reader::open(&flags.file)?;
+    let mut reader = Reader::open_any(&flags.file)?;
     let identity = |path: &PathBuf| path.metadata().ok().map(|status| (status.dev(), status.ino()));
     ensure!(
         path.as_ref().and_then(identity) != identity(&flags.file),

@@ -20,12 +20,12 @@ pub struct Flags {
 }
 
 pub fn run(flags: &Flags) -> Result<()> {
-    let snapshot =
+    let overview =
         Stream::open(&flags.dir.dir, if flags.all { Request::Census } else { Request::Status })?
-            .snapshot()?;
+            .overview()?;
     super::print(&if flags.json.json {
-        serde_json::to_string(&snapshot)? + "\n"
+        serde_json::to_string(&overview)? + "\n"
     } else {
-        table::status(&snapshot)
+        table::status_with(&overview.snapshot, &overview.services)
     })
 }

@@ -3,6 +3,7 @@
 
 mod activity;
 pub mod event;
+pub(crate) mod service;
 mod shares;
 pub mod snapshot;
 mod stalls;
@@ -22,7 +23,7 @@ use prmm_common::whiteboard::Advice;
 use shares::Domain;
 use snapshot::{Machine, Role, Snapshot};
 use stalls::StallRates;
-use subject::{Subject, rounded};
+use subject::{ENOUGH_FAULTS, Subject, rounded};
 
 use crate::monitor::{Bounds, Id, Kill, Reading, Tick};
 use crate::sampler::Finding;
@@ -70,6 +71,9 @@ pub struct Model {
     totals: Machine,
     kswapd: Storm,
     events: Vec<Event>,
+    services: BTreeMap<Id, service::State>,
+    /// What a page that is read back from swap has been measured to cost.
+    pub(crate) swap_cost: Option<Duration>,
 }
 
 impl Model {
@@ -88,6 +92,8 @@ impl Model {
             totals: Machine::default(),
             kswapd: Storm::default(),
             events: Vec::new(),
+            services: BTreeMap::new(),
+            swap_cost: None,
         }
     }
 
@@ -97,11 +103,15 @@ impl Model {
         self.count_machine(&tick);
         tick.limits.into_iter().for_each(|limit| self.read_limit(limit));
         tick.processes.into_iter().for_each(|reading| self.read_process(reading));
-        for (id, finding) in tick.findings {
+        let machine_cost = self.machine_fault_cost();
+        for (id, mut finding) in tick.findings {
             if let Some(subject) = self.subjects.get_mut(&id) {
-                let cost = subject.fault_cost(&self.rates).0.unwrap_or(DEFAULT_FAULT_COST);
-                if let Finding::Swept(sweep) = &finding {
+                let cost = subject.fault_cost(machine_cost).0.unwrap_or(DEFAULT_FAULT_COST);
+                if let Finding::Swept(sweep) = &mut finding {
                     subject.activity.ran(sweep.cpu, sweep.span);
+                    subject.usage.take(sweep.usage.take().map(|usage| *usage));
+                } else {
+                    subject.usage.take(None);
                 }
                 subject.working_set.take(self.at, finding, cost, &self.settings);
             }
@@ -109,7 +119,9 @@ impl Model {
         tick.gone.into_iter().for_each(|id| self.forget(id));
         tick.kills.into_iter().for_each(|kill| self.count_kill(kill));
         self.drop_unused_limits();
-        shares::divide(self.at, &mut self.divider, &mut self.domains, &mut self.subjects);
+        let caches: Vec<_> =
+            self.services.values().filter_map(|state| state.cache.as_ref()).collect();
+        shares::divide(self.at, &mut self.divider, &mut self.domains, &mut self.subjects, &caches);
         for subject in self.subjects.values_mut() {
             let news = subject.news(self.at, false);
             self.events.extend(news.map(|kind| Event {
@@ -119,6 +131,11 @@ impl Model {
             }));
         }
         std::mem::take(&mut self.events)
+    }
+
+    /// What a major fault costs a process that has had too few of its own to tell.
+    fn machine_fault_cost(&self) -> Option<Duration> {
+        self.swap_cost.or(self.rates.fault_cost(ENOUGH_FAULTS))
     }
 
     fn say(&mut self, about: About, kind: Kind) {
@@ -216,6 +233,11 @@ impl Model {
         self.subjects.get(&id).map(|subject| &subject.reading)
     }
 
+    /// One process, as a snapshot would have it.
+    pub(crate) fn process(&self, id: Id) -> Option<snapshot::Process> {
+        self.subjects.get(&id).map(|subject| subject.snapshot(self.at, self.machine_fault_cost()))
+    }
+
     /// What the whiteboard should say to or about a process.
     pub fn advice(&self, id: Id) -> Option<Advice> {
         self.subjects.get(&id).map(|subject| subject.advice(self.at))
@@ -257,7 +279,7 @@ impl Model {
                 .filter(|subject| subject.role() >= role && viewer.sees(Some(subject.reading.uid)))
         };
         let mut processes: Vec<_> =
-            shown().map(|subject| subject.snapshot(self.at, &self.rates)).collect();
+            shown().map(|subject| subject.snapshot(self.at, self.machine_fault_cost())).collect();
         processes.sort_by_key(|process| process.pid);
         let used: HashSet<u64> = shown()
             .flat_map(|subject| subject.reading.bounds.limits())

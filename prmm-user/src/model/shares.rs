@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
 use prmm_budget::limit::{Chain, Limit, Throttling};
-use prmm_budget::{Claim, Divider, Member, Outlook, Pool};
+use prmm_budget::{Cache, Claim, Divider, Member, Outlook, Pool};
 
 use super::snapshot::{Pressure, Role};
 use super::subject::{Causes, Share, Subject};
@@ -63,12 +63,13 @@ struct Placed<'a> {
     cold_bytes: u64,
 }
 
-/// Fills in each subject's share, and each domain's reserve and pressure.
+/// Fills in each subject's share, and each domain's reserve and pressure. A cache is named by its limit's id.
 pub fn divide(
     at: Duration,
     divider: &mut Divider,
     domains: &mut HashMap<u64, Domain>,
     subjects: &mut BTreeMap<Id, Subject>,
+    caches: &[&(u64, Vec<(u64, f64)>)],
 ) {
     let mut domains: Vec<&mut Domain> = domains.values_mut().collect();
     domains
@@ -89,7 +90,11 @@ pub fn divide(
         }
     }
 
-    let outlooks = budget_participants(at, divider, &limits, &mut placed);
+    let caches: Vec<Cache> = caches
+        .iter()
+        .filter_map(|(id, curve)| Some(Cache { limit: *places.get(id)?, curve }))
+        .collect();
+    let outlooks = budget_participants(at, divider, (&limits, &caches), &mut placed);
     budget_bystanders(&limits, &mut placed);
     for ((domain, limit), outlook) in domains.iter_mut().zip(&limits).zip(outlooks) {
         domain.cold_bytes = limit.unused_bytes - domain.limit.unused_bytes;
@@ -110,7 +115,7 @@ pub fn divide(
 fn budget_participants(
     at: Duration,
     divider: &mut Divider,
-    limits: &[Limit],
+    (limits, caches): (&[Limit], &[Cache]),
     placed: &mut [Placed],
 ) -> Vec<Outlook> {
     let member = |process: &'_ Placed| {
@@ -134,7 +139,7 @@ fn budget_participants(
             report,
         })
         .collect();
-    let division = divider.divide(at, limits, &members);
+    let division = divider.divide_with_caches(at, limits, &members, caches);
     let participants =
         placed.iter_mut().filter(|process| process.subject.role() == Role::Participant);
     for (process, budget) in participants.zip(division.budgets) {

@@ -8,13 +8,14 @@ use prmm_common::whiteboard::{Advice, Report};
 
 use super::activity::Activity;
 use super::event::{About, Kind, Storm};
+use super::service::Inbox;
 use super::snapshot::{self, CostSource, Heap, Pressure, Role};
 use super::stalls::StallRates;
 use super::working_set::WorkingSet;
 use crate::monitor::{Bounds, Reading};
 
-/// A process's own faults set its cost once there are this many.
-const OWN_FAULTS: u32 = 16;
+/// Faults set a cost once there are this many. The few of a program's start are long reads of cold files.
+pub const ENOUGH_FAULTS: u32 = 256;
 
 /// What the budgets gave a process at the last tick.
 #[derive(Clone, Copy, Debug, Default)]
@@ -46,6 +47,7 @@ pub struct Subject {
     pub reading: Reading,
     pub rates: StallRates,
     pub working_set: WorkingSet,
+    pub usage: Inbox,
     pub activity: Activity,
     pub share: Share,
     faults: Storm,
@@ -74,8 +76,8 @@ impl Subject {
     }
 
     /// The measured cost of a major fault: its own, or else the machine's.
-    pub fn fault_cost(&self, machine: &StallRates) -> (Option<Duration>, CostSource) {
-        match (self.rates.fault_cost(OWN_FAULTS), machine.fault_cost(1)) {
+    pub fn fault_cost(&self, machine: Option<Duration>) -> (Option<Duration>, CostSource) {
+        match (self.rates.fault_cost(ENOUGH_FAULTS), machine) {
             (Some(own), _) => (Some(own), CostSource::Process),
             (_, Some(all)) => (Some(all), CostSource::Machine),
             _ => (None, CostSource::Default),
@@ -169,7 +171,7 @@ impl Subject {
         .with_safe_bytes(self.share.safe_bytes.into())
     }
 
-    pub fn snapshot(&self, at: Duration, machine: &StallRates) -> snapshot::Process {
+    pub fn snapshot(&self, at: Duration, machine: Option<Duration>) -> snapshot::Process {
         let reading = &self.reading;
         let mut notes = Vec::new();
         let estimate = self.working_set.estimate(at);

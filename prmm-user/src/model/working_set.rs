@@ -94,6 +94,11 @@ impl WorkingSet {
         }
     }
 
+    /// Why it is not being sampled, if it should be.
+    pub fn failure(&self, at: Duration) -> Option<&str> {
+        self.estimate(at).err().filter(|_| self.failure.is_some() || self.estimate.is_some())
+    }
+
     pub fn latest(&self) -> Option<&Sweep> {
         self.window.latest()
     }

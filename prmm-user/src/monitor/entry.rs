@@ -8,6 +8,7 @@ use prmm_budget::limit::Survey;
 use prmm_common::probe::Stalls;
 
 use super::reclaim::Reclaims;
+use super::service::scope::{Place, is_unit};
 use super::tick::{self, Bounds, Id, Reading};
 use crate::process::{self, Facts, Process};
 use crate::sampler::Surroundings;
@@ -34,6 +35,10 @@ pub struct Entry {
     pub stalls: Stalls,
     /// What the sampler was last told.
     pub surroundings: Surroundings,
+    /// The cgroup of its service, if it is sampled.
+    pub unit: Option<Place>,
+    /// When it was last read, if it is sampled.
+    pub read_at: Duration,
 }
 
 impl Entry {
@@ -55,6 +60,8 @@ impl Entry {
             facts,
             stalls,
             surroundings: Surroundings::default(),
+            unit: None,
+            read_at: Duration::ZERO,
         })
     }
 
@@ -114,8 +121,20 @@ impl Entry {
     ) -> bool {
         let chain = survey.chain(&self.placement).unwrap_or_default();
         let limits: Vec<_> = chain.limits.iter().map(|&index| &survey.limits[index]).collect();
-        let new = reclaims.around(at, &limits, kswapd_wakes);
+        let crowd = self.surroundings.crowd;
+        let new = Surroundings { crowd, ..reclaims.around(at, &limits, kswapd_wakes) };
         std::mem::replace(&mut self.surroundings, new) != new
+    }
+
+    /// Finds the nearest cgroup over it that is `watched`, has a limit, or is a unit or a container.
+    pub fn find_unit(&mut self, survey: &Survey, watched: &[Place]) {
+        let Placement::In(cgroup) = &self.placement else { return self.unit = None };
+        let found = cgroup.ancestors().find(|&(name, _)| {
+            is_unit(name)
+                || watched.iter().any(|place| place.name == name)
+                || survey.limits.iter().any(|limit| limit.cgroup.as_deref() == Some(name))
+        });
+        self.unit = found.map(|(name, dir)| Place { name: name.into(), dir: dir.into() });
     }
 
     /// `counted` is false if the major-fault hook is not attached; `/proc` then gives the count.

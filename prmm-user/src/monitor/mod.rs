@@ -3,6 +3,7 @@
 mod entry;
 mod kills;
 mod reclaim;
+pub(crate) mod service;
 mod tick;
 
 use std::collections::{BTreeMap, HashMap};
@@ -17,12 +18,15 @@ use prmm_budget::cgroup::Mounts;
 use prmm_budget::limit::Survey;
 use prmm_common::probe::{Control, Stalls, event};
 use reclaim::Reclaims;
+use service::Services;
+use service::scope::Place;
 pub use tick::{Bounds, Id, Kill, Reading, Tick};
 
+use crate::miss_cost::Meter;
 use crate::model::snapshot::Health;
 use crate::probes::{Capacity, MAJOR_FAULTS, Probes};
 use crate::process::{self, Process};
-use crate::sampler::{Cost, Finding, Sampler};
+use crate::sampler::{Cost, Finding, Sampler, crowd_period};
 
 /// The time between ticks when nothing hurries them.
 pub const TICK: Duration = Duration::from_millis(250);
@@ -58,6 +62,10 @@ pub struct Monitor {
     gone: Vec<Id>,
     /// Sampled processes that have called exec, until someone takes them.
     pub execs: Vec<Id>,
+    services: Services,
+    /// Cgroups that the user has named.
+    pub(crate) watched: Vec<Place>,
+    meter: Meter,
 }
 
 impl Monitor {
@@ -83,6 +91,9 @@ impl Monitor {
             findings: Vec::new(),
             gone: Vec::new(),
             execs: Vec::new(),
+            services: Services::new(),
+            watched: Vec::new(),
+            meter: Meter::spawn()?,
         })
     }
 
@@ -190,9 +201,8 @@ impl Monitor {
             if any_stalls && census { self.follow_stalled() } else { HashMap::new() };
 
         let sampled = self.entries.values().filter(|entry| entry.process.is_some()).count();
-        let crowd_due = sampled <= FEW
-            || self.crowd_read_at.is_zero()
-            || at >= self.crowd_read_at + CENSUS - TICK / 2;
+        let has_exits = self.crowd_read_at.is_zero();
+        let crowd_due = sampled <= FEW || has_exits || at >= self.crowd_read_at + CENSUS - TICK / 2;
         if crowd_due {
             self.crowd_read_at = at;
         }
@@ -202,11 +212,15 @@ impl Monitor {
         for entry in self.entries.values_mut() {
             let is_sampled = entry.process.is_some();
             let stalled = stalls.get(&entry.pid).filter(|&&stalls| stalls != entry.stalls);
+            let is_rested = entry.read_at.is_zero()
+                || at + TICK > entry.read_at + crowd_period(entry.surroundings.crowd)
+                || (has_exits && entry.process.as_ref().is_some_and(|process| process.has_ended()));
             if stalled.is_none()
-                && !(if is_sampled { crowd_due || urgent(entry.id) } else { listed })
+                && !(if is_sampled { (crowd_due && is_rested) || urgent(entry.id) } else { listed })
             {
                 continue;
             }
+            entry.read_at = at;
             if !entry.refresh(at, &self.mounts, self.survey.swap_in_use) {
                 ended.push(entry.pid);
             } else if is_sampled || entry.facts.has_memory {
@@ -216,6 +230,9 @@ impl Monitor {
                 let stalls =
                     stalls.filter(|&stalls| stalls != Stalls::default()).unwrap_or(entry.stalls);
                 processes.push(entry.reading(&mut self.survey, stalls, counted));
+                if is_sampled {
+                    entry.find_unit(&self.survey, &self.watched);
+                }
                 let wakes = self.control.kswapd_wakes;
                 if let (Ok(sampler), true) = (&self.sampler, is_sampled)
                     && entry.look_around(at, &mut self.survey, &mut self.reclaims, wakes)

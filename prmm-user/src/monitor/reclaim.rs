@@ -30,6 +30,7 @@ impl Reclaims {
         Surroundings {
             reclaim: nearest.unwrap_or(Reclaim::Possible),
             has_lazy_pages: limits.iter().any(|limit| limit.lazy_bytes > limit.reserve_bytes()),
+            crowd: 0,
         }
     }
 

@@ -9,6 +9,7 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow};
 use btf_rs::{Backend, Btf, Enum, Struct, Type};
 use prmm_common::probe::Offsets;
+use prmm_common::service;
 use rustix::fs::{MemfdFlags, memfd_create};
 
 /// Where the kernel publishes its BTF.
@@ -23,6 +24,8 @@ pub struct Layout {
     pub offsets: Offsets,
     /// For the scan, or why there can be no scan.
     pub scan: Result<ScanLayout>,
+    /// For the probes of services, or why they cannot see files.
+    pub services: Result<service::Offsets>,
 }
 
 /// What the scan needs beside its [`Offsets`].
@@ -67,7 +70,7 @@ impl Layout {
         let types = Types::new(btf);
         let mut offsets = types.task_offsets()?;
         let scan = types.add_scan_offsets(&mut offsets);
-        Ok(Self { offsets, scan })
+        Ok(Self { offsets, scan, services: types.service_offsets() })
     }
 }
 
@@ -161,6 +164,19 @@ impl Types {
             page_refcount: self.offset("page", "_refcount")?,
             folio_pincount: self.folio_count("_pincount", "compound_pincount")?,
         })
+    }
+
+    fn service_offsets(&self) -> Result<service::Offsets> {
+        let mut offsets = service::Offsets::default();
+        offsets.signal_maxrss = self.offset("signal_struct", "maxrss")?;
+        offsets.mapping_host = self.offset("address_space", "host")?;
+        offsets.inode_size = self.offset("inode", "i_size")?;
+        offsets.inode_number = self.offset("inode", "i_ino")?;
+        offsets.inode_generation = self.offset("inode", "i_generation")?;
+        offsets.inode_super = self.offset("inode", "i_sb")?;
+        offsets.super_device = self.offset("super_block", "s_dev")?;
+        offsets.folio_index = self.offset("folio", "index")?;
+        Ok(offsets)
     }
 
     /// Until Linux 6.2, a large folio's counts are members of its second `struct page`.

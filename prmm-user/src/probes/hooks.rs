@@ -1,5 +1,7 @@
 //! Attaches the probes, and records which hooks took.
 
+use std::io;
+
 use anyhow::{Context, Result, anyhow};
 use aya::Ebpf;
 use aya::programs::perf_event::{PerfEventConfig, PerfEventScope, SamplePolicy, SoftwareEvent};
@@ -16,7 +18,8 @@ pub struct Hook {
 }
 
 /// Tracepoints and their programs.
-const TRACEPOINTS: [(&str, &str); 8] = [
+const TRACEPOINTS: [(&str, &str); 9] = [
+    ("sched_process_fork", "process_fork"),
     ("sched_process_exec", "process_exec"),
     ("sched_process_exit", "process_exit"),
     ("mm_vmscan_direct_reclaim_begin", "reclaim_begin"),
@@ -44,11 +47,27 @@ pub fn attach_all(ebpf: &mut Ebpf) -> Vec<Hook> {
         ));
     }
     results.push((MAJOR_FAULTS, software_event(ebpf, "major_fault", SoftwareEvent::PageFaultsMaj)));
-    let hook = |(name, result): (&str, Result<()>)| Hook {
-        name: name.to_owned(),
-        error: result.err().map(|error| brief(&error)),
-    };
     results.into_iter().map(hook).collect()
+}
+
+/// Attaches the probes of files, or else says why reads cannot be seen. An older kernel lacks the hook
+/// for them, which is no fault of the host's.
+pub fn attach_files(ebpf: &mut Ebpf, hooks: &mut Vec<Hook>) -> Result<(), String> {
+    const READS: &str = "mm_filemap_get_pages";
+    const WRITES: &str = "writeback_dirty_folio";
+    let reads = tracepoint(ebpf, "file_read", READS);
+    let cause =
+        reads.as_ref().err().and_then(|error| error.root_cause().downcast_ref::<io::Error>());
+    if cause.is_some_and(|cause| cause.kind() == io::ErrorKind::NotFound) {
+        return Err("that takes Linux 6.12".into());
+    }
+    let is_attached = reads.is_ok();
+    hooks.extend([(READS, reads), (WRITES, tracepoint(ebpf, "file_written", WRITES))].map(hook));
+    is_attached.then_some(()).ok_or(format!("the hook {READS} is missing"))
+}
+
+fn hook((name, result): (&str, Result<()>)) -> Hook {
+    Hook { name: name.to_owned(), error: result.err().map(|error| brief(&error)) }
 }
 
 /// An error in one line. The verifier's log, which can be megabytes, goes to the debug log.

@@ -2,6 +2,7 @@
 
 mod btf;
 mod hooks;
+mod ledgers;
 mod mapped;
 mod scanner;
 mod self_check;
@@ -18,6 +19,7 @@ use aya_log::EbpfLogger;
 pub use btf::KERNEL_BTF;
 use btf::Layout;
 pub use hooks::{Hook, MAJOR_FAULTS};
+use ledgers::Ledgers;
 use mapped::Mapped;
 use prmm_common::probe::{Control, Event, Scan, Stalls, outcome};
 pub use scanner::{Folio, ScanError, Scanner};
@@ -36,6 +38,8 @@ pub struct Capacity {
     pub samples: u32,
     /// Processes whose stalls are counted.
     pub stalled: u32,
+    /// Services whose files and processes the probes follow.
+    pub services: u32,
 }
 
 /// [`Stalls`] as aya carries it.
@@ -51,6 +55,7 @@ pub struct Probes {
     logger: EbpfLogger<&'static dyn log::Log>,
     /// Each hook, attached or not.
     pub hooks: Vec<Hook>,
+    pub(crate) ledgers: Ledgers,
 }
 
 impl Probes {
@@ -64,8 +69,12 @@ impl Probes {
         let mut loader = EbpfLoader::new();
         loader.btf(None);
         release_free_memory();
+        let service_offsets = layout.services.as_ref().copied().unwrap_or_default();
         let mut ebpf = loader
             .override_global("OFFSETS", bytemuck::bytes_of(&layout.offsets), true)
+            .override_global("SERVICE_OFFSETS", bytemuck::bytes_of(&service_offsets), true)
+            .map_max_entries("LEDGERS", capacity.services)
+            .map_max_entries("MEMBERS", ledgers::MOST_MEMBERS)
             .map_max_entries("TRACKERS", capacity.sampled)
             .map_max_entries("SAMPLED", capacity.sampled)
             .map_max_entries("SAMPLES", capacity.samples)
@@ -100,13 +109,18 @@ impl Probes {
                 .map_err(|error| anyhow!(hooks::brief(&error)))?;
             Ok(layout)
         });
-        let hooks = hooks::attach_all(&mut ebpf);
+        let mut hooks = hooks::attach_all(&mut ebpf);
+        let files = layout.services.map_err(|error| error.to_string());
+        let blindness = files.and_then(|_| hooks::attach_files(&mut ebpf, &mut hooks)).err();
+        let (generation, slots) =
+            (Mapped::new(&ebpf, "GENERATION")?, Mapped::new(&ebpf, "LEDGERS")?);
+        let ledgers = Ledgers::new(take(&mut ebpf, "MEMBERS")?, generation, slots, blindness);
         let (stalls, events) = (take(&mut ebpf, "STALLS")?, take(&mut ebpf, "EVENTS")?);
         let (sampled, touches) = (take(&mut ebpf, "SAMPLED")?, take(&mut ebpf, "TOUCHES")?);
         let ebpf = Arc::new(ebpf);
         let scanner =
             can_scan.and_then(|layout| Scanner::new(ebpf.clone(), layout, scan, sampled, touches));
-        Ok((Self { ebpf, control, stalls, events, logger, hooks }, scanner))
+        Ok((Self { ebpf, control, stalls, events, logger, hooks, ledgers }, scanner))
     }
 
     /// The time spent in the hooks, if the kernel is keeping it.

@@ -9,6 +9,7 @@ use aya::maps::{HashMap, MapData, RingBuf};
 use aya::programs::{RawTracePoint, RawTracePointRunOptions, TestRun};
 use prmm_common::probe::{Inspection, Plan, Scan, Touch, Tracker, outcome};
 use prmm_common::sample::Sample;
+use prmm_common::service::Sharing;
 
 use super::btf::{PageFlags, ScanLayout};
 use super::mapped::Mapped;
@@ -73,6 +74,7 @@ impl Scanner {
         inspection[0].mm_notifiers = layout.mm_notifiers;
         inspection[0].page_refcount = layout.page_refcount;
         inspection[0].folio_pincount = layout.folio_pincount;
+        inspection[0].swap_backed = layout.flags.swap_backed;
         Ok(Self {
             ebpf,
             scan,
@@ -132,11 +134,20 @@ impl Scanner {
         self.inspection[0].has_pins = has_pins.into();
     }
 
-    /// Reads every sample in `slot`, and updates its queue and histogram.
-    pub fn sweep(&mut self, slot: u32, pidfd: BorrowedFd, lap: u32) -> Result<(), ScanError> {
+    /// Reads every sample in `slot`, and updates its queue and histogram. Gives how one sample in
+    /// `weigh_every` is shared, unless that is 0.
+    pub fn sweep(
+        &mut self,
+        slot: u32,
+        pidfd: BorrowedFd,
+        lap: u32,
+        weigh_every: u32,
+    ) -> Result<[Sharing; 3], ScanError> {
+        (self.inspection[0].weigh_every, self.inspection[0].sharing) =
+            (weigh_every, Default::default());
         (self.scan[0].slot, self.scan[0].cursor) = (slot, 0);
         while self.batch("sweep", pidfd, lap.into())? {}
-        Ok(())
+        Ok(self.inspection[0].sharing)
     }
 
     /// Adds to `found` a batch of the sampled clusters in use from `cluster` on. Gives the cluster

@@ -1,16 +1,20 @@
 //! Recordings: one line of JSON for each event and each second. `docs/formats.md` is the
 //! specification. Every line is written whole with one call, so a kill can cut only the last.
 
+mod compression;
 mod reader;
+mod services;
 #[cfg(test)]
 mod tests;
 mod writer;
 
+pub(crate) use compression::Input;
 pub use reader::{Entry, Reader};
 use serde::{Deserialize, Serialize};
 pub use writer::Writer;
 
 use crate::model::event::Event;
+use crate::model::service::Service;
 use crate::model::snapshot::{Health, Limit, Machine, Pressure, Process};
 
 /// The format's version. Adding a field or a kind of line does not change it.
@@ -42,10 +46,19 @@ struct Frame {
     processes: Vec<Process>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     figures: Vec<Figures>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    services: Vec<Service>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    service_figures: Vec<services::Figures>,
     limits: Vec<Limit>,
     machine: Machine,
     #[serde(skip_serializing_if = "Option::is_none")]
     health: Option<Health>,
+}
+
+/// Whether the curve that came with the first WSS will do for the second.
+fn has_same_curve(old: Option<u64>, new: Option<u64>) -> bool {
+    old.zip(new).map_or(old == new, |(old, new)| old.abs_diff(new) <= old / 10)
 }
 
 /// What changes from second to second, as an array: a fifth of the bytes that names would take.

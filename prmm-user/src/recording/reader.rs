@@ -6,8 +6,9 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::{Frame, Header, Line, VERSION};
+use super::{Frame, Header, Input, Line, VERSION, compression, services};
 use crate::model::event::Event;
+use crate::model::service::{Overview, Service};
 use crate::model::snapshot::Snapshot;
 
 /// The most processes that an agent samples make a frame of a third of this.
@@ -25,8 +26,11 @@ pub struct Reader<R> {
     line: Vec<u8>,
     /// As of the last frame.
     pub snapshot: Snapshot,
+    pub(crate) services: Vec<Service>,
     lines: u64,
     is_cut: bool,
+    /// Why no more could be read, as from a compressed file that is cut or damaged.
+    failure: Option<String>,
     damaged_lines: u64,
     first_damaged: Option<u64>,
 }
@@ -39,13 +43,25 @@ impl Reader<BufReader<File>> {
     }
 }
 
+impl Reader<Input> {
+    /// Opens one that may be compressed.
+    pub(crate) fn open_any(path: &Path) -> Result<Self> {
+        let file = File::open(path).with_context(|| format!("cannot open {}", path.display()))?;
+        (|| Self::new(compression::unpacked(file)?))()
+            .with_context(|| format!("cannot read {}", path.display()))
+    }
+}
+
 impl<R: BufRead> Reader<R> {
     pub fn new(mut input: R) -> Result<Self> {
         let mut line = Vec::new();
         (&mut input).take(1024).read_until(b'\n', &mut line)?;
         let header = match line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line) {
             [] => bail!("it is empty"),
-            [0x1f, 0x8b, ..] | [0x28, 0xb5, 0x2f, 0xfd, ..] | [b'P', b'K', 3, 4, ..] => {
+            [0x1f, 0x8b, ..]
+            | [0x28, 0xb5, 0x2f, 0xfd, ..]
+            | [b'P', b'K', 3, 4, ..]
+            | [b'B', b'Z', b'h', ..] => {
                 bail!("it is compressed; unpack it first")
             }
             [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [b'{', 0, ..] | [0, b'{', ..] => {
@@ -64,6 +80,8 @@ impl<R: BufRead> Reader<R> {
             input,
             line,
             snapshot: Snapshot::default(),
+            services: Vec::new(),
+            failure: None,
             lines: 1,
             is_cut: false,
             damaged_lines: 0,
@@ -75,8 +93,17 @@ impl<R: BufRead> Reader<R> {
     pub fn read(&mut self) -> Result<Option<Entry>> {
         loop {
             self.line.clear();
-            if (&mut self.input).take(LONGEST_LINE).read_until(b'\n', &mut self.line)? == 0 {
+            if self.failure.is_some() {
                 return Ok(None);
+            }
+            match (&mut self.input).take(LONGEST_LINE).read_until(b'\n', &mut self.line) {
+                Ok(0) => return Ok(None),
+                Ok(_) => {}
+                Err(error) if error.raw_os_error().is_some() => return Err(error.into()),
+                Err(error) => {
+                    self.failure = Some(error.to_string());
+                    continue;
+                }
             }
             self.lines += 1;
             match serde_json::from_slice(&self.line) {
@@ -115,9 +142,18 @@ impl<R: BufRead> Reader<R> {
         }
         (self.snapshot.time_ms, self.snapshot.limits, self.snapshot.machine) =
             (frame.time_ms, frame.limits, frame.machine);
+        self.services = services::after(
+            std::mem::take(&mut self.services),
+            frame.services,
+            frame.service_figures,
+        );
         if let Some(health) = frame.health {
             self.snapshot.health = health;
         }
+    }
+
+    pub(crate) fn overview(&self) -> Overview {
+        Overview { snapshot: self.snapshot.clone(), services: self.services.clone() }
     }
 
     /// What was wrong with the lines read so far.
@@ -131,6 +167,9 @@ impl<R: BufRead> Reader<R> {
                 self.damaged_lines
             )
         });
-        cut.into_iter().chain(damage).collect()
+        let failure = self.failure.as_ref().map(|cause| {
+            format!("The compressed file is cut short or damaged after line {} ({cause}), and was read up to there.", self.lines)
+        });
+        cut.into_iter().chain(failure).chain(damage).collect()
     }
 }

@@ -2,6 +2,7 @@
 
 use super::*;
 use crate::model::event::{About, Kind};
+use crate::model::service::Overview;
 use crate::model::snapshot::{CurvePoint, Heap, Role, Snapshot};
 
 /// Made by the first release. Every later one must open it whole.
@@ -111,4 +112,55 @@ fn version_1_opens_whole() {
     let processes = || snapshots.iter().flat_map(|snapshot| &snapshot.processes);
     assert!(processes().any(|process| process.curve.is_some()
         && process.heap.as_ref().is_some_and(|heap| heap.live_bytes.is_some())));
+}
+
+#[test]
+fn services_read_back_as_they_change_and_end() {
+    let services = |n: u64| {
+        let pids: Vec<u32> = (7..8 + n as u32 / 2).collect();
+        let wss_bytes = Some(900 + n).filter(|_| n > 0);
+        let database = Service {
+            id: 3,
+            processes: pids.len() as u64,
+            pids,
+            held_bytes: n,
+            wss_bytes,
+            ..Service::default()
+        };
+        let brief = Service { id: 5, name: "brief".into(), ..Service::default() };
+        std::iter::once(database).chain((1..3).contains(&n).then_some(brief)).collect::<Vec<_>>()
+    };
+    let mut bytes = Vec::new();
+    let mut writer = Writer::new(&mut bytes).unwrap();
+    (0..5).for_each(|n| {
+        writer.overview(Overview { snapshot: second(n), services: services(n) }).unwrap()
+    });
+    assert_eq!(String::from_utf8_lossy(&bytes).matches("service_figures").count(), 3);
+    let mut reader = Reader::new(&bytes[..]).unwrap();
+    for n in 0..5 {
+        reader.read().unwrap();
+        assert_eq!(reader.services, services(n));
+    }
+}
+
+#[test]
+fn a_compressed_recording_reads_the_same_and_a_cut_one_says_so() {
+    let unpack = |bytes: &[u8]| {
+        let mut reader = Reader::new(compression::unpacked(std::io::Cursor::new(bytes.to_vec()))?)?;
+        let entries = std::iter::from_fn(|| reader.read().unwrap()).count();
+        anyhow::Ok((entries, reader.flaws()))
+    };
+    let (entries, _) = unpack(VERSION_1).unwrap();
+    // Each was made from the two halves of that recording, as `cat` or a parallel compressor joins them.
+    let files: [&[u8]; 3] = [
+        include_bytes!("../../testdata/version-1.recording.gz"),
+        include_bytes!("../../testdata/version-1.recording.xz"),
+        include_bytes!("../../testdata/version-1.recording.zst"),
+    ];
+    for bytes in files {
+        assert_eq!(unpack(bytes).unwrap(), (entries, Vec::new()));
+        let (fewer, flaws) = unpack(&bytes[..bytes.len() - 200]).unwrap();
+        assert!(fewer < entries && flaws[0].contains("cut short"), "{fewer}: {flaws:?}");
+        assert!(unpack(&bytes[..12]).is_err());
+    }
 }

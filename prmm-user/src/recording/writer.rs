@@ -11,8 +11,9 @@ use anyhow::{Context, Result, ensure};
 use prmm_client::units::MIB;
 use serde::Serialize;
 
-use super::{Figures, Frame, Header, Line, VERSION};
+use super::{Figures, Frame, Header, Line, VERSION, has_same_curve, services};
 use crate::model::event::Event;
+use crate::model::service::Overview;
 use crate::model::snapshot::{Process, Role, Snapshot};
 
 /// Of the processes that are only counted, this many are kept: those that stall, then the largest.
@@ -31,6 +32,7 @@ struct Written {
 pub struct Writer<W> {
     out: W,
     written: HashMap<u32, Written>,
+    services: services::Written,
     health_at_ms: Option<u64>,
 }
 
@@ -50,7 +52,8 @@ impl Writer<File> {
 
 impl<W: Write> Writer<W> {
     pub fn new(out: W) -> io::Result<Self> {
-        let mut writer = Self { out, written: HashMap::new(), health_at_ms: None };
+        let mut writer =
+            Self { out, written: HashMap::new(), services: Default::default(), health_at_ms: None };
         writer.write(&Header { prmm_recording: VERSION })?;
         Ok(writer)
     }
@@ -66,11 +69,16 @@ impl<W: Write> Writer<W> {
     }
 
     pub fn snapshot(&mut self, snapshot: Snapshot) -> io::Result<()> {
+        self.overview(Overview { snapshot, services: Vec::new() })
+    }
+
+    pub(crate) fn overview(&mut self, Overview { snapshot, services }: Overview) -> io::Result<()> {
         let Snapshot { time_ms, processes, limits, machine, health } = snapshot;
         let is_due = |at_ms: u64| time_ms.abs_diff(at_ms) >= REFRESH_MS;
         let health = self.health_at_ms.is_none_or(is_due).then_some(health);
         self.health_at_ms = if health.is_some() { Some(time_ms) } else { self.health_at_ms };
         let mut frame = Frame { time_ms, limits, machine, health, ..Frame::default() };
+        self.services.add(&mut frame, services, is_due);
         let mut before = std::mem::take(&mut self.written);
         for process in worth_keeping(processes) {
             let written = match before
@@ -121,11 +129,7 @@ fn is_alike(old: &Written, new: &Process) -> bool {
         ..old.process.clone()
     };
     Figures::of(new).put_in(&mut patched);
-    let same_curve = old
-        .wss_bytes
-        .zip(new.wss_bytes)
-        .map_or(old.wss_bytes == new.wss_bytes, |(old, new)| old.abs_diff(new) <= old / 10);
-    same_curve && patched == *new
+    has_same_curve(old.wss_bytes, new.wss_bytes) && patched == *new
 }
 
 /// Available memory moves a little every second, for everyone. That alone is not worth a row.

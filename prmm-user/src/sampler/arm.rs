@@ -40,6 +40,10 @@ pub fn arm(
             if pages != 0 && ranges.last() != Some(&(plan.start_page, plan.end_page)) {
                 ranges.push((plan.start_page, plan.end_page));
             }
+            if plan.file != 0 && plan.file == plan.present {
+                let is_shared_memory = pool.scanner.folios().any(|folio| folio.is_swap_backed);
+                pool.sample(slot, index).set_swap_backed(is_shared_memory);
+            }
             planned.push((index, plan, pages, ranges.len()));
         }
         let taken = advise_cold(pidfd, &ranges)?;

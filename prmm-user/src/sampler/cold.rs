@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use super::Sweep;
+use super::ranking::Recency;
 use crate::process::Sizes;
 
 /// A count of lazily freed pages waits this many times as long as the last one took: 0.2%.
@@ -45,6 +46,9 @@ impl Sweep {
     /// Counts all as in use, for a process whose use of memory may show only in a mirror.
     pub(super) fn allow_for_mirror(&mut self, sizes: &Sizes) {
         self.unobserved_share = 1.0;
+        for recency in self.usage.iter_mut().flat_map(|usage| &mut usage.kinds) {
+            *recency = Recency { blind_bytes: sizes.resident_bytes, ..Recency::default() };
+        }
         self.in_use_bytes = self.in_use_bytes.max(sizes.resident_bytes);
         (self.cold_file_bytes, self.cold_anonymous_bytes) = (0, 0);
     }

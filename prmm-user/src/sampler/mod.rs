@@ -10,6 +10,7 @@ mod level;
 mod members;
 mod pins;
 mod pool;
+mod ranking;
 mod restraint;
 mod subject;
 mod tally;
@@ -23,6 +24,7 @@ use anyhow::Result;
 use pins::Pins;
 use pool::Pool;
 use prmm_common::probe::{CHUNK_SAMPLES, MAX_SAMPLES};
+pub use ranking::Usage;
 pub use restraint::Reclaim;
 use subject::Subject;
 
@@ -35,6 +37,14 @@ const STEP: Duration = Duration::from_millis(250);
 const SAMPLE_COST: Duration = Duration::from_nanos(250);
 /// Of the cap on total cost, sweeping and arming each get this. The rest is for reading `/proc`.
 const SHARE_OF_CAP: f64 = 0.25;
+
+/// A service's processes cost as much between them as this many do alone.
+const CROWD: usize = 2;
+
+/// The time between readings of each process in a service of this many.
+pub fn crowd_period(processes: usize) -> Duration {
+    STEP * (processes as u32 / 8).clamp(1, 16)
+}
 
 /// What sampling may cost, in shares of one core.
 #[derive(Clone, Copy, Debug)]
@@ -51,6 +61,8 @@ pub struct Surroundings {
     pub reclaim: Reclaim,
     /// Whether each of them has lazily freed pages under it, which could be this process's.
     pub has_lazy_pages: bool,
+    /// The sampled processes of its service; 0 if it is in none.
+    pub crowd: usize,
 }
 
 /// What one sweep saw, scaled up from the samples to the process.
@@ -72,6 +84,8 @@ pub struct Sweep {
     pub cold_file_bytes: u64,
     /// Those that need swap: anonymous and shared memory.
     pub cold_anonymous_bytes: u64,
+    /// For its service.
+    pub usage: Option<Box<Usage>>,
 }
 
 /// News about one process.
@@ -156,6 +170,19 @@ struct Allowance {
     samples: usize,
     sweeping: f64,
     arming: f64,
+    overhead: f64,
+}
+
+impl Allowance {
+    /// For one of a service's `crowd`.
+    fn among(&self, crowd: usize) -> Self {
+        let part = self.sweeping.min(self.overhead * CROWD as f64 / crowd.max(CROWD) as f64);
+        let period = crowd_period(crowd).max(4 * STEP);
+        let affordable = (part * period.div_duration_f64(SAMPLE_COST)) as usize;
+        let samples =
+            if crowd > CROWD { affordable.max(CHUNK_SAMPLES as usize) } else { usize::MAX };
+        Self { samples: self.samples.min(samples), sweeping: part, arming: part, ..*self }
+    }
 }
 
 struct Job {
@@ -245,6 +272,7 @@ impl Worker {
             samples: samples.clamp(chunk, MAX_SAMPLES as usize),
             sweeping: each,
             arming: each,
+            overhead: self.cost.overhead,
         }
     }
 
@@ -253,6 +281,7 @@ impl Worker {
         self.pool.scanner.look_for_pins(self.pins.are_held(now));
         let allowance = self.allowance();
         for (&id, job) in &mut self.jobs {
+            let allowance = allowance.among(job.surroundings.crowd);
             if let Some(finding) = job.step(&mut self.pool, now, &allowance) {
                 let _ = self.outbox.send(Message::Finding(id, finding));
             }

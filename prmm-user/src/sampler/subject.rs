@@ -11,9 +11,10 @@ use super::controller::{Controller, Period};
 use super::level::Counts;
 use super::members::Members;
 use super::pool::Pool;
+use super::ranking::{Ranking, Scale, Usage};
 use super::restraint::Restraint;
 use super::tally::Tally;
-use super::{Allowance, STEP, Surroundings, Sweep, arm};
+use super::{Allowance, STEP, Surroundings, Sweep, arm, crowd_period};
 use crate::probes::ScanError;
 use crate::process::{self, Process};
 
@@ -28,6 +29,8 @@ const FEWEST_IN_USE: usize = 64;
 const COLD_AFTER: Duration = Duration::from_secs(5);
 /// A finer level means starting afresh, so it must have been called for this many sweeps running.
 const SWEEPS_BEFORE_REFINING: u32 = 8;
+/// A sweep finds out how about this many samples are shared.
+const WEIGHED: u32 = 256;
 /// New samples are armed at once, outside the controller's quota, from an allowance of this many
 /// times the capacity. It covers a process that grows from nothing, and refills in this long.
 const BURST: (f64, Duration) = (3.0, Duration::from_secs(600));
@@ -41,6 +44,7 @@ pub struct Subject {
     controller: Controller,
     restraint: Restraint,
     cold: Cold,
+    ranking: Ranking,
     /// The index of the next sample for the clock hand.
     hand: usize,
     lap_sweeps: u32,
@@ -78,6 +82,7 @@ impl Subject {
             controller: Controller::new(allowance.arming),
             restraint: Restraint::new(sizes.swap_bytes),
             cold: Cold::default(),
+            ranking: Ranking::default(),
             hand: 0,
             lap_sweeps: 1,
             burst_used: 0.0,
@@ -118,17 +123,29 @@ impl Subject {
         self.restraint.update(now, surroundings.reclaim, sizes.swap_bytes, is_mirrored);
 
         let began = thread_time();
-        pool.scanner.sweep(self.slot, process.as_fd(), self.lap_sweeps)?;
+        let is_in_service = surroundings.crowd > 0;
+        let weigh_every = if is_in_service { pool.tracker(self.slot).len / WEIGHED + 1 } else { 0 };
+        let sharing =
+            pool.scanner.sweep(self.slot, process.as_fd(), self.lap_sweeps, weigh_every)?;
         let cold_age = COLD_AFTER.div_duration_f64(span).ceil() as u32;
         let tally = Tally::of(
             pool.samples(self.slot),
             &pool.scanner.trackers[self.slot as usize].queue,
             cold_age,
         );
+        let usage = is_in_service.then(|| {
+            let tracker = &pool.scanner.trackers[self.slot as usize];
+            let lap_sweeps = self.lap_sweeps.max(1) as usize;
+            let scale = Scale { level: tracker.level, period: span, lap_sweeps };
+            let kinds = self.ranking.update(pool.samples(self.slot), &tracker.queue, scale);
+            Box::new(Usage { kinds, sharing })
+        });
         let affordable = (thread_time() - began).div_f64(allowance.sweeping);
         let steps =
             if ran.is_zero() { u32::MAX } else { affordable.div_duration_f64(STEP).ceil() as u32 };
         let period = STEP * steps.clamp(1, LONGEST_PERIOD_STEPS);
+        let period =
+            if self.watching { period.max(crowd_period(surroundings.crowd)) } else { period };
         self.due = now + period;
 
         let tracker = pool.tracker(self.slot);
@@ -154,6 +171,7 @@ impl Subject {
             unobserved_share: tally.blind as f64 / tally.resident.max(1) as f64,
             cold_file_bytes,
             cold_anonymous_bytes,
+            usage,
         };
         if is_mirrored {
             sweep.allow_for_mirror(&sizes);

@@ -5,7 +5,9 @@ use anyhow::Result;
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
 
 use super::text::printable;
+use crate::model::service::Service;
 use crate::model::snapshot::{Heap, Hook, Limit, Process, Snapshot};
+use crate::monitor::service::scope::container_id;
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
@@ -54,6 +56,18 @@ const HEAP: [Metric<Heap>; 8] = [
     ("forced_collections_total", "Collections made on prmm's advice.", |h| {
         number(h.forced_collections)
     }),
+];
+
+const SERVICE: [Metric<Service>; 7] = [
+    ("processes", "The processes in a service.", |s| number(s.processes)),
+    ("held_bytes", "What it holds, with each page counted once.", |s| number(s.held_bytes)),
+    ("working_set_bytes", "The least memory that keeps its paging within the tolerance.", |s| {
+        number(s.wss_bytes)
+    }),
+    ("anonymous_bytes", "The private part of its working set.", |s| number(s.anonymous_bytes)),
+    ("shared_bytes", "The shared part.", |s| number(s.shared_bytes)),
+    ("file_bytes", "The part that is files.", |s| number(s.file_bytes)),
+    ("least_bytes", "It is killed with less than this.", |s| number(s.least_bytes)),
 ];
 
 const LIMIT: [Metric<Limit>; 5] = [
@@ -120,8 +134,7 @@ const OVERALL: [Metric<Snapshot>; 17] = [
 /// Docker, containerd, CRI-O and Podman with either cgroup driver.
 fn place(cgroup: Option<&str>) -> [String; 3] {
     let cgroup = cgroup.unwrap_or_default();
-    let is_id = |word: &&str| word.len() == 64 && word.bytes().all(|byte| byte.is_ascii_hexdigit());
-    let container = cgroup.split(['/', '-', '.', ':']).rfind(is_id).map(|id| &id[..12]);
+    let container = container_id(cgroup).map(|id| &id[..12]);
     let is_uid = |uid: &&str| {
         matches!(uid.len(), 32 | 36)
             && uid.bytes().all(|byte| byte.is_ascii_hexdigit() || b"-_".contains(&byte))
@@ -159,6 +172,10 @@ fn add<T>(
 }
 
 pub fn render(snapshot: &Snapshot) -> Result<String> {
+    render_with(snapshot, &[])
+}
+
+pub(crate) fn render_with(snapshot: &Snapshot, services: &[Service]) -> Result<String> {
     const PLACE: [&str; 3] = ["cgroup", "container_id", "pod_uid"];
     let registry = Registry::new();
     let named = |p: &Process| {
@@ -176,6 +193,10 @@ pub fn render(snapshot: &Snapshot) -> Result<String> {
         .filter_map(|(labels, process)| Some((labels.clone(), process.heap.as_ref()?)))
         .collect();
     add(&registry, "heap_", &HEAP, &labels, &heaps)?;
+    let of_service =
+        |s: &Service| [printable(&s.name)].into_iter().chain(place(s.cgroup.as_deref())).collect();
+    let services: Vec<_> = services.iter().map(|service| (of_service(service), service)).collect();
+    add(&registry, "service_", &SERVICE, &[&["service"], &PLACE[..]].concat(), &services)?;
     let limits: Vec<_> = snapshot
         .limits
         .iter()

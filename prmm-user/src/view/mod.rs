@@ -3,6 +3,7 @@
 pub mod event;
 pub mod metrics;
 pub mod report;
+pub(crate) mod service;
 pub mod table;
 pub mod text;
 pub mod top;

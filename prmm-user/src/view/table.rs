@@ -1,9 +1,16 @@
-//! `prmm status`: the limits and the processes, as plain tables.
+//! `prmm status`: the services, the limits and the processes, as plain tables.
 
+use std::collections::BTreeMap;
 use std::fmt::Write;
 
 use super::text::{self, nanoseconds, percent, printable, signed_size, size};
-use crate::model::snapshot::{Health, Process, Snapshot};
+use crate::model::service::Service;
+use crate::model::snapshot::{Health, Process, Role, Snapshot};
+
+/// A share of memory that is worth a note.
+const MUCH_UNOBSERVED: f64 = 0.05;
+/// The processes or services that a note names.
+const MOST_NAMED: usize = 5;
 
 /// Lays out rows under a header. Columns that are named in `left` are aligned left.
 pub fn table<const N: usize>(
@@ -31,6 +38,62 @@ pub fn table<const N: usize>(
 }
 
 pub fn status(snapshot: &Snapshot) -> String {
+    status_with(snapshot, &[])
+}
+
+fn service_table(services: &[Service]) -> String {
+    let row = |service: &Service| {
+        [
+            service.processes.to_string(),
+            size(service.held_bytes),
+            size(service.wss_bytes),
+            size(service.anonymous_bytes),
+            size(service.shared_bytes),
+            size(service.file_bytes),
+            size(service.least_bytes),
+            printable(&service.name),
+        ]
+    };
+    let header = ["PROCS", "HELD", "WSS", "PRIVATE", "SHARED", "FILES", "KILLED AT", "SERVICE"];
+    table(header, &["SERVICE"], services.iter().map(row)) + "\n"
+}
+
+/// Each note once, after those that it is about.
+fn note_lines(snapshot: &Snapshot, services: &[Service]) -> String {
+    let mut about: BTreeMap<String, Vec<String>> = BTreeMap::new();
+    for service in services {
+        service
+            .notes
+            .iter()
+            .for_each(|note| about.entry(note.clone()).or_default().push(service.name.clone()));
+    }
+    let mut shares = Vec::new();
+    for process in &snapshot.processes {
+        let plain = Process { unobserved_share: None, curve: None, ..process.clone() };
+        notes(&plain)
+            .into_iter()
+            .for_each(|note| about.entry(note).or_default().push(process.pid.to_string()));
+        shares.extend(
+            process
+                .unobserved_share
+                .filter(|&share| share >= MUCH_UNOBSERVED)
+                .map(|share| (share, process.pid)),
+        );
+    }
+    if let Some(most) = shares.iter().map(|&(share, _)| share).reduce(f64::max) {
+        let note =
+            format!("{}{}", if shares.len() > 1 { "up to " } else { "" }, unobserved_note(most));
+        about.insert(note, shares.iter().map(|(_, pid)| pid.to_string()).collect());
+    }
+    about.into_iter().fold(String::new(), |mut out, (note, mut names)| {
+        let more = names.drain(names.len().min(MOST_NAMED)..).count();
+        let more = if more > 0 { format!(" and {more} more") } else { String::new() };
+        let _ = writeln!(out, "{}", printable(&format!("{}{more}: {note}", names.join(", "))));
+        out
+    })
+}
+
+pub(crate) fn status_with(snapshot: &Snapshot, services: &[Service]) -> String {
     let limits = snapshot.limits.iter().map(|limit| {
         [
             size(limit.limit_bytes),
@@ -40,9 +103,10 @@ pub fn status(snapshot: &Snapshot) -> String {
             printable(limit.name()),
         ]
     });
-    let mut out =
-        table(["LIMIT", "USED", "HEADROOM", "PRESSURE", "OVER"], &["PRESSURE", "OVER"], limits)
-            + "\n";
+    let mut out = if services.is_empty() { String::new() } else { service_table(services) };
+    out +=
+        &(table(["LIMIT", "USED", "HEADROOM", "PRESSURE", "OVER"], &["PRESSURE", "OVER"], limits)
+            + "\n");
     if snapshot.processes.is_empty() {
         out +=
             "No process is sampled. Start one with `prmm run`, or give the agent `--watch PID`.\n";
@@ -62,11 +126,7 @@ pub fn status(snapshot: &Snapshot) -> String {
         ];
         out += &table(header, &["PRESSURE", "NAME"], snapshot.processes.iter().map(row));
     }
-    for process in &snapshot.processes {
-        for note in notes(process) {
-            let _ = writeln!(out, "{}: {}", process.pid, printable(&note));
-        }
-    }
+    out += &note_lines(snapshot, services);
     troubles(&snapshot.health).iter().fold(out, |out, trouble| out + &printable(trouble) + "\n")
 }
 
@@ -76,7 +136,7 @@ fn row(process: &Process) -> [String; 11] {
         size(process.rss_bytes),
         size(process.wss_bytes),
         size(process.available_bytes),
-        size(process.budget_bytes),
+        size(budget_taken(process)),
         size(process.heap.as_ref().and_then(|heap| heap.size_bytes)),
         format!("{:.0}", process.major_faults_per_second),
         nanoseconds(process.major_fault_cost_ns),
@@ -86,15 +146,22 @@ fn row(process: &Process) -> [String; 11] {
     ]
 }
 
+/// Only a participant follows a budget.
+pub(crate) fn budget_taken(process: &Process) -> Option<u64> {
+    process.budget_bytes.filter(|_| process.role == Role::Participant)
+}
+
+fn unobserved_note(share: f64) -> String {
+    format!(
+        "{} of its memory is shared or locked; that cannot be observed, and counts as in use",
+        percent(share)
+    )
+}
+
 /// What a reader should know before trusting a process's figures.
 pub fn notes(process: &Process) -> Vec<String> {
-    let unobserved = process.unobserved_share.filter(|&share| share >= 0.05);
-    let unobserved = unobserved.map(|share| {
-        format!(
-            "{} of its memory is shared or locked; that cannot be observed, and counts as in use",
-            percent(share)
-        )
-    });
+    let unobserved =
+        process.unobserved_share.filter(|&share| share >= MUCH_UNOBSERVED).map(unobserved_note);
     let crowded = process.heap.as_ref().filter(|heap| heap.fits == Some(false));
     let crowded =
         crowded.map(|heap| format!("does not fit: it needs at least {}", size(heap.floor_bytes)));

@@ -12,12 +12,15 @@ use crate::model::snapshot::{CostSource, CurvePoint, Process};
 const BAR_COLUMNS: f64 = 36.0;
 const MOST_ROWS: usize = 10;
 
+pub(super) fn figure_line(label: &str, bytes: Option<u64>, remark: &str) -> String {
+    let figure = bytes.map_or("unknown".into(), size);
+    format!("  {label:<10}{figure:>9}   {remark}").trim_end().to_owned() + "\n"
+}
+
 pub fn report(process: &Process, tolerance: f64) -> String {
     let mut out = format!("{} (PID {})\n\n", printable(&process.comm), process.pid);
-    let mut line = |label: &str, bytes: Option<u64>, remark: &str| {
-        let figure = bytes.map_or("unknown".into(), size);
-        let _ = writeln!(out, "{}", format!("  {label:<10}{figure:>9}   {remark}").trim_end());
-    };
+    let mut line =
+        |label: &str, bytes: Option<u64>, remark: &str| out += &figure_line(label, bytes, remark);
     line(
         "WSS",
         process.wss_bytes,
@@ -29,7 +32,7 @@ pub fn report(process: &Process, tolerance: f64) -> String {
     {
         line("peak WSS", Some(peak), "the most at any time in this measurement");
     }
-    line("RSS", Some(process.rss_bytes), "resident");
+    line("RSS", Some(process.rss_bytes).filter(|&bytes| bytes > 0), "resident");
     if process.swap_bytes > 0 {
         line("swapped", Some(process.swap_bytes), "");
     }
@@ -37,7 +40,10 @@ pub fn report(process: &Process, tolerance: f64) -> String {
     if let Some((curve, wss_bytes)) =
         process.curve.as_ref().zip(process.wss_bytes).filter(|(curve, _)| !curve.is_empty())
     {
-        out += &format!("\n{}", chart(curve, wss_bytes));
+        out += &format!(
+            "\n       with  slowdown  (below the WSS: rough)\n{}",
+            chart(curve, wss_bytes)
+        );
     }
     let cost = nanoseconds(process.major_fault_cost_ns);
     let _ = match process.major_fault_cost_source {
@@ -51,7 +57,7 @@ pub fn report(process: &Process, tolerance: f64) -> String {
         }
         CostSource::Default => writeln!(
             out,
-            "\nNo major fault was seen, so one is assumed to take {}, the default.",
+            "\nToo few major faults were seen to time them, so one is assumed to take {}, the default.",
             show_duration(DEFAULT_FAULT_COST)
         ),
     };
@@ -93,13 +99,12 @@ pub fn bar_length(slowdown: f64, worst: f64) -> f64 {
     (slowdown * 100.0).ln_1p() / (worst.max(1.0) * 100.0).ln_1p()
 }
 
-fn chart(curve: &[CurvePoint], wss_bytes: u64) -> String {
+pub(super) fn chart(curve: &[CurvePoint], wss_bytes: u64) -> String {
     let worst = curve.iter().map(|point| point.slowdown).fold(0.0, f64::max);
     let row = |point: CurvePoint| {
         let bar = "█".repeat((bar_length(point.slowdown, worst) * BAR_COLUMNS).round() as usize);
         let mark = if point.bytes == wss_bytes { " ← WSS" } else { "" };
         format!("  {:>9} {:>9}  │{bar}{mark}\n", size(point.bytes), text::slowdown(point.slowdown))
     };
-    let rows: String = chosen(curve, wss_bytes, MOST_ROWS).into_iter().map(row).collect();
-    format!("       with  slowdown  (below the WSS: rough)\n{rows}")
+    chosen(curve, wss_bytes, MOST_ROWS).into_iter().map(row).collect()
 }

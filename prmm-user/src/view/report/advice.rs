@@ -11,7 +11,7 @@ pub enum Basis {
     /// Its heap follows its budget.
     Participant,
     WorkingSet,
-    /// Only its size, or for a cgroup, only the size of some of its processes.
+    /// Only its size.
     Size,
 }
 
@@ -23,7 +23,7 @@ pub struct Advice {
 }
 
 /// Rounded up to the next 8 MiB.
-fn with_margin(bytes: u64, percent: u64) -> u64 {
+pub fn with_margin(bytes: u64, percent: u64) -> u64 {
     (bytes.min(1 << 60) / 100 * (100 + percent)).next_multiple_of(8 * MIB)
 }
 
@@ -39,11 +39,11 @@ pub fn advise(sizes: &Sizes, basis: Basis) -> Option<Advice> {
             format!("Its working set was at most {} for 95% of the time.", size(need))
         }
         Basis::Size => format!(
-            "Sample it to learn whether less would do: where no working set was measured, all that was held counts. That came to at most {} for 95% of the time.",
+            "Watch it to learn whether less would do: with no working set, all that it held counts. That came to at most {} for 95% of the time.",
             size(need)
         ),
     } + " The request is that and a tenth.";
-    let mut limit_bytes = if basis == Basis::Participant {
+    let limit_bytes = if basis == Basis::Participant {
         reasoning += &format!(
             " Its heap follows any limit over the peak of {}, and more than {} would not pay. The limit covers both, and a tenth.",
             size(sizes.need.peak),
@@ -57,6 +57,12 @@ pub fn advise(sizes: &Sizes, basis: Basis) -> Option<Advice> {
         );
         with_margin(sizes.held.peak, 20)
     };
+    Some(after_trouble(sizes, Advice { request_bytes, limit_bytes, reasoning }))
+}
+
+/// Allows for a kill, and tells of time that was lost.
+pub fn after_trouble(sizes: &Sizes, advice: Advice) -> Advice {
+    let Advice { request_bytes, mut limit_bytes, mut reasoning } = advice;
     if let Some(bytes) = sizes.killed_at_bytes {
         reasoning += &format!(
             " There was an OOM kill at {}, so the true peak is unknown: the limit is at least half as much again, to be measured anew.",
@@ -70,7 +76,7 @@ pub fn advise(sizes: &Sizes, basis: Basis) -> Option<Advice> {
             sizes.pressed_frames
         );
     }
-    Some(Advice { request_bytes, limit_bytes: limit_bytes.max(request_bytes), reasoning })
+    Advice { request_bytes, limit_bytes: limit_bytes.max(request_bytes), reasoning }
 }
 
 #[cfg(test)]

@@ -4,13 +4,16 @@ use std::collections::{BTreeMap, HashMap, VecDeque};
 
 use super::kill::{KillDigest, LeadUp};
 use super::series::{Distribution, Series};
+use super::service::ServiceDigest;
 use crate::model::event::{Event, Kind};
-use crate::model::snapshot::{CurvePoint, Pressure, Process, Role, Snapshot};
+use crate::model::service::Service;
+use crate::model::snapshot::{CurvePoint, Pressure, Process, Role, Snapshot, is_within};
+use crate::view::table::budget_taken;
 
 /// The processes, cgroups and kills that a page can usefully hold. The least important go first.
 const MOST_SHOWN: usize = 100;
 
-/// Sizes over time, of a process or of a cgroup's processes added up.
+/// Sizes over time, of a process, a service or a cgroup.
 #[derive(Clone, Debug, Default)]
 pub struct Sizes {
     /// Resident and swapped.
@@ -29,6 +32,8 @@ pub struct Sizes {
 pub struct ProcessDigest {
     /// As it was last seen, but with its highest role.
     pub last: Process,
+    /// The name of its service, if that was recorded.
+    pub service: Option<String>,
     pub sizes: Sizes,
     pub peak_wss_bytes: Option<u64>,
     /// The curve when its working set was largest.
@@ -44,7 +49,7 @@ pub struct CgroupDigest {
     pub limit_bytes: Option<u64>,
     /// The lowest role of any process that was in it.
     pub lowest_role: Option<Role>,
-    /// What is in use and cannot be reclaimed for free, the need, and the limit.
+    /// What is in use and cannot be reclaimed for free, all that is charged, and the limit.
     pub memory: Series<3>,
 }
 
@@ -53,11 +58,14 @@ pub struct Digest {
     pub span_ms: Option<(u64, u64)>,
     living: HashMap<u32, (u64, ProcessDigest)>,
     pub processes: Vec<ProcessDigest>,
+    /// By name.
+    pub services: BTreeMap<String, ServiceDigest>,
     /// By path; the machine's is empty.
     pub cgroups: BTreeMap<String, CgroupDigest>,
     pub kills: VecDeque<KillDigest>,
     pub kill_count: u64,
     pub omitted_processes: u64,
+    pub omitted_services: u64,
     pub lost: u64,
     frames: u64,
     lead_up: LeadUp,
@@ -78,12 +86,12 @@ fn without_root(cgroup: Option<&str>) -> &str {
     cgroup.filter(|&name| name != "/").unwrap_or_default()
 }
 
-fn held_bytes(process: &Process) -> u64 {
+pub fn held_bytes(process: &Process) -> u64 {
     process.rss_bytes.saturating_add(process.swap_bytes)
 }
 
 /// Held, needed and useful.
-fn sizes_of(process: &Process) -> [u64; 3] {
+pub fn sizes_of(process: &Process) -> [u64; 3] {
     let wanted = process.heap.as_ref().and_then(|heap| heap.want_bytes);
     [held_bytes(process), need_bytes(process), wanted.unwrap_or(held_bytes(process))]
 }
@@ -115,7 +123,7 @@ impl ProcessDigest {
         let heap_bytes = process.heap.as_ref().and_then(|heap| heap.size_bytes);
         self.memory.push(
             time_ms,
-            [Some(process.rss_bytes), process.wss_bytes, heap_bytes, process.budget_bytes],
+            [Some(process.rss_bytes), process.wss_bytes, heap_bytes, budget_taken(process)],
         );
         self.faults_per_second.push(time_ms, [Some(process.major_faults_per_second as u64)]);
         if process.role > self.last.role
@@ -130,7 +138,7 @@ impl ProcessDigest {
 }
 
 impl Digest {
-    pub fn add_frame(&mut self, snapshot: &Snapshot) {
+    pub fn add_frame(&mut self, snapshot: &Snapshot, services: &[Service]) {
         let time_ms = snapshot.time_ms;
         self.frames += 1;
         self.span_ms =
@@ -145,43 +153,65 @@ impl Digest {
         // A process stays for a few frames after it has gone, for its kill to find it.
         let frames = self.frames;
         self.retire(|seen| seen + 3 < frames);
+        self.add_services(snapshot, services);
         self.add_cgroups(snapshot);
         self.lead_up.add_frame(snapshot);
     }
 
-    /// A cgroup is shown if it has a limit or a process, and takes in all that is below it.
-    fn add_cgroups(&mut self, snapshot: &Snapshot) {
-        let limited = snapshot.limits.iter().map(|limit| limit.cgroup.as_deref());
-        let names = limited
-            .chain(snapshot.processes.iter().map(|process| process.cgroup.as_deref()))
-            .map(without_root);
-        let mut sums: HashMap<&str, ([u64; 3], Pressure, Option<Role>)> =
-            names.map(|name| (name, Default::default())).collect();
-        for process in &snapshot.processes {
-            let own = without_root(process.cgroup.as_deref());
-            for name in own.match_indices('/').map(|(at, _)| &own[..at]).chain([own]) {
-                let Some((sum, pressure, role)) = sums.get_mut(name) else { continue };
-                sum.iter_mut()
-                    .zip(sizes_of(process))
-                    .for_each(|(sum, bytes)| *sum = sum.saturating_add(bytes));
-                *pressure = process.pressure.max(*pressure);
-                *role = role.iter().copied().chain([process.role]).min();
+    fn add_services(&mut self, snapshot: &Snapshot, services: &[Service]) {
+        let find = |pid: &u32| {
+            snapshot
+                .processes
+                .get(snapshot.processes.binary_search_by_key(pid, |process| process.pid).ok()?)
+        };
+        for service in services {
+            let digest = self.services.entry(service.name.clone()).or_default();
+            digest.add(snapshot.time_ms, service, service.pids.iter().filter_map(find));
+            for pid in &service.pids {
+                self.living.entry(*pid).and_modify(|(_, process)| {
+                    process.service.get_or_insert_with(|| service.name.clone());
+                });
             }
         }
-        for (name, (sum, pressure, role)) in sums {
-            let limit =
-                snapshot.limits.iter().rfind(|limit| without_root(limit.cgroup.as_deref()) == name);
+        if self.services.len() > 10 * MOST_SHOWN {
+            self.keep_important_services(5 * MOST_SHOWN);
+        }
+    }
+
+    fn keep_important_services(&mut self, count: usize) {
+        let mut all: Vec<_> = std::mem::take(&mut self.services).into_iter().collect();
+        all.sort_by_key(|(_, digest)| std::cmp::Reverse(digest.sizes.importance()));
+        self.omitted_services += all.len().saturating_sub(count) as u64;
+        self.services = all.into_iter().take(count).collect();
+    }
+
+    /// What a cgroup holds is its own counter, which is recorded if it has a limit. Its processes' figures
+    /// stand in only if they are all participants.
+    fn add_cgroups(&mut self, snapshot: &Snapshot) {
+        for limit in &snapshot.limits {
+            let (mut sums, mut pressure, mut role) = ([0u64; 3], Pressure::None, None);
+            let name = without_root(limit.cgroup.as_deref());
+            let under =
+                snapshot.processes.iter().filter(|process| limit.covers(process.cgroup.as_deref()));
+            for process in under.filter(|_| !name.is_empty()) {
+                sums.iter_mut()
+                    .zip(sizes_of(process))
+                    .for_each(|(sum, bytes)| *sum = sum.saturating_add(bytes));
+                pressure = process.pressure.max(pressure);
+                role = role.into_iter().chain([process.role]).min();
+            }
             if !self.cgroups.contains_key(name) {
                 self.cgroups.insert(name.to_owned(), CgroupDigest::default());
             }
             let Some(digest) = self.cgroups.get_mut(name) else { continue };
-            digest.sizes.add(sum, pressure);
-            digest.limit_bytes = limit.map(|limit| limit.limit_bytes);
+            let held = limit.used_bytes;
+            let [_, need, useful] = if role == Some(Role::Participant) { sums } else { [held; 3] };
+            digest.sizes.add([held, need, useful], pressure);
+            digest.limit_bytes = Some(limit.limit_bytes);
             digest.lowest_role = digest.lowest_role.into_iter().chain(role).min();
-            let used = limit.map_or(sum[0], |limit| {
-                limit.limit_bytes.saturating_add_signed(limit.headroom_bytes.saturating_neg())
-            });
-            digest.memory.push(snapshot.time_ms, [Some(used), Some(sum[1]), digest.limit_bytes]);
+            let used =
+                limit.limit_bytes.saturating_add_signed(limit.headroom_bytes.saturating_neg());
+            digest.memory.push(snapshot.time_ms, [Some(used), Some(held), digest.limit_bytes]);
         }
         if self.cgroups.len() > 10 * MOST_SHOWN {
             self.keep_important_cgroups(5 * MOST_SHOWN);
@@ -238,6 +268,17 @@ impl Digest {
         {
             cgroup.sizes.killed_at_bytes = Some(*bytes);
         }
+        let of_victim = event.about.pid.and_then(|pid| self.living.get(&pid)?.1.service.as_ref());
+        for (name, service) in &mut self.services {
+            let cgroups = event.about.cgroup.as_deref().zip(service.cgroup.as_deref());
+            if Some(name) == of_victim
+                || cgroups.is_some_and(|(own, service)| is_within(own, service))
+            {
+                let own = kill.limit.as_ref().filter(|(limit, _)| limit == name);
+                service.sizes.killed_at_bytes =
+                    Some(own.map_or(service.sizes.held.peak, |&(_, bytes)| bytes));
+            }
+        }
         self.kill_count += 1;
         self.kills.drain(..self.kills.len().saturating_sub(MOST_SHOWN - 1));
         self.kills.push_back(kill);
@@ -247,6 +288,7 @@ impl Digest {
     pub fn finish(&mut self) {
         self.retire(|_| true);
         self.keep_important_processes();
+        self.keep_important_services(MOST_SHOWN);
         self.keep_important_cgroups(MOST_SHOWN);
     }
 }

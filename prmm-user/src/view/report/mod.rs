@@ -6,6 +6,7 @@ mod chart;
 mod digest;
 mod kill;
 mod series;
+mod service;
 
 use std::io::BufRead;
 use std::time::Duration;
@@ -17,10 +18,11 @@ use digest::{CgroupDigest, Digest, ProcessDigest};
 use kill::{KillDigest, growth_bytes};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 use prmm_client::units::show_duration;
+use service::ServiceDigest;
 
 use super::text::{self, printable, size};
 use super::{event, table};
-use crate::model::snapshot::Role;
+use crate::model::snapshot::{Role, is_within};
 use crate::recording::{Entry, Reader};
 
 /// The page for the rest of a recording.
@@ -28,7 +30,7 @@ pub fn render(reader: &mut Reader<impl BufRead>) -> Result<String> {
     let mut digest = Digest::default();
     while let Some(entry) = reader.read()? {
         match entry {
-            Entry::Frame => digest.add_frame(&reader.snapshot),
+            Entry::Frame => digest.add_frame(&reader.snapshot, &reader.services),
             Entry::Event(event) => digest.add_event(event),
         }
     }
@@ -37,6 +39,7 @@ pub fn render(reader: &mut Reader<impl BufRead>) -> Result<String> {
         digest.span_ms.context("the recording has no samples; record for at least a second")?;
     let omitted = [
         (digest.lost, "events or snapshots were lost while recording."),
+        (digest.omitted_services, "smaller services are left out."),
         (digest.omitted_processes, "smaller processes are left out."),
         (digest.kill_count - digest.kills.len() as u64, "earlier OOM kills are left out."),
     ];
@@ -54,21 +57,13 @@ pub fn render(reader: &mut Reader<impl BufRead>) -> Result<String> {
 }
 
 fn page(digest: &Digest, (first_ms, last_ms): (u64, u64), flaws: &[String]) -> Markup {
-    let cgroups = || {
-        digest
-            .cgroups
-            .iter()
-            .enumerate()
-            .map(|(index, (name, cgroup))| (format!("c{index}"), cgroup_name(name), cgroup))
-    };
-    let processes = || {
-        digest.processes.iter().enumerate().map(|(index, process)| {
-            (
-                format!("p{index}"),
-                printable(&format!("{} ({})", process.last.comm, process.last.pid)),
-                process,
-            )
-        })
+    let mut services: Vec<_> = digest.services.iter().collect();
+    services.sort_by_key(|(_, service)| std::cmp::Reverse(service.sizes.held.peak));
+    let processes_of = |service: Option<&String>| -> Vec<&ProcessDigest> {
+        let service_of = |process: &'_ ProcessDigest| {
+            process.service.clone().filter(|name| digest.services.contains_key(name))
+        };
+        digest.processes.iter().filter(|process| service_of(process).as_ref() == service).collect()
     };
     html! {
         (DOCTYPE)
@@ -83,26 +78,101 @@ fn page(digest: &Digest, (first_ms, last_ms): (u64, u64), flaws: &[String]) -> M
             body {
                 h1 { "Memory report" }
                 p {
-                    (show_duration(Duration::from_millis(last_ms - first_ms))) " from " (text::date_and_clock(first_ms)) ". "
+                    (length((first_ms, last_ms))) " from " (text::date_and_clock(first_ms)) ". "
                     @if digest.kill_count == 0 { "Nothing was killed." } @else { a.bad href="#kills" { "OOM kills: " (digest.kill_count) } "." }
                 }
                 @for flaw in flaws { p.bad { (printable(flaw)) } }
                 h2 { "What to set" }
-                table {
-                    tr { th { "For" } @for heading in ["Peak held", "Peak WSS", "Limit now", "Request", "Limit"] { th.n { (heading) } } }
-                    @for (id, name, cgroup) in cgroups() { (advice_row(&id, &name, [Some(cgroup.sizes.held.peak), None, cgroup.limit_bytes], cgroup_advice(cgroup))) }
-                    @for (id, name, process) in processes() { (advice_row(&id, &name, [Some(process.sizes.held.peak), process.peak_wss_bytes, None], process_advice(process))) }
+                @if services.is_empty() {
+                    p { "No service was recorded. Give the agent " code { "--watch" } " with a PID, a cgroup, a unit or a container, and record again." }
+                } @else {
+                    table {
+                        tr { th { "Service" } @for heading in ["Watched", "Peak held", "Peak WSS", "Of that, files", "Limit now", "Request", "Limit"] { th.n { (heading) } } }
+                        @for (index, (name, service)) in services.iter().enumerate() { (service_row(index, name, service)) }
+                    }
+                    p { (unseen(last_ms - first_ms)) }
                 }
                 @if !digest.kills.is_empty() { h2 #kills { "What led up to each OOM kill" } }
                 @for kill in &digest.kills { (kill_section(kill)) }
-                h2 { "The machine and its cgroups" }
-                @for (id, name, cgroup) in cgroups() {
-                    h3 id=(id) { (name) }
-                    (reasoning(cgroup_advice(cgroup)))
-                    .charts { (timeline("Memory", &lines_of(&cgroup.memory, ["in use", "needed", "limit"]), size)) }
+                @if !services.is_empty() { h2 { "Services" } }
+                @for (index, (name, service)) in services.iter().enumerate() {
+                    h3 id={ "s" (index) } { (printable(name)) }
+                    (service_section(service))
+                    (folded(&processes_of(Some(name)), "of its processes"))
                 }
-                h2 { "Processes" }
-                @for (id, name, process) in processes() { h3 id=(id) { (name) } (process_section(process)) }
+                h2 { "The machine and its limits" }
+                @for (name, cgroup) in &digest.cgroups {
+                    h3 { (cgroup_name(name)) }
+                    (reasoning(cgroup_advice(digest, name, cgroup)))
+                    .charts { (timeline("Memory", &lines_of(&cgroup.memory, ["in use", "with its cache", "limit"]), size)) }
+                }
+                (folded(&processes_of(None), "processes in no service"))
+            }
+        }
+    }
+}
+
+fn length((first_ms, last_ms): (u64, u64)) -> String {
+    show_duration(Duration::from_millis(last_ms.saturating_sub(first_ms)))
+}
+
+/// What a recording of this length cannot show.
+fn unseen(ms: u64) -> String {
+    const HOUR: u64 = 3_600_000;
+    let rarer = match ms / HOUR {
+        0 => "an hourly or nightly job, the busiest time of day",
+        1..24 => "a nightly job, the busiest time of day",
+        24..168 => "a weekly job, the busiest day",
+        _ => "the end of a month or a season",
+    };
+    format!(
+        "This holds for the load of these {}. It cannot show {rarer}, a slow leak, data that grows, or a start that was not recorded.",
+        length((0, ms))
+    )
+}
+
+fn service_row(index: usize, name: &str, service: &ServiceDigest) -> Markup {
+    let advice = service.advice().map(|advice| advice.as_recorded);
+    html! {
+        tr {
+            td { a href={ "#s" (index) } { (printable(name)) } }
+            td.n { (length(service.span_ms.unwrap_or_default())) }
+            @for figure in [Some(service.sizes.held.peak), service.peak_wss_bytes, service.file_bytes, service.limit_bytes] { td.n { (size(figure)) } }
+            td.n { b { (size(advice.as_ref().map(|advice| advice.request_bytes))) } }
+            td.n { b { (size(advice.as_ref().map(|advice| advice.limit_bytes))) } }
+        }
+    }
+}
+
+fn service_section(service: &ServiceDigest) -> Markup {
+    html! {
+        @if let Some(advice) = service.advice() {
+            @let lines = advice.lines();
+            (reasoning(Some(advice.as_recorded)))
+            @if let Some(pod) = advice.without_swap {
+                p { "That counts on swap, which it had. Without swap, as in a pod, the limit must be " b { (size(pod.limit_bytes)) } "." }
+            }
+            .pastes { @for (place, lines) in lines { figure { figcaption { b { (place) } } pre { (lines) } } } }
+        } @else {
+            p { "Its whole working set was never known, so nothing is advised." }
+        }
+        @for note in &service.notes { p { "Note: " (printable(note)) "." } }
+        .charts {
+            (timeline("Memory", &lines_of(&service.memory, ["held", "WSS", "limit"]), size))
+            @if service.curve.len() > 1 { (chart::curve(&service.curve)) }
+        }
+    }
+}
+
+fn folded(processes: &[&ProcessDigest], what: &str) -> Markup {
+    html! {
+        @if !processes.is_empty() {
+            details {
+                summary { (processes.len()) " " (what) }
+                @for process in processes {
+                    h4 { (printable(&format!("{} ({})", process.last.comm, process.last.pid))) }
+                    (process_section(process))
+                }
             }
         }
     }
@@ -112,32 +182,25 @@ fn cgroup_name(name: &str) -> String {
     if name.is_empty() { "the machine".into() } else { format!("cgroup {}", printable(name)) }
 }
 
-fn cgroup_advice(cgroup: &CgroupDigest) -> Option<Advice> {
-    advise(
-        &cgroup.sizes,
-        [Basis::Size, Basis::WorkingSet, Basis::Participant][cgroup.lowest_role? as usize],
-    )
+/// For a cgroup with a limit that neither is a service, nor has one in it.
+fn cgroup_advice(digest: &Digest, name: &str, cgroup: &CgroupDigest) -> Option<Advice> {
+    let mut services = digest.services.values().filter_map(|service| service.cgroup.as_deref());
+    let basis =
+        if cgroup.lowest_role? == Role::Participant { Basis::Participant } else { Basis::Size };
+    advise(&cgroup.sizes, basis).filter(|_| !services.any(|service| is_within(service, name)))
 }
 
+/// For a process that was measured, and is in no service.
 fn process_advice(process: &ProcessDigest) -> Option<Advice> {
-    let measured = process.peak_wss_bytes.map_or(Basis::Size, |_| Basis::WorkingSet);
-    advise(
-        &process.sizes,
-        if process.last.role == Role::Participant { Basis::Participant } else { measured },
-    )
-}
-
-fn advice_row(id: &str, name: &str, figures: [Option<u64>; 3], advice: Option<Advice>) -> Markup {
-    html! {
-        @if let Some(advice) = advice {
-            tr {
-                td { a href={ "#" (id) } { (name) } }
-                @for figure in figures { td.n { (size(figure)) } }
-                td.n { b { (size(advice.request_bytes)) } }
-                td.n { b { (size(advice.limit_bytes)) } }
-            }
-        }
-    }
+    let basis = match process.last.role {
+        _ if process.service.is_some() => None,
+        Role::Participant => Some(Basis::Participant),
+        _ => process.peak_wss_bytes.map(|_| Basis::WorkingSet),
+    };
+    let mut advice = advise(&process.sizes, basis?)?;
+    advice.reasoning +=
+        " This is for the process alone: its files and any other processes need more.";
+    Some(advice)
 }
 
 fn reasoning(advice: Option<Advice>) -> Markup {

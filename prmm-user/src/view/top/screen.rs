@@ -10,8 +10,9 @@ use ratatui::widgets::{Block, Clear, Paragraph, Row as TableRow, Table, TableSta
 
 use super::detail;
 use super::state::{Row, Sort, State};
+use crate::model::service::Service;
 use crate::model::snapshot::{Limit, Pressure, Process, Role};
-use crate::view::table::troubles;
+use crate::view::table::{budget_taken, troubles};
 use crate::view::text::{self, nanoseconds, percent, printable, short_size, signed_size, size};
 
 const GAUGE_COLUMNS: usize = 12;
@@ -32,7 +33,7 @@ const HELP: &str = "\
  s               start or stop sampling it
  < >  r          choose the sort column; reverse
  /  Esc          filter by name, cgroup or PID; clear
- g               group by cgroup
+ g               group by service, or else by cgroup
  Space ← → + -   in a replay: pause, seek, speed
  q               quit
 
@@ -51,10 +52,12 @@ pub fn draw(frame: &mut Frame, state: &State, table: &mut TableState) {
     let rows = state.rows();
     let selection = state.selection(&rows);
     let limit_lines = state.snapshot.limits.len().min(usize::from(area.height / 8).max(1)) as u16;
+    let service_lines = state.services.len().min(usize::from(area.height / 8)) as u16;
     let detail_lines = if area.height < 18 { 0 } else { (area.height / 3).clamp(8, 14) };
-    let [title, limits, processes, details, news, keys] = Layout::vertical([
+    let [title, limits, services, processes, details, news, keys] = Layout::vertical([
         Constraint::Length(1),
         Constraint::Length(limit_lines),
+        Constraint::Length(service_lines),
         Constraint::Fill(1),
         Constraint::Length(detail_lines),
         Constraint::Length(1),
@@ -64,6 +67,7 @@ pub fn draw(frame: &mut Frame, state: &State, table: &mut TableState) {
 
     frame.render_widget(title_line(state), title);
     frame.render_widget(Paragraph::new(limit_lines_for(state, area.width)), limits);
+    frame.render_widget(Paragraph::new(service_lines_for(state, area.width)), services);
     table.select(selection.map(|(index, _)| index));
     frame.render_stateful_widget(process_table(state, &rows, area.width), processes, table);
     if let Some((_, process)) = selection {
@@ -129,6 +133,24 @@ fn limit_lines_for(state: &State, width: u16) -> Vec<Line<'static>> {
     limits.into_iter().map(line).collect()
 }
 
+/// The largest first.
+fn service_lines_for(state: &State, width: u16) -> Vec<Line<'static>> {
+    let mut services: Vec<&Service> = state.services.iter().collect();
+    services.sort_by_key(|service| Reverse((service.wss_bytes, service.held_bytes)));
+    let line = |service: &Service| {
+        let figures = format!(
+            "needs {:>4} (files {:>4}), holds {:>4}, killed at {:>4}  ",
+            short_size(service.wss_bytes),
+            short_size(service.file_bytes),
+            short_size(service.held_bytes),
+            short_size(service.least_bytes)
+        );
+        let room = usize::from(width).saturating_sub(figures.len());
+        Line::from(figures + &text::tail(&printable(&service.name), room))
+    };
+    services.into_iter().map(line).collect()
+}
+
 fn process_table<'a>(state: &State, rows: &[Row], width: u16) -> Table<'a> {
     let name_room = usize::from(width)
         .saturating_sub(COLUMNS.iter().map(|&(_, width, _)| usize::from(width) + 1).sum());
@@ -150,8 +172,13 @@ fn process_table<'a>(state: &State, rows: &[Row], width: u16) -> Table<'a> {
             cells(figures(process.pid.to_string(), &[process]), name)
                 .style(colour(process.pressure))
         }
-        Row::Cgroup(name, members) => {
-            cells(figures(String::new(), members), text::tail(&printable(name), name_room)).bold()
+        Row::Group(name, members) => {
+            let mut figures = figures(String::new(), members);
+            // Sums would count shared pages many times, and files not at all.
+            let service = state.services.iter().find(|service| service.name == *name);
+            figures[1] = short_size(service.map(|service| service.held_bytes));
+            figures[2] = short_size(service.and_then(|service| service.wss_bytes));
+            cells(figures, text::tail(&printable(name), name_room)).bold()
         }
     };
     let widths = COLUMNS
@@ -188,7 +215,7 @@ fn figures(pid: String, members: &[&Process]) -> [String; 9] {
         pid,
         sum(|process| Some(process.rss_bytes)),
         sum(|process| process.wss_bytes),
-        sum(|process| process.budget_bytes),
+        sum(budget_taken),
         sum(|process| process.heap.as_ref()?.size_bytes),
         format!("{:.0}", total(|process| process.major_faults_per_second)),
         nanoseconds(faulting.filter_map(|process| process.major_fault_cost_ns).max()),

@@ -1,8 +1,6 @@
 //! Where `top`'s figures come from: the agent, or a recording.
 
 use std::collections::HashMap;
-use std::fs::File;
-use std::io::BufReader;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -10,7 +8,7 @@ use anyhow::Result;
 use prmm_client::whiteboard::Attached;
 
 use super::state::{Action, HISTORY, State};
-use crate::recording::{Entry, Reader};
+use crate::recording::{Entry, Input, Reader};
 
 const SPEEDS: [u32; 5] = [1, 2, 5, 20, 60];
 
@@ -22,7 +20,7 @@ pub enum Source {
 
 pub struct Replay {
     path: PathBuf,
-    reader: Reader<BufReader<File>>,
+    reader: Reader<Input>,
     /// Frames played so far. There is one a second.
     position: u64,
     speed: usize,
@@ -34,7 +32,7 @@ impl Source {
     pub fn replay(path: &Path) -> Result<Self> {
         let replay = Replay {
             path: path.into(),
-            reader: Reader::open(path)?,
+            reader: Reader::open_any(path)?,
             position: 0,
             speed: 0,
             is_paused: false,
@@ -99,7 +97,8 @@ impl Replay {
     /// A frame is a difference from the one before, so going back means reading from the start.
     fn go_to(&mut self, position: u64, state: &mut State) -> Result<()> {
         if position < self.position {
-            (self.reader, self.position, self.has_ended) = (Reader::open(&self.path)?, 0, false);
+            (self.reader, self.position, self.has_ended) =
+                (Reader::open_any(&self.path)?, 0, false);
             state.history.clear();
             state.news.clear();
         }
@@ -110,11 +109,13 @@ impl Replay {
                     self.position += 1;
                     if position - self.position < HISTORY as u64 {
                         state.take_snapshot(self.reader.snapshot.clone());
+                        state.services.clone_from(&self.reader.services);
                     }
                 }
                 None => {
                     self.has_ended = true;
                     state.snapshot = self.reader.snapshot.clone();
+                    state.services.clone_from(&self.reader.services);
                     self.reader.flaws().into_iter().for_each(|flaw| state.news = flaw);
                 }
             }

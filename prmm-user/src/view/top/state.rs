@@ -6,7 +6,9 @@ use std::collections::{BTreeMap, HashMap, VecDeque};
 use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
 
 use crate::model::event::{Event, Kind};
+use crate::model::service::Service;
 use crate::model::snapshot::{Process, Snapshot};
+use crate::view::table::budget_taken;
 
 /// Snapshots of history for each process: two minutes.
 pub const HISTORY: usize = 120;
@@ -42,7 +44,7 @@ impl Sort {
         let figure = match self {
             Self::Rss => Some(process.rss_bytes),
             Self::Wss => process.wss_bytes,
-            Self::Budget => process.budget_bytes,
+            Self::Budget => budget_taken(process),
             Self::Heap => process.heap.as_ref().and_then(|heap| heap.size_bytes),
             Self::Faults => Some((process.major_faults_per_second * 10.0) as u64),
             Self::Stall => Some((process.reclaim_stall_share * 1e4) as u64),
@@ -56,7 +58,8 @@ impl Sort {
 pub type Past = [Option<u64>; 3];
 
 pub enum Row<'a> {
-    Cgroup(&'a str, Vec<&'a Process>),
+    /// A service or a cgroup, by its name.
+    Group(&'a str, Vec<&'a Process>),
     Process(&'a Process),
 }
 
@@ -73,6 +76,7 @@ pub enum Action {
 #[derive(Default)]
 pub struct State {
     pub snapshot: Snapshot,
+    pub services: Vec<Service>,
     pub history: HashMap<u32, VecDeque<Past>>,
     pub sort: Sort,
     pub is_reversed: bool,
@@ -93,7 +97,7 @@ impl State {
         for process in &snapshot.processes {
             let mut past = earlier.remove(&process.pid).unwrap_or_default();
             past.drain(..past.len().saturating_sub(HISTORY - 1));
-            past.push_back([Some(process.rss_bytes), process.wss_bytes, process.budget_bytes]);
+            past.push_back([Some(process.rss_bytes), process.wss_bytes, budget_taken(process)]);
             self.history.insert(process.pid, past);
         }
         self.snapshot = snapshot;
@@ -128,8 +132,12 @@ impl State {
         // A group comes where its first process would.
         let mut groups: BTreeMap<&str, (usize, Vec<&Process>)> = BTreeMap::new();
         for (rank, process) in processes.into_iter().enumerate() {
+            let service = self.services.iter().find(|service| service.has(process.pid));
             groups
-                .entry(process.cgroup.as_deref().unwrap_or("/"))
+                .entry(
+                    service
+                        .map_or(process.cgroup.as_deref().unwrap_or("/"), |service| &service.name),
+                )
                 .or_insert((rank, Vec::new()))
                 .1
                 .push(process);
@@ -137,7 +145,7 @@ impl State {
         let mut groups: Vec<_> = groups.into_iter().collect();
         groups.sort_by_key(|(_, (rank, _))| *rank);
         let rows = groups.into_iter().flat_map(|(name, (_, members))| {
-            std::iter::once(Row::Cgroup(name, members.clone()))
+            std::iter::once(Row::Group(name, members.clone()))
                 .chain(members.into_iter().map(Row::Process))
         });
         rows.collect()
@@ -229,7 +237,7 @@ mod tests {
             let action =
                 keys.chars().map(|key| state.press(KeyCode::Char(key).into())).last().flatten();
             let name = |row: &Row| match row {
-                Row::Cgroup(name, _) => name.to_string(),
+                Row::Group(name, _) => name.to_string(),
                 Row::Process(process) => process.pid.to_string(),
             };
             (state.rows().iter().map(name).collect::<Vec<_>>().join(" "), action)

@@ -10,6 +10,7 @@ mod isolate;
 mod listener;
 mod memory;
 mod participant;
+mod read;
 mod rogue;
 mod touch;
 
@@ -28,6 +29,8 @@ enum Workload {
     Participant,
     /// Fills the page cache and the slab
     Files(files::Flags),
+    /// Reads a known part of a file
+    Read(read::Flags),
     /// Runs a command in a PID namespace of its own
     Isolate(isolate::Flags),
     /// A client that misbehaves
@@ -52,6 +55,7 @@ fn main() -> Result<()> {
         Workload::Hold(flags) => hold::run(&flags),
         Workload::Participant => participant::run(),
         Workload::Files(flags) => files::run(&flags),
+        Workload::Read(flags) => read::run(&flags),
         Workload::Isolate(flags) => isolate::run(&flags),
         Workload::Rogue => rogue::run(),
         Workload::Listen { library } => listener::run(&library),

@@ -64,7 +64,7 @@ pub struct Flags {
     time: Option<Duration>,
 }
 
-fn next(state: &mut u64, below: usize) -> usize {
+pub fn next(state: &mut u64, below: usize) -> usize {
     *state = state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
     (((*state >> 32) * below as u64) >> 32) as usize
 }

@@ -1,0 +1,232 @@
+//! The model of one service.
+
+mod figures;
+mod history;
+mod holding;
+mod inbox;
+mod order;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+pub use figures::{Overview, Service};
+pub use history::Reach;
+use history::{History, Period};
+use holding::{Holding, Seen};
+pub(super) use inbox::Inbox;
+use prmm_client::units::show_size;
+
+use super::subject::Subject;
+use super::{Model, Viewer};
+use crate::miss_cost::Timing;
+use crate::monitor::Id;
+use crate::monitor::service::ServiceReading;
+
+/// Reuses of files are counted from few samples, so the agent's figures cover at least this long.
+const SHORTEST_WINDOW: Duration = Duration::from_secs(15);
+/// With less than this to go on, the working set is unknown.
+const LEAST_SPAN: Duration = Duration::from_millis(450);
+/// A cache's claim waits for this much, and until then the kernel's counters speak for it.
+const LEAST_SPAN_TO_CLAIM: Duration = Duration::from_secs(3);
+/// A process that holds less than this part of a service is not waited for.
+const NEGLIGIBLE: u64 = 16;
+
+#[derive(Debug, Default)]
+pub(super) struct State {
+    reading: ServiceReading,
+    holding: Holding,
+    history: History,
+    /// The history, added up.
+    sum: Period,
+    held_bytes: u64,
+    /// The time that has been covered since most of its memory was first ranked.
+    ranked_for: Duration,
+    /// Why none of its processes can be ranked, if none can.
+    failure: Option<String>,
+    /// What its reads would lose with less cache, if it is all that is under its limit.
+    pub cache: Option<(u64, Vec<(u64, f64)>)>,
+}
+
+impl State {
+    fn read(
+        &mut self,
+        at: Duration,
+        mut reading: ServiceReading,
+        subjects: &mut BTreeMap<Id, Subject>,
+        reach: Reach,
+    ) {
+        let ids = || reading.members.iter().filter_map(|member| member.id);
+        let mut reuses = Vec::new();
+        for id in ids() {
+            subjects.entry(id).and_modify(|subject| subject.usage.pass_on(reading.id, &mut reuses));
+        }
+        let failure = |id| subjects.get(&id)?.working_set.failure(at);
+        let seen_of = |id: Option<Id>| match id {
+            Some(id) if failure(id).is_none() => {
+                let latest = subjects.get(&id).and_then(|subject| subject.usage.latest.as_ref());
+                latest.map_or(Seen::Soon, Seen::Swept)
+            }
+            _ => Seen::Never,
+        };
+        let seen: Vec<Seen> = reading.members.iter().map(|member| seen_of(member.id)).collect();
+        let holding = Holding::of(&reading, &seen);
+        let period =
+            order::period(&reading, &seen, &reuses, (holding, self.brief_bytes(&reading, holding)));
+        let awaited =
+            reading.members.iter().zip(&seen).filter(|(member, seen)| {
+                matches!(seen, Seen::Soon) && member.age >= holding::YOUNG
+            });
+        if awaited.map(|(member, _)| member.rss_bytes()).sum::<u64>()
+            <= period.held_bytes / NEGLIGIBLE
+        {
+            self.ranked_for += reading.span;
+        }
+        let failures: Option<Vec<&str>> = ids().map(failure).collect();
+        self.failure = failures.and_then(|all| Some((*all.first()?).to_owned()));
+        self.held_bytes = period.held_bytes;
+        self.history.push(period, reach);
+        self.sum = self.history.sum();
+        reading.files = None;
+        (self.reading, self.holding) = (reading, holding);
+    }
+
+    /// How much more was pinned at its peak since the last reading than is now, for processes that have
+    /// ended. Those that ended unseen are taken to have run one at a time, after those that were seen.
+    fn brief_bytes(&self, now: &ServiceReading, holding: Holding) -> u64 {
+        let earlier = &self.reading.members;
+        let has_ended =
+            |pid: u32| now.members.binary_search_by_key(&pid, |member| member.pid).is_err();
+        let gone = earlier.iter().filter(|member| has_ended(member.pid));
+        let stayed =
+            self.holding.pinned.saturating_sub(gone.map(|member| member.resident[0]).sum());
+        let peak =
+            |&(pid, peak_bytes): &(u32, u64)| match earlier.iter().find(|member| member.pid == pid)
+            {
+                Some(member) => self.holding.pinned + peak_bytes.saturating_sub(member.rss_bytes()),
+                None => stayed.min(holding.pinned) + peak_bytes,
+            };
+        now.ended.iter().map(peak).max().unwrap_or(0).saturating_sub(holding.pinned)
+    }
+
+    /// `fault` is the mean major fault of the machine, for a process that cannot time swap itself.
+    fn timings(&self, fault: Option<Duration>) -> [Timing; 2] {
+        let seen = fault.map(|fault| Timing { request: fault - fault / 8, page: fault / 8 });
+        [self.reading.costs.swap.or(seen), self.reading.costs.file]
+            .map(|timing| timing.unwrap_or(Timing::ASSUMED))
+    }
+
+    fn figures(&self, timings: [Timing; 2], tolerance: f64) -> Service {
+        let (reading, sum) = (&self.reading, &self.sum);
+        let has_swap = reading.swap_free_bytes > 0;
+        let unknown = match &self.failure {
+            Some(reason) => Some(reason.as_str()),
+            None if self.ranked_for < LEAST_SPAN => Some("it has not been watched for long enough"),
+            None => None,
+        };
+        let needed = unknown.is_none().then(|| sum.needed(timings, tolerance));
+        let is_held = |bytes: u64| (sum.held_bytes > 0).then_some(bytes);
+        let nanoseconds = |timing: Option<Timing>| Some(timing?.single().as_nanos() as u64);
+        Service {
+            id: reading.id,
+            name: reading.name.clone(),
+            cgroup: reading.cgroup.clone(),
+            pid: reading.root_pid,
+            pids: reading.members.iter().map(|member| member.pid).collect(),
+            processes: reading.members.len() as u64,
+            held_bytes: self.held_bytes,
+            limit_bytes: None,
+            wss_bytes: needed.map(|parts| parts.total()),
+            anonymous_bytes: needed.map(|parts| parts.anonymous),
+            shared_bytes: needed.map(|parts| parts.shared),
+            file_bytes: needed.map(|parts| parts.file),
+            ample_bytes: needed.map(|_| sum.needed(timings, tolerance / 5.0).total()),
+            least_bytes: is_held(sum.least_bytes),
+            pinned_bytes: is_held(sum.pinned_bytes),
+            curve: needed.map(|parts| sum.curve(timings, parts.total())),
+            swap_miss_ns: nanoseconds(reading.costs.swap),
+            file_miss_ns: nanoseconds(reading.costs.file),
+            has_swap,
+            sees_reads: reading.blindness.is_none(),
+            notes: self.notes(unknown, needed.map(|parts| parts.total())),
+        }
+    }
+
+    fn notes(&self, unknown: Option<&str>, wss_bytes: Option<u64>) -> Vec<String> {
+        let (reading, sum) = (&self.reading, &self.sum);
+        let blindness = reading.blindness.as_ref().map(|reason| {
+            let instead = match reading.counters {
+                Some(_) => "all of the cgroup's active cache counts as in use",
+                None => "the WSS leaves out files that are read; measure a cgroup to have them",
+            };
+            format!("reads of files cannot be seen ({reason}), so {instead}")
+        });
+        let streamed = wss_bytes.filter(|&bytes| sum.new_bytes > bytes / 10).map(|_| {
+            "much is read for the first time, and counts as streamed; the WSS is larger if that is \
+             needed again later"
+                .to_owned()
+        });
+        let unranked = sum.blind_bytes.saturating_sub(sum.least_bytes);
+        let unranked = wss_bytes.filter(|&bytes| unranked > (bytes / 4).max(16 << 20)).map(|_| {
+            format!(
+                "about {} is shared or not sampled; that cannot be observed, and counts as in use",
+                show_size(1 << unranked.ilog2())
+            )
+        });
+        let unknown = unknown.map(|reason| format!("WSS is unknown: {reason}"));
+        [unknown, blindness, streamed, unranked].into_iter().flatten().collect()
+    }
+}
+
+impl Model {
+    /// Takes what the monitor read of its services after the last tick. `reach` is the window's unless
+    /// it is given.
+    pub(crate) fn update_services(
+        &mut self,
+        (readings, open): (Vec<ServiceReading>, Vec<Id>),
+        reach: Option<Reach>,
+    ) {
+        let reach = reach.unwrap_or(Reach::Last(self.settings.window.max(SHORTEST_WINDOW)));
+        self.services.retain(|id, _| open.contains(id));
+        let fault = self.machine_fault_cost();
+        for reading in readings {
+            let state = self.services.entry(reading.id).or_default();
+            state.read(self.at, reading, &mut self.subjects, reach);
+            let own = state.reading.limits.first().filter(|id| {
+                let name = self.domains.get(id).and_then(|domain| domain.limit.cgroup.as_ref());
+                name.is_some_and(|name| name.to_str() == state.reading.cgroup.as_deref())
+            });
+            let is_known =
+                state.reading.blindness.is_none() && state.history.watched >= LEAST_SPAN_TO_CLAIM;
+            state.cache = own
+                .filter(|_| is_known)
+                .map(|&id| (id, state.sum.cache_curve(state.timings(fault))));
+        }
+    }
+
+    fn service_figures(&self, state: &State) -> Service {
+        let limits = state.reading.limits.iter().filter_map(|id| self.domains.get(id));
+        let of_cgroups = limits.filter(|domain| domain.limit.cgroup.is_some());
+        Service {
+            limit_bytes: of_cgroups.map(|domain| domain.limit.limit_bytes).min(),
+            ..state.figures(state.timings(self.machine_fault_cost()), self.settings.tolerance)
+        }
+    }
+
+    /// The services that `viewer` may see: those that have nobody else's processes.
+    pub(crate) fn services(&self, viewer: Viewer) -> Vec<Service> {
+        let is_shown = |state: &&State| {
+            let members = &state.reading.members;
+            viewer == Viewer::All
+                || (!members.is_empty()
+                    && members.iter().all(|member| viewer.sees(Some(member.uid))))
+        };
+        self.services.values().filter(is_shown).map(|state| self.service_figures(state)).collect()
+    }
+
+    /// A service over all of a measurement: with the most that it held, and the most processes.
+    pub(crate) fn measured(&self, id: Id) -> Option<Service> {
+        let state = self.services.get(&id)?;
+        let (held_bytes, processes) = (state.sum.held_bytes, state.sum.processes.max(1) as u64);
+        Some(Service { held_bytes, processes, ..self.service_figures(state) })
+    }
+}
