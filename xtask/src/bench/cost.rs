@@ -206,6 +206,32 @@ pub fn paths(runs: usize) -> Result<()> {
     table.publish()
 }
 
+/// The time of a cached read at a random place, with no probes, unwatched and watched.
+pub fn reads(runs: usize) -> Result<()> {
+    let columns = ["read", "no probes, ns", "added if unwatched, ns", "added if watched, %"];
+    let (mut table, dir) = (Table::new("Reads: what the probes add", &columns), scratch_dir()?);
+    for block in ["4K", "64K"] {
+        let line = format!(
+            "read {} --size 64M --hot 0 --block {block}",
+            dir.path().join("data").display()
+        );
+        let mut process = Running::ready(workload(&line))?;
+        let variants = [None, Some(String::new()), Some(format!("--watch {}", process.pid()))];
+        let times = interleaved(runs * PAIRS_A_RUN, &variants, |flags| {
+            let _agent = flags.as_deref().map(Agent::start).transpose()?;
+            Ok(process.ask("time")?.parse::<f64>()?)
+        })?;
+        let against = |at: usize| times[at].iter().zip(&times[0]);
+        table.row([
+            block.into(),
+            Cell::runs(times[0].clone(), 0),
+            Cell::runs(against(1).map(|(probed, bare)| probed - bare), 0),
+            Cell::runs(against(2).map(|(probed, bare)| 100.0 * (probed / bare - 1.0)), 1),
+        ]);
+    }
+    table.publish()
+}
+
 /// Sampled processes among ten times as many. Each has 4 MiB hot, besides the code that they share.
 pub fn scale(runs: usize) -> Result<()> {
     let mut table = Table::new(
@@ -233,7 +259,7 @@ pub fn scale(runs: usize) -> Result<()> {
         ))?;
         std::thread::sleep(WARM_UP);
         let percents = (0..runs)
-            .map(|_| Ok(percent_of_a_core([agent.process.pid()], SPAN)?[0]))
+            .map(|_| Ok(percent_of_a_core([agent.process.pid()], 4 * SPAN)?[0]))
             .collect::<Result<Vec<_>>>()?;
         let [memory, peak] = memory_mib(agent.process.pid())?;
         let status = eventually(5.0, || agent.status())?;

@@ -31,7 +31,7 @@ pub enum Scenario {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-enum Swapping {
+pub enum Swapping {
     On,
     Off,
 }

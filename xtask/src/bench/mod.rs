@@ -4,6 +4,7 @@ mod accuracy;
 mod build;
 mod cost;
 mod heaps;
+mod on_disk;
 mod prediction;
 mod reaction;
 mod reclaim;
@@ -68,6 +69,10 @@ enum Benchmark {
     Damon,
     /// Whether the curve predicts the slowdown of real programs
     Prediction(prediction::Flags),
+    /// Heaps whose programs read a file that is larger than their limit
+    Cache(on_disk::Flags),
+    /// What the probes add to a read of a file
+    Reads,
     /// How far the kernel's reclaim is from LRU
     Reclaim,
     /// What the probes add to a page fault, and what the client's check takes
@@ -81,12 +86,15 @@ enum Benchmark {
 impl Flags {
     /// Installs and builds what the benchmark runs, apart from prmm's own programs.
     pub fn prepare(&self) -> Result<()> {
-        use Benchmark::{Build, Damon, Overhead, Paths, Prediction, Reclaim, Scale, Views, Wss};
+        use Benchmark::{
+            Build, Cache, Damon, Overhead, Paths, Prediction, Reads, Reclaim, Scale, Views, Wss,
+        };
         match self.benchmark {
-            Some(Damon | Overhead | Paths | Reclaim | Scale | Wss) => Ok(()),
+            Some(Damon | Overhead | Paths | Reads | Reclaim | Scale | Wss) => Ok(()),
             Some(Build(_)) => build::prepare(),
             Some(Views) => shell::install(&["tmux"]),
-            Some(Prediction(_)) => workloads::prepare().and_then(|()| prediction::prepare()),
+            Some(Prediction(_)) => prediction::prepare(),
+            Some(Cache(_)) => on_disk::prepare(),
             _ => workloads::prepare().and_then(|()| workloads::prepare_javac()),
         }
     }
@@ -139,6 +147,8 @@ pub fn run(flags: &Flags) -> Result<()> {
         }
         Benchmark::Damon => vm::run_self(&format!("bench damon --runs {runs}")),
         Benchmark::Prediction(flags) => prediction::run(flags, runs),
+        Benchmark::Cache(flags) => on_disk::run(flags, runs),
+        Benchmark::Reads => cost::reads(runs),
         Benchmark::Reclaim => reclaim::run(runs),
         Benchmark::Paths => cost::paths(runs),
         Benchmark::Scale => cost::scale(runs),

@@ -140,7 +140,10 @@ impl Scene {
     }
 
     pub fn start(&self, program: &Program, heap: &Heap) -> Result<Running> {
-        let mut command = program.runtime.command(heap);
+        self.start_command(program.runtime.command(heap))
+    }
+
+    pub fn start_command(&self, mut command: std::process::Command) -> Result<Running> {
         command.env("PRMM_DIR", self.agent.as_ref().map_or(self.private.path(), Agent::dir));
         Running::start(self.cgroup.enclose(command)?)
     }

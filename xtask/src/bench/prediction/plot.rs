@@ -22,7 +22,8 @@ pub fn draw(points: &[(Subject, f64, f64)]) -> Result<String> {
         )?;
     }
     for &(subject, predicted, measured) in points {
-        let colour = ["#0072b2", "#d55e00", "#009e73", "#cc79a7"][subject as usize];
+        let colour = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555"]
+            [subject as usize];
         write!(
             svg,
             r#"<circle cx="{:.1}" cy="{:.1}" r="5" fill="{colour}"/>"#,

@@ -1,27 +1,31 @@
 //! One run of a program: measured by prmm, or timed under a limit.
 
-use std::sync::mpsc::{self, RecvTimeoutError};
+use std::fs;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use prmm_tests::{Cgroup, Running, prmm};
+use prmm_budget::kernel_file::field;
+use prmm_client::units::MIB;
+use prmm_tests::{Agent, Cgroup, Running, prmm, scratch_dir};
 use procfs::process::Process;
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
-use super::subjects::{Inputs, Subject};
+use super::subjects::{Prepared, Subject, pids_in};
+use crate::shell::Run as _;
 
-/// A run is stopped once it has taken this many times as long as one with no limit.
-const PATIENCE: f64 = 2.5;
+/// The seconds for which a server warms up, is timed, and is measured.
+const WARM_UP: f64 = 6.0;
+const TIMED: f64 = 4.0;
+const MEASURED: f64 = 15.0;
+/// A run is stopped after this long, by when it is far slower than any figure that is compared.
+const PATIENCE: Duration = Duration::from_secs(25);
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Run {
-    pub seconds: f64,
+    seconds: f64,
     user_seconds: f64,
-    cpu_seconds: f64,
-    /// Pages that were evicted and then needed again.
-    pub refaults: f64,
-    pub peak_bytes: Option<u64>,
     /// Why it did not finish.
     pub cut_short: Option<&'static str>,
 }
@@ -30,88 +34,143 @@ impl Run {
     /// Its time for each second of its own code. The machine's speed drifts far more than the
     /// tolerance, but moves both alike, while paging adds only to the first.
     pub fn stretch(&self) -> f64 {
-        self.clock() / self.user_seconds
-    }
-
-    /// A run that the kernel killed never ends.
-    pub fn clock(&self) -> f64 {
-        if self.cut_short == Some("killed") { f64::INFINITY } else { self.seconds }
-    }
-
-    /// The misses that a point of this run's curve stands for.
-    pub fn misses_at(&self, slowdown: f64, fault_ns: f64) -> f64 {
-        slowdown * self.cpu_seconds * 1e9 / fault_ns
+        if self.cut_short.is_some() { f64::INFINITY } else { self.seconds / self.user_seconds }
     }
 }
 
-/// User seconds, CPU seconds and refaults so far.
-fn counters(process: &Running, cgroup: &Cgroup) -> Result<[f64; 3]> {
-    let stat = Process::new(process.pid() as i32)?.stat()?;
-    let seconds = |ticks: u64| ticks as f64 / procfs::ticks_per_second() as f64;
-    Ok([seconds(stat.utime), seconds(stat.utime + stat.stime), cgroup.refaults()? as f64])
+/// Works for at least `seconds`, and at least once.
+fn work_for(program: &Prepared, process: &mut Running, seconds: f64) -> Result<()> {
+    let began = Instant::now();
+    program.work(process)?;
+    while began.elapsed().as_secs_f64() < seconds {
+        program.work(process)?;
+    }
+    Ok(())
 }
 
-/// Does `action`, killing the process if it takes over `seconds`. Gives whether it had to.
-fn stopped(process: &mut Running, seconds: f64, action: impl FnOnce(&mut Running)) -> bool {
-    let ((done, waiting), pid) = (mpsc::channel::<()>(), Pid::from_raw(process.pid() as i32));
-    let watchdog = std::thread::spawn(move || {
-        waiting.recv_timeout(Duration::from_secs_f64(seconds)) == Err(RecvTimeoutError::Timeout)
-            && pid.is_some_and(|pid| kill_process(pid, Signal::KILL).is_ok())
-    });
-    action(process);
-    drop(done);
-    watchdog.join().unwrap_or(false)
+fn warm_up(program: &Prepared, process: &mut Running) -> Result<()> {
+    if program.is_server() { work_for(program, process, WARM_UP) } else { Ok(()) }
 }
 
-fn timed(
-    subject: Subject,
-    inputs: &Inputs,
-    (process, cgroup): (&mut Running, &Cgroup),
-    most_seconds: f64,
-) -> Result<Run> {
-    let (before, began, mut worked) = (counters(process, cgroup)?, Instant::now(), Ok(()));
-    let was_stopped =
-        stopped(process, most_seconds, |process| worked = subject.work(inputs, process));
-    let (seconds, after) = (began.elapsed().as_secs_f64(), counters(process, cgroup)?);
-    let cut_short = match worked {
-        Err(_) if cgroup.oom_kills()? > 0 => Some("killed"),
-        Err(_) if was_stopped => Some("stopped"),
-        worked => worked.map(|()| None)?,
-    };
-    let [user_seconds, cpu_seconds, refaults] = [0, 1, 2].map(|at| after[at] - before[at]);
-    let peak_bytes = cgroup.peak_bytes();
-    Ok(Run { seconds, user_seconds, cpu_seconds, refaults, peak_bytes, cut_short })
+/// Of the cgroup's processes, and of the children that they have waited for.
+fn user_seconds(cgroup: &Cgroup) -> f64 {
+    // A server waits for a child a moment after its client has gone.
+    std::thread::sleep(Duration::from_millis(50));
+    let stats =
+        pids_in(cgroup.dir()).into_iter().filter_map(|pid| Process::new(pid).ok()?.stat().ok());
+    stats.map(|stat| stat.utime as f64 + stat.cutime as f64).sum::<f64>()
+        / procfs::ticks_per_second() as f64
 }
 
-/// A run with no limit, and what `prmm wss` made of the whole of its work.
-pub fn measured(subject: Subject, inputs: &Inputs) -> Result<(Run, Value)> {
+/// Does `action`, and meanwhile calls `look` ten times a second.
+fn looking<T>(mut look: impl FnMut() + Send, action: impl FnOnce() -> T) -> T {
+    let is_done = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while !is_done.load(Ordering::Relaxed) {
+                look();
+                std::thread::sleep(Duration::from_millis(100));
+            }
+        });
+        let result = action();
+        is_done.store(true, Ordering::Relaxed);
+        result
+    })
+}
+
+/// The sums of RSS and of PSS, and Kubernetes' working set: the use less the inactive cache.
+fn usual_figures(cgroup: &Cgroup) -> [u64; 3] {
+    let rollups: Vec<_> = pids_in(cgroup.dir())
+        .iter()
+        .filter_map(|pid| fs::read(format!("/proc/{pid}/smaps_rollup")).ok())
+        .collect();
+    let sum = |key| rollups.iter().filter_map(|text| field(text, key)).sum();
+    let stat = fs::read(cgroup.dir().join("memory.stat")).unwrap_or_default();
+    let inactive = field(&stat, "total_inactive_file").or(field(&stat, "inactive_file"));
+    [sum("Rss"), sum("Pss"), cgroup.used_bytes().unwrap_or(0).saturating_sub(inactive.unwrap_or(0))]
+}
+
+fn measuring_time(program: &Prepared) -> f64 {
+    if program.is_server() { MEASURED } else { 0.0 }
+}
+
+/// With no limit: the service as `prmm wss` has it.
+pub fn measured(program: &Prepared) -> Result<Value> {
     let cgroup = Cgroup::new()?;
-    let mut process = subject.start(inputs, &cgroup)?;
-    subject.warm_up(inputs)?;
-    let line = format!("wss --json --duration 1h --window 1h {}", process.pid());
-    let mut wss = Running::start(prmm(&line))?;
-    let run = timed(subject, inputs, (&mut process, &cgroup), 600.0)?;
-    let _ = wss.signal(Signal::INT);
+    let mut process = program.start(&cgroup)?;
+    warm_up(program, &mut process)?;
+    let window = if program.is_server() { "" } else { "--window 1h" };
+    let mut wss = Running::start(prmm(&format!(
+        "wss --duration 1h --json {window} {}",
+        cgroup.dir().display()
+    )))?;
+    // The probes take this long to load.
+    std::thread::sleep(Duration::from_secs(1));
+    work_for(program, &mut process, measuring_time(program))?;
+    wss.signal(Signal::INT)?;
     wss.finish(10.0)?;
-    Ok((run, serde_json::from_str(&wss.stdout()).with_context(|| wss.stderr())?))
+    let mut figures: Value = serde_json::from_str(&wss.stdout()).with_context(|| wss.stderr())?;
+    Ok(figures["service"].take())
 }
 
-/// A run under `limit`, of a program that takes `free_seconds` without one.
-pub fn limited(
-    subject: Subject,
-    inputs: &Inputs,
-    limit: Option<u64>,
-    free_seconds: f64,
-) -> Result<Run> {
-    let cgroup = Cgroup::new()?;
-    let mut process = subject.start(inputs, &cgroup)?;
-    if let Some(bytes) = limit {
-        // cgroup v1 refuses a limit until it has swapped enough out.
-        prmm_tests::eventually(20.0, || cgroup.set_limit(bytes))?;
+/// With no limit: the limit that the report advises, and the peaks of the [`usual_figures`].
+pub fn advised(program: &Prepared) -> Result<(u64, [u64; 3])> {
+    let (cgroup, dir, mut peaks) = (Cgroup::new()?, scratch_dir()?, [0; 3]);
+    let mut process = program.start(&cgroup)?;
+    warm_up(program, &mut process)?;
+    let (agent, file) = (
+        Agent::start(&format!("--watch {}", cgroup.dir().display()))?,
+        dir.path().join("recording"),
+    );
+    let trace = agent.trace(&format!("--record {}", file.display()))?;
+    let mut turns = (0..5).cycle();
+    let look = || {
+        if turns.next() == Some(0) {
+            peaks
+                .iter_mut()
+                .zip(usual_figures(&cgroup))
+                .for_each(|(peak, now)| *peak = now.max(*peak));
+        }
+    };
+    looking(look, || work_for(program, &mut process, measuring_time(program)))?;
+    std::thread::sleep(Duration::from_secs(1));
+    drop(trace);
+    let page = prmm(&format!("report {}", file.display())).read()?;
+    let mib = page
+        .split_once("MemoryMax=")
+        .and_then(|(_, rest)| rest.split_once('M')?.0.parse::<u64>().ok());
+    Ok((mib.context("the report advises nothing")? * MIB, peaks))
+}
+
+/// A run under `limit`. With swap, Redis gets it once it is filled, which is no part of its work.
+pub fn limited(program: &Prepared, limit: Option<u64>, has_swap: bool) -> Result<Run> {
+    let is_late = has_swap && program.subject == Subject::Redis;
+    let cgroup = limit
+        .filter(|_| !is_late)
+        .map_or_else(Cgroup::new, |bytes| Cgroup::limited(bytes, has_swap))?;
+    let (began, mut cut_short) = (Instant::now(), None);
+    let look = || {
+        let is_killed = cgroup.oom_kills().is_ok_and(|kills| kills > 0);
+        if is_killed || began.elapsed() > PATIENCE {
+            cut_short.get_or_insert(if is_killed { "killed" } else { "stopped" });
+            let pids = pids_in(cgroup.dir()).into_iter().filter_map(Pid::from_raw);
+            pids.for_each(|pid| _ = kill_process(pid, Signal::KILL));
+        }
+    };
+    let run = looking(look, || -> Result<Run> {
+        let mut process = program.start(&cgroup)?;
+        if let Some(bytes) = limit.filter(|_| is_late) {
+            // cgroup v1 refuses a limit until it has swapped enough out.
+            prmm_tests::eventually(10.0, || cgroup.set_limit(bytes))?;
+        }
+        warm_up(program, &mut process)?;
+        let (before, began) = (user_seconds(&cgroup), Instant::now());
+        work_for(program, &mut process, if program.is_server() { TIMED } else { 0.0 })?;
+        let seconds = began.elapsed().as_secs_f64();
+        Ok(Run { seconds, user_seconds: user_seconds(&cgroup) - before, cut_short: None })
+    });
+    match cut_short.or((cgroup.oom_kills()? > 0).then_some("killed")) {
+        None => run,
+        cut_short => Ok(Run { cut_short, ..Run::default() }),
     }
-    if stopped(&mut process, PATIENCE * free_seconds, |_| _ = subject.warm_up(inputs)) {
-        let seconds = f64::INFINITY;
-        return Ok(Run { seconds, cut_short: Some("stopped"), ..Run::default() });
-    }
-    timed(subject, inputs, (&mut process, &cgroup), PATIENCE * free_seconds)
 }
