@@ -18,7 +18,7 @@ pub struct Cache<'a> {
 #[derive(Clone, Copy, Debug)]
 pub struct Heaps {
     pub floor_bytes: u64,
-    /// They keep this whatever the cache would gain, as they would without prmm.
+    /// They keep this whatever the cache would gain, as they would have as much without prmm.
     pub stock_bytes: u64,
     /// More than this saves them nothing.
     pub want_bytes: u64,

@@ -24,7 +24,7 @@ pub struct Member<'a> {
     pub id: u64,
     /// The limits over it.
     pub chain: &'a Chain,
-    /// Its resident memory.
+    /// Its resident memory, without its report's cache.
     pub rss_bytes: u64,
     /// Its swapped memory.
     pub swap_bytes: u64,
@@ -123,7 +123,8 @@ impl Divider {
         let left_bytes = std::mem::take(&mut self.left_bytes);
         let (pools, outlooks): (Vec<Pool>, Vec<Outlook>) = (limits.iter().zip(&loads).enumerate())
             .map(|(place, (limit, load))| {
-                let others = limit.used_bytes.saturating_sub(limit.unused_bytes + load.rss_bytes);
+                let cache_bytes = limit.unused_bytes + load.cache_bytes(limit).0;
+                let others = limit.used_bytes.saturating_sub(cache_bytes + load.rss_bytes);
                 let mut known = earlier.get(&limit.id).copied();
                 if let Some(growth) = known.as_mut().filter(|_| load.joined_bytes > 0) {
                     growth.discount(load.joined_bytes);
@@ -131,15 +132,10 @@ impl Divider {
                 let mut growth = known.unwrap_or(Growth::new(at, others, load.rss_bytes, limit));
                 growth.update(at, others, load, limit);
                 self.growth.insert(limit.id, growth);
-                let Some(cache) = caches.iter().find(|cache| cache.limit == place) else {
-                    return load.pool(limit, &growth);
-                };
-                // Its curve says what refaults only hint at.
-                growth.missed_cache_bytes = 0.0;
-                let ((mut pool, outlook), (heaps, room_bytes)) =
-                    (load.pool(limit, &growth), load.against_cache(limit));
-                pool.bytes =
-                    cache.leave(heaps, pool.bytes, room_bytes, left_bytes.get(&limit.id).copied());
+                let (mut pool, outlook) = load.pool(limit, &growth);
+                let cache = caches.iter().find(|cache| cache.limit == place);
+                let last_bytes = left_bytes.get(&limit.id).copied();
+                pool.bytes = load.beside_cache(pool, (limit, &growth), cache, last_bytes);
                 self.left_bytes.insert(limit.id, pool.bytes);
                 (pool, outlook)
             })
@@ -155,18 +151,19 @@ impl Divider {
                     .map_or(due, |&last| last.max(claim.workable_bytes).min(due));
                 let bytes = due.min(from + (((due - from) as f64 * rise) as u64).max(MIB));
                 self.budgets.insert(member.id, bytes);
-                let least = |kept: &dyn Fn(usize) -> u64| {
-                    let available = |&at: &usize| {
-                        limits[at].available_bytes(claim.held_bytes).saturating_sub(kept(at))
-                    };
-                    member.chain.limits.iter().map(available).min().unwrap_or(0)
-                };
+                let over = || member.chain.limits.iter().map(|&at| (&limits[at], at));
+                let available = over().map(|(limit, _)| limit.available_bytes(claim.held_bytes));
+                let safe = over().map(|(limit, at)| {
+                    let bytes =
+                        limit.available_bytes(claim.held_bytes + loads[at].cache_bytes(limit).0);
+                    bytes.saturating_sub(outlooks[at].needed_bytes)
+                });
                 Budget {
                     bytes,
                     floor_bytes: claim.floor_bytes,
                     uncharged_bytes: member.rss_bytes - claim.held_bytes,
-                    available_bytes: least(&|_| 0),
-                    safe_bytes: least(&|at| outlooks[at].needed_bytes),
+                    available_bytes: available.min().unwrap_or(0),
+                    safe_bytes: safe.min().unwrap_or(0),
                 }
             })
             .collect();
@@ -248,6 +245,27 @@ mod tests {
             (budget.bytes / MIB, budget.uncharged_bytes / MIB, budget.fits())
         };
         assert_eq!([shown(70), shown(99)], [(96, 40, true), (96, 11, false)]);
+    }
+
+    #[test]
+    fn a_cache_that_fills_what_a_heap_leaves_does_not_take_its_stock_size() {
+        let chain = Chain { limits: vec![0], swap_free_bytes: 0 };
+        let mut report = report(100);
+        report.set_stock_bytes((200 * MIB).into());
+        for (read_mib, mapped_mib) in [(380, 0), (0, 380)] {
+            report.set_cache_bytes((mapped_mib * MIB).into());
+            let member = Member {
+                id: 1,
+                chain: &chain,
+                rss_bytes: 120 * MIB,
+                swap_bytes: 0,
+                report: &report,
+            };
+            let (reused_cache_bytes, droppable_bytes) = (read_mib * MIB, mapped_mib * MIB);
+            let full = Limit { reused_cache_bytes, droppable_bytes, ..limit(0, 500, 500) };
+            let budget = Divider::default().divide(Duration::ZERO, &[full], &[member]).budgets[0];
+            assert!(budget.bytes == 200 * MIB && budget.safe_bytes > 300 * MIB, "{budget:?}");
+        }
     }
 
     #[test]

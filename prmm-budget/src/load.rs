@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::MIB;
-use crate::cache::Heaps;
+use crate::cache::{Cache, Heaps};
 use crate::growth::Growth;
 use crate::limit::Limit;
 use crate::{Claim, Member, Outlook, Pool};
@@ -29,6 +29,8 @@ pub struct Load {
     pub rss_bytes: u64,
     /// The part of that which is held by those who have just joined.
     pub joined_bytes: u64,
+    /// The files that they map and take for cache, which are no part of it.
+    mapped_bytes: u64,
     /// The part that is charged elsewhere, and comes on top of their budgets.
     uncharged_bytes: u64,
     floor_bytes: u64,
@@ -50,6 +52,8 @@ impl Load {
         self.rss_bytes += member.rss_bytes;
         self.joined_bytes += if is_new { member.rss_bytes } else { 0 };
         self.uncharged_bytes += member.rss_bytes - claim.held_bytes;
+        let mapped_bytes = member.report.cache_bytes().get().unwrap_or(0);
+        self.mapped_bytes = self.mapped_bytes.saturating_add(mapped_bytes);
         self.floor_bytes += claim.floor_bytes;
         let likely = member.report.likely_floor_bytes().get().unwrap_or(0).min(member.rss_bytes);
         self.roomy_bytes += (ROOMY * likely.max(claim.floor_bytes) as f64) as u64;
@@ -63,12 +67,42 @@ impl Load {
         self.share += claim.share;
     }
 
-    /// What they set against a cache's claim, and the room that the two have between them.
-    pub fn against_cache(&self, limit: &Limit) -> (Heaps, u64) {
-        let Self { floor_bytes, stock_bytes, want_bytes, share, .. } = *self;
-        let charged_bytes = self.rss_bytes - self.uncharged_bytes;
-        let room_bytes = limit.available_bytes(charged_bytes + limit.reused_cache_bytes);
-        (Heaps { floor_bytes, stock_bytes, want_bytes, share }, room_bytes)
+    /// The cache under `limit` that is in use, and the part of it that they map.
+    pub fn cache_bytes(&self, limit: &Limit) -> (u64, u64) {
+        let mapped_bytes = self.mapped_bytes.min(limit.droppable_bytes);
+        (limit.reused_cache_bytes + mapped_bytes, mapped_bytes)
+    }
+
+    /// What they could have if they took all of the cache.
+    fn stretched_bytes(&self, limit: &Limit) -> u64 {
+        limit.available_bytes(self.rss_bytes - self.uncharged_bytes + self.cache_bytes(limit).0)
+    }
+
+    /// What they keep against a cache, or a neighbour that is at rest.
+    fn kept_bytes(&self) -> u64 {
+        self.stock_bytes.min(self.roomy_bytes)
+    }
+
+    /// How much of `pool` the cache leaves them. One that has no curve keeps what it is seen to use.
+    /// `last_bytes` was the last answer.
+    pub fn beside_cache(
+        &self,
+        pool: Pool,
+        (limit, growth): (&Limit, &Growth),
+        cache: Option<&Cache>,
+        last_bytes: Option<u64>,
+    ) -> u64 {
+        let (all_bytes, mapped_bytes) = self.cache_bytes(limit);
+        let used = if cache.is_some() {
+            mapped_bytes
+        } else {
+            all_bytes + growth.missed_cache_bytes as u64
+        };
+        let room_bytes = pool.stretched_bytes.saturating_sub(used);
+        let most_bytes = pool.bytes.min(room_bytes.max(self.kept_bytes()));
+        let Self { floor_bytes, want_bytes, share, .. } = *self;
+        let heaps = Heaps { floor_bytes, stock_bytes: self.kept_bytes(), want_bytes, share };
+        cache.map_or(most_bytes, |cache| cache.leave(heaps, most_bytes, room_bytes, last_bytes))
     }
 
     /// What a neighbour that has yet to be seen could take in `time`, where that would be a kill.
@@ -96,13 +130,12 @@ impl Load {
     }
 
     /// The pool, and what was kept out of it. Heaps get what they would beside neighbours at rest, if
-    /// those had already taken what is expected of them.
+    /// those had already taken what is expected of them. Cache is no neighbour: it gives way at once.
     pub fn pool(&self, limit: &Limit, growth: &Growth) -> (Pool, Outlook) {
-        let charged_bytes = self.rss_bytes - self.uncharged_bytes;
-        let available = limit.available_bytes(charged_bytes);
+        let available = self.stretched_bytes(limit);
         // The limit's own reserve covers what late accounting shows as growth.
         let coming = growth.coming_bytes(TICK + self.shrink, limit.reserve_bytes());
-        let easy = available.saturating_sub(self.stock_bytes.min(self.roomy_bytes));
+        let easy = available.saturating_sub(self.kept_bytes());
         let is_growing = !growth.has_paused();
         // Those that return are expected to stop where they did before.
         let most = growth.to_crest_bytes.unwrap_or(u64::MAX).min(available);
@@ -125,11 +158,10 @@ impl Load {
             (expected + self.margin(available - expected)).max(least),
             pressing.max(self.margin(available).max(least) / 2),
         ]
-        .map(|bytes| (bytes + growth.missed_cache_bytes as u64).min(spare));
-        let stretched_bytes = limit.available_bytes(charged_bytes + limit.reused_cache_bytes);
+        .map(|bytes| bytes.min(spare));
         let growth_bytes_per_second = growth.bytes_per_second as u64;
         (
-            Pool { bytes: available - reserve_bytes, stretched_bytes },
+            Pool { bytes: available - reserve_bytes, stretched_bytes: available },
             Outlook { growth_bytes_per_second, reserve_bytes, needed_bytes },
         )
     }

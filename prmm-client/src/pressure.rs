@@ -39,6 +39,8 @@ const LEAST_FALL_BYTES: u64 = 4 * MIB;
 /// The paper counts allocation slow paths between checks. Their rate differs a thousandfold
 /// between runtimes, so here the spacing is in time: the step, which is also the least, and the most.
 const SPACING: (Duration, Duration) = (Duration::from_millis(5), Duration::from_millis(100));
+/// No runtime has more than this of its own files resident: Node has about 45 MiB, and a JVM 35.
+const PROGRAM_BYTES: u64 = 64 * MIB;
 
 /// This process's use of memory.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -56,6 +58,12 @@ pub struct Usage {
 impl Usage {
     /// The figures now; `None` without `/proc`.
     pub fn read() -> Option<Self> {
+        Self::read_apart().map(|(own, cache)| Self { rss_bytes: own.rss_bytes + cache, ..own })
+    }
+
+    /// The figures without the process's cache, and the size of that: the files that it maps, beyond
+    /// what its program could be. They fill whatever its heap leaves, so a budget cannot count them.
+    pub fn read_apart() -> Option<(Self, u64)> {
         let status = kernel_file::read("/proc/self/status").ok()?;
         let mut usage = std::mem::MaybeUninit::<libc::rusage>::zeroed();
         // SAFETY: the pointer is valid to write, and zeroes are a valid `rusage` if the call fails.
@@ -63,12 +71,14 @@ impl Usage {
             libc::getrusage(libc::RUSAGE_SELF, usage.as_mut_ptr());
             usage.assume_init()
         };
-        Some(Self {
-            rss_bytes: field(&status, "VmRSS")?,
+        let cache_bytes = field(&status, "RssFile").unwrap_or(0).saturating_sub(PROGRAM_BYTES);
+        let own = Self {
+            rss_bytes: field(&status, "VmRSS")?.saturating_sub(cache_bytes),
             shared_bytes: field(&status, "RssShmem").unwrap_or(0),
             swap_bytes: field(&status, "VmSwap").unwrap_or(0),
             major_faults: usage.ru_majflt as u64,
-        })
+        };
+        Some((own, cache_bytes))
     }
 }
 

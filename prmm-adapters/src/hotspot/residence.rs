@@ -34,12 +34,12 @@ impl Residence {
 
     /// What of the heap is resident or swapped now.
     pub fn touched_bytes(&self) -> Option<u64> {
-        let usage = Usage::read()?;
+        let (usage, _) = Usage::read_apart()?;
         (usage.rss_bytes + usage.swap_bytes).checked_sub(self.outside_bytes?)
     }
 
     fn measure(&self) -> Option<u64> {
-        let before = Usage::read()?;
+        let (before, _) = Usage::read_apart()?;
         let Some((start, length)) = self.range else {
             return before.rss_bytes.checked_sub(before.shared_bytes);
         };
@@ -60,7 +60,7 @@ impl Residence {
         // The heap may have grown or shrunk meanwhile, which is not memory outside it.
         before
             .rss_bytes
-            .min(Usage::read()?.rss_bytes)
+            .min(Usage::read_apart()?.0.rss_bytes)
             .checked_sub(resident as u64)
             .or(self.outside_bytes)
     }

@@ -52,7 +52,7 @@ fn words(isolate: Isolate) -> Option<Vec<u64>> {
 impl Adapter {
     /// The most that the old generation may be in a process of `bytes`.
     fn heap_within(&self, isolate: Isolate, bytes: u64) -> Option<u64> {
-        let usage = Usage::read()?;
+        let (usage, _) = Usage::read_apart()?;
         let heap_bytes = self.statistics(isolate)[PHYSICAL] as u64;
         let outside_bytes = (usage.rss_bytes + usage.swap_bytes).saturating_sub(heap_bytes);
         // Compacting takes room too, and so does the young generation.

@@ -57,7 +57,7 @@ impl Adapter {
         {
             return;
         }
-        let size_bytes = Usage::read().map(|usage| usage.rss_bytes + usage.swap_bytes);
+        let size_bytes = Usage::read_apart().map(|(usage, _)| usage.rss_bytes + usage.swap_bytes);
         let sizes = size_bytes.zip(advice.available_bytes.get());
         for heap in &mut self.state().heaps {
             let level = sizes.map_or(Level::Critical, |(size, available)| {

@@ -82,13 +82,14 @@ pub struct Participant<S = Process> {
 
 impl<S: Surroundings> Participant<S> {
     pub fn new(options: Options, surroundings: S, now: Duration) -> Self {
-        let usage = surroundings.usage().unwrap_or_default();
+        let (usage, cache_bytes) = surroundings.usage().unwrap_or_default();
         let mut report = Report {
             policy: options.policy as u64,
             weight: ((options.weight * 1000.0) as u64).into(),
             priority: options.priority,
             ..Report::default()
         };
+        report.set_cache_bytes(cache_bytes.into());
         report.runtime.iter_mut().zip(options.runtime.bytes()).for_each(|(to, from)| *to = from);
         Self {
             policy: options.policy.create(),
@@ -177,7 +178,8 @@ impl<S: Surroundings> Participant<S> {
 
     fn read_usage(&mut self, now: Duration) -> bool {
         self.usage_at = now;
-        let Some(mut usage) = self.surroundings.usage() else { return false };
+        let Some((mut usage, cache_bytes)) = self.surroundings.usage() else { return false };
+        self.report.set_cache_bytes(cache_bytes.into());
         if self.options.heap_is_shared_memory {
             self.report.rss_correction_bytes =
                 self.heap.bytes.wrapping_sub(usage.shared_bytes) as i64;

@@ -14,7 +14,8 @@ use crate::whiteboard::{Place, Private, Seat};
 
 /// The simulation has surroundings of its own. The defaults are those of a process that nobody calls on.
 pub trait Surroundings {
-    fn usage(&self) -> Option<Usage>;
+    /// As [`Usage::read_apart`].
+    fn usage(&self) -> Option<(Usage, u64)>;
 
     fn cpu_time(&self) -> Duration;
 
@@ -82,8 +83,8 @@ fn private(seat: &Seat) -> Option<&Private> {
 }
 
 impl Surroundings for Process {
-    fn usage(&self) -> Option<Usage> {
-        Usage::read()
+    fn usage(&self) -> Option<(Usage, u64)> {
+        Usage::read_apart()
     }
 
     fn cpu_time(&self) -> Duration {

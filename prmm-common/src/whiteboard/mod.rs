@@ -183,7 +183,8 @@ pub struct Report {
     pub limits: [u64; 4],
     /// What to add to its RSS, if its heap is shared memory that is mapped several times or not yet.
     pub rss_correction_bytes: i64,
-    /// [`Report::stock_bytes`], [`Report::likely_floor_bytes`], [`Report::last_try_ns`], and then zero.
+    /// [`Report::stock_bytes`], [`Report::likely_floor_bytes`], [`Report::last_try_ns`],
+    /// [`Report::cache_bytes`], and then zero.
     pub reserved: [u64; 10],
 }
 
@@ -216,6 +217,16 @@ impl Report {
     /// Sets that.
     pub fn set_last_try_ns(&mut self, ns: Figure) {
         self.reserved[2] = ns.0;
+    }
+
+    /// The mapped files that it takes for cache, and leaves out of all its other figures.
+    pub fn cache_bytes(&self) -> Figure {
+        Figure(self.reserved[3])
+    }
+
+    /// Sets that.
+    pub fn set_cache_bytes(&mut self, bytes: Figure) {
+        self.reserved[3] = bytes.0;
     }
 }
 

@@ -123,7 +123,7 @@ fn budget_participants(
         Some((
             reading.id,
             process.chain.clone(),
-            reading.rss_bytes,
+            reading.rss_bytes - process.subject.cache_bytes(),
             reading.swap_bytes,
             process.subject.activity.discount(reading.report?),
         ))
@@ -159,7 +159,8 @@ fn budget_bystanders(limits: &[Limit], placed: &mut [Placed]) {
         let held_bytes = process.subject.reading.rss_bytes - process.cold_bytes;
         for &place in &process.chain.limits {
             held[place] += held_bytes;
-            given[place] += process.subject.share.budget_bytes.unwrap_or(0);
+            given[place] +=
+                process.subject.share.budget_bytes.unwrap_or(0) + process.subject.cache_bytes();
         }
         if process.subject.role() == Role::Sampled {
             let pools = process.chain.limits.clone();
@@ -184,6 +185,7 @@ fn budget_bystanders(limits: &[Limit], placed: &mut [Placed]) {
 
 /// Sets a process's available memory and pressure, and passes the pressure to its tightest limit.
 fn judge(at: Duration, limits: &[Limit], domains: &mut [&mut Domain], process: &mut Placed) {
+    let cache_bytes = process.subject.cache_bytes();
     let Subject { reading, rates, share, .. } = &mut *process.subject;
     let held_bytes = reading.rss_bytes - process.cold_bytes;
     let choices = process
@@ -203,7 +205,8 @@ fn judge(at: Duration, limits: &[Limit], domains: &mut [&mut Domain], process: &
     let throttled = process.chain.limits.iter().any(|&place| domains[place].throttling.is_on(at));
     let allowed =
         share.budget_bytes.filter(|_| reading.report.is_some()).unwrap_or(available_bytes)
-            + share.uncharged_bytes;
+            + share.uncharged_bytes
+            + cache_bytes;
     let pressure =
         prmm_client::pressure::Pressure::of(throttled || lost >= LOSING_TIME, held_bytes, allowed)
             .into();

@@ -126,9 +126,9 @@ impl Simulated {
 }
 
 impl Surroundings for Simulated {
-    fn usage(&self) -> Option<Usage> {
+    fn usage(&self) -> Option<(Usage, u64)> {
         let rss_bytes = self.machine.borrow().moments[0].uses[self.index].0;
-        Some(Usage { rss_bytes, ..Usage::default() })
+        Some((Usage { rss_bytes, ..Usage::default() }, 0))
     }
 
     fn cpu_time(&self) -> Duration {
