@@ -5,6 +5,7 @@ mod history;
 mod holding;
 mod inbox;
 mod order;
+mod peak;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -70,8 +71,13 @@ impl State {
         };
         let seen: Vec<Seen> = reading.members.iter().map(|member| seen_of(member.id)).collect();
         let holding = Holding::of(&reading, &seen);
-        let period =
-            order::period(&reading, &seen, &reuses, (holding, self.brief_bytes(&reading, holding)));
+        let peak_bytes = peak::pinned(&self.reading.members, self.holding.pinned, &reading);
+        let period = order::period(
+            &reading,
+            &seen,
+            &reuses,
+            (holding, peak_bytes.saturating_sub(holding.pinned)),
+        );
         let awaited =
             reading.members.iter().zip(&seen).filter(|(member, seen)| {
                 matches!(seen, Seen::Soon) && member.age >= holding::YOUNG
@@ -88,24 +94,6 @@ impl State {
         self.sum = self.history.sum();
         reading.files = None;
         (self.reading, self.holding) = (reading, holding);
-    }
-
-    /// How much more was pinned at its peak since the last reading than is now, for processes that have
-    /// ended. Those that ended unseen are taken to have run one at a time, after those that were seen.
-    fn brief_bytes(&self, now: &ServiceReading, holding: Holding) -> u64 {
-        let earlier = &self.reading.members;
-        let has_ended =
-            |pid: u32| now.members.binary_search_by_key(&pid, |member| member.pid).is_err();
-        let gone = earlier.iter().filter(|member| has_ended(member.pid));
-        let stayed =
-            self.holding.pinned.saturating_sub(gone.map(|member| member.resident[0]).sum());
-        let peak =
-            |&(pid, peak_bytes): &(u32, u64)| match earlier.iter().find(|member| member.pid == pid)
-            {
-                Some(member) => self.holding.pinned + peak_bytes.saturating_sub(member.rss_bytes()),
-                None => stayed.min(holding.pinned) + peak_bytes,
-            };
-        now.ended.iter().map(peak).max().unwrap_or(0).saturating_sub(holding.pinned)
     }
 
     /// `fault` is the mean major fault of the machine, for a process that cannot time swap itself.

@@ -13,6 +13,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
 use super::subjects::{Prepared, Subject, pids_in};
+use crate::bench::table::output_dir;
 use crate::shell::Run as _;
 
 /// The seconds for which a server warms up, is timed, and is measured.
@@ -135,6 +136,7 @@ pub fn advised(program: &Prepared) -> Result<(u64, [u64; 3])> {
     looking(look, || work_for(program, &mut process, measuring_time(program)))?;
     std::thread::sleep(Duration::from_secs(1));
     drop(trace);
+    fs::copy(&file, output_dir()?.join(format!("{:?}.recording", program.subject)))?;
     let page = prmm(&format!("report {}", file.display())).read()?;
     let mib = page
         .split_once("MemoryMax=")

@@ -23,7 +23,7 @@ const REDIS_SKEW: [(u32, u32); 3] =
 /// Its file has four times as many rows as are read, and takes 390 MiB.
 const SQLITE_HOT_ROWS: u32 = 100_000;
 const LUCENE_HOT_MIB: u64 = 150;
-const GUNICORN_PATHS: [&str; 5] = ["/json", "/html", "/gzip", "/bytes/2000", "/"];
+const GUNICORN_PATHS: [&str; 5] = ["/get", "/html", "/gzip", "/bytes/2000", "/"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Subject {
@@ -131,6 +131,10 @@ impl Prepared {
     /// Starts it with none of its data cached, and waits until it can work.
     pub fn start(&self, cgroup: &Cgroup) -> Result<Running> {
         on_disk::uncache(&self.path("data"))?;
+        if self.subject == Subject::Lucene {
+            // Its own files are a tenth of what it maps, and in a container it would be charged for them.
+            on_disk::uncache(&fs::canonicalize("/usr/bin/java")?.with_file_name("../lib"))?;
+        }
         let start = |command| Running::start(cgroup.enclose(command)?);
         let listening = |process: Running, ask: &dyn Fn() -> Result<()>| {
             eventually(15.0, || if cgroup.oom_kills()? > 0 { Ok(Ok(())) } else { ask().map(Ok) })?
@@ -162,7 +166,7 @@ impl Prepared {
             ))?),
             Subject::Gunicorn => {
                 let line = "/usr/bin/gunicorn --preload --workers 8 --bind unix:socket httpbin:app";
-                listening(start(self.command(line))?, &|| self.get("/json"))
+                listening(start(self.command(line))?, &|| self.get("/get"))
             }
             Subject::Make => {
                 let mut shell = self.command("sh -c");
