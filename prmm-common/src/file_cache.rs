@@ -57,8 +57,9 @@ pub fn pick(file: u64, stride: u64) -> u64 {
 #[inline(always)]
 pub fn may_have_sample(file: u64, first: u64, last: u64) -> bool {
     let (low, high) = (first >> STRIDE_SHIFT, last >> STRIDE_SHIFT);
-    let page = pick(file, low);
-    (first <= page && page <= last) || (high != low && (high > low + 1 || pick(file, high) <= last))
+    // Two comparisons would be a branch that cannot be predicted.
+    let is_within = pick(file, low).wrapping_sub(first) <= last.wrapping_sub(first);
+    is_within || (high != low && (high > low + 1 || pick(file, high) <= last))
 }
 
 /// A sampled page.

@@ -14,7 +14,8 @@ use crate::probes::ScanError;
 const WALK_SLICE: Duration = Duration::from_millis(30);
 /// A walk that the process's size calls for waits this many times the last one's length: 0.2%.
 const NEEDED_WALK_SPACING: u32 = 500;
-/// Any other, which finds what `mremap` moved, waits this many times, and at least this long.
+/// Any other, which finds what `mremap` moved, waits this many times for each process of the service,
+/// and at least this long.
 const ROUTINE_WALK_SPACING: (u32, Duration) = (5000, Duration::from_secs(3));
 
 /// The fault probe proposes most new samples. Huge pages, fault-around, `MAP_POPULATE` and
@@ -54,14 +55,15 @@ impl Members {
     }
 
     /// Starts a walk if the samples account for less of the process than they did, or one is due.
-    pub fn compare(&mut self, level: u32, size_bytes: u64, sampled_bytes: u64) {
+    pub fn compare(&mut self, (level, crowd): (u32, usize), size_bytes: u64, sampled_bytes: u64) {
         let gap = size_bytes as i64 - sampled_bytes as i64;
         self.least_gap_bytes = self.least_gap_bytes.min(gap);
         let noise = (size_bytes / 100).max(2 << (level + CLUSTER_SHIFT + PAGE_SHIFT));
         let wait = if (gap - self.least_gap_bytes) as u64 > noise {
             self.walk_time * NEEDED_WALK_SPACING
         } else {
-            (self.walk_time * ROUTINE_WALK_SPACING.0).max(ROUTINE_WALK_SPACING.1)
+            (self.walk_time * ROUTINE_WALK_SPACING.0 * crowd.max(1) as u32)
+                .max(ROUTINE_WALK_SPACING.1)
         };
         if self.cursor.is_none() && self.walked_at.elapsed() >= wait {
             (self.cursor, self.walk_time) = (Some(0), Duration::ZERO);

@@ -38,12 +38,12 @@ const SAMPLE_COST: Duration = Duration::from_nanos(250);
 /// Of the cap on total cost, sweeping and arming each get this. The rest is for reading `/proc`.
 const SHARE_OF_CAP: f64 = 0.25;
 
-/// A service's processes cost as much between them as this many do alone.
+/// A service with more processes than this is a crowd. They share what one may cost.
 const CROWD: usize = 2;
 
 /// The time between readings of each process in a service of this many.
 pub fn crowd_period(processes: usize) -> Duration {
-    STEP * (processes as u32 / 8).clamp(1, 16)
+    STEP * (processes / 6).clamp(1, 16) as u32
 }
 
 /// What sampling may cost, in shares of one core.
@@ -176,11 +176,13 @@ struct Allowance {
 impl Allowance {
     /// For one of a service's `crowd`.
     fn among(&self, crowd: usize) -> Self {
-        let part = self.sweeping.min(self.overhead * CROWD as f64 / crowd.max(CROWD) as f64);
-        let period = crowd_period(crowd).max(4 * STEP);
-        let affordable = (part * period.div_duration_f64(SAMPLE_COST)) as usize;
-        let samples =
-            if crowd > CROWD { affordable.max(CHUNK_SAMPLES as usize) } else { usize::MAX };
+        if crowd <= CROWD {
+            return Self { ..*self };
+        }
+        let part = self.sweeping.min(self.overhead / crowd as f64);
+        // Each is read seldom, and so from cold caches, at four times the cost.
+        let affordable = part * crowd_period(usize::MAX).div_duration_f64(4 * SAMPLE_COST);
+        let samples = (affordable as usize).max(CHUNK_SAMPLES as usize);
         Self { samples: self.samples.min(samples), sweeping: part, arming: part, ..*self }
     }
 }

@@ -178,7 +178,7 @@ impl Subject {
         }
         if !ran.is_zero() {
             self.members.compare(
-                level,
+                (level, surroundings.crowd),
                 sizes.resident_bytes + sizes.swap_bytes,
                 bytes(tally.resident + tally.swapped),
             );

@@ -14,8 +14,13 @@ const SLIGHT: u64 = 16;
 pub fn pinned(earlier: &[Member], pinned_bytes: u64, now: &ServiceReading) -> u64 {
     let before = |pid| Some(&earlier[earlier.binary_search_by_key(&pid, |old| old.pid).ok()?]);
     let anonymous = |member: &Member| member.resident[kind::ANONYMOUS];
+    // A peak has the program's files in it. One that was never seen is taken to be like the others.
+    let is_brief = |member: &&Member| member.age <= 2 * now.span;
+    let programs = earlier.iter().chain(&now.members).filter(is_brief);
+    let usual = programs.map(|member| member.resident[kind::FILE]).max().unwrap_or(0);
     let own_peak = |&(pid, bytes): &(u32, u64)| {
-        bytes.saturating_sub(before(pid).map_or(0, |old| old.rss_bytes() - anonymous(old)))
+        let files = before(pid).map(|old| old.rss_bytes() - anonymous(old));
+        bytes.saturating_sub(files.unwrap_or(usual.min(bytes / 4)))
     };
     let mut peaks: Vec<u64> = now.ended.iter().map(own_peak).collect();
     let Some(&largest) = peaks.iter().max() else { return 0 };
@@ -53,12 +58,12 @@ mod tests {
                 ServiceReading { members: members(now), ended: ended.into(), ..Default::default() };
             pinned(&members(earlier), earlier.iter().map(|old| old.1).sum(), &now)
         };
-        // 1 is the build. The others' peaks have 10 of files, which is known only if they were seen.
+        // 1 is the build. The others' peaks have 10 of files.
         let two = [(1, 5), (2, 20), (3, 30)];
         assert_eq!(peak(&two, &[(1, 5)], &[(2, 90), (3, 80), (4, 60)]), 5 + 80 + 70);
         assert_eq!(peak(&two, &[(1, 5), (3, 70), (4, 20)], &[(2, 90)]), 5 + 80 + 70);
-        assert_eq!(peak(&two[..2], &[(1, 5)], &[(2, 90), (3, 100), (4, 60)]), 5 + 100);
-        assert_eq!(peak(&two[..1], &[(1, 5), (3, 70), (4, 20)], &[(2, 90)]), 5 + 90 + 70);
+        assert_eq!(peak(&two[..2], &[(1, 5)], &[(2, 90), (3, 100), (4, 60)]), 5 + 90);
+        assert_eq!(peak(&two[..1], &[(1, 5), (3, 70), (4, 20)], &[(2, 90)]), 5 + 80 + 70);
         assert_eq!(peak(&two, &two, &[]), 0);
     }
 }

@@ -108,7 +108,8 @@ impl Place {
             pids.extend(listed.lines().filter_map(|line| line.parse::<u32>().ok()));
             dirs.extend(children(&dir));
         }
-        pids.retain(|&pid| pid != 0 && pid != std::process::id());
+        let own = std::process::id();
+        pids.retain(|&pid| pid != 0 && pid != own);
         pids.sort_unstable();
         pids.dedup();
         pids

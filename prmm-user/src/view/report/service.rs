@@ -135,6 +135,8 @@ impl ServiceAdvice {
             (&self.as_recorded, self.without_swap.as_ref().unwrap_or(&self.as_recorded));
         let (limit, both) = (own.limit_bytes >> 20, pod.limit_bytes >> 20);
         let request = pod.request_bytes >> 20;
+        // Over `MemoryHigh` it swaps and is never killed, even in a start that was not recorded.
+        let high = self.without_swap.as_ref().map(|_| format!("MemoryHigh={limit}M\n"));
         let swap = self.without_swap.as_ref().map(|_| format!(" --memory-swap {}m", limit + both));
         [
             (
@@ -143,7 +145,7 @@ impl ServiceAdvice {
                     "resources:\n  requests:\n    memory: {request}Mi\n  limits:\n    memory: {both}Mi"
                 ),
             ),
-            ("systemd", format!("[Service]\nMemoryMax={limit}M")),
+            ("systemd", format!("[Service]\n{}MemoryMax={both}M", high.unwrap_or_default())),
             ("Docker", format!("docker run --memory {limit}m{} ...", swap.unwrap_or_default())),
         ]
     }
@@ -182,7 +184,7 @@ mod tests {
         let parts = [
             "memory: 776Mi",
             "memory: 856Mi",
-            "MemoryMax=280M",
+            "MemoryHigh=280M\nMemoryMax=856M",
             "--memory 280m --memory-swap 1136m",
         ];
         assert!(parts.iter().all(|part| lines.contains(part)), "{lines}");

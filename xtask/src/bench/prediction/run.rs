@@ -50,7 +50,12 @@ fn work_for(program: &Prepared, process: &mut Running, seconds: f64) -> Result<(
 }
 
 fn warm_up(program: &Prepared, process: &mut Running) -> Result<()> {
-    if program.is_server() { work_for(program, process, WARM_UP) } else { Ok(()) }
+    match program.subject {
+        _ if !program.is_server() => Ok(()),
+        // These have no cache to fill.
+        Subject::Gunicorn | Subject::Redis => work_for(program, process, WARM_UP / 2.0),
+        _ => work_for(program, process, WARM_UP),
+    }
 }
 
 /// Of the cgroup's processes, and of the children that they have waited for.
@@ -139,14 +144,16 @@ pub fn advised(program: &Prepared) -> Result<(u64, [u64; 3])> {
     fs::copy(&file, output_dir()?.join(format!("{:?}.recording", program.subject)))?;
     let page = prmm(&format!("report {}", file.display())).read()?;
     let mib = page
-        .split_once("MemoryMax=")
+        .split_once("MemoryHigh=")
+        .or(page.split_once("MemoryMax="))
         .and_then(|(_, rest)| rest.split_once('M')?.0.parse::<u64>().ok());
     Ok((mib.context("the report advises nothing")? * MIB, peaks))
 }
 
-/// A run under `limit`. With swap, Redis gets it once it is filled, which is no part of its work.
+/// A run under `limit`. With swap, Redis and gunicorn get it once they have started, which was not
+/// measured and takes more.
 pub fn limited(program: &Prepared, limit: Option<u64>, has_swap: bool) -> Result<Run> {
-    let is_late = has_swap && program.subject == Subject::Redis;
+    let is_late = has_swap && matches!(program.subject, Subject::Redis | Subject::Gunicorn);
     let cgroup = limit
         .filter(|_| !is_late)
         .map_or_else(Cgroup::new, |bytes| Cgroup::limited(bytes, has_swap))?;

@@ -165,8 +165,11 @@ impl Prepared {
                 &Heap::Fixed(64),
             ))?),
             Subject::Gunicorn => {
-                let line = "/usr/bin/gunicorn --preload --workers 8 --bind unix:socket httpbin:app";
-                listening(start(self.command(line))?, &|| self.get("/get"))
+                let line = "/usr/bin/gunicorn --preload --workers 5 --bind unix:socket httpbin:app";
+                let mut server = listening(start(self.command(line))?, &|| self.get("/get"))?;
+                // A worker's first full collection, after about 1,500 requests, copies much that it shared.
+                (0..50).try_for_each(|_| self.work(&mut server))?;
+                Ok(server)
             }
             Subject::Make => {
                 let mut shell = self.command("sh -c");
