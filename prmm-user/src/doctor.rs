@@ -122,18 +122,20 @@ fn kernel() -> Check {
 }
 
 fn hooks(btf: &Path) -> Vec<Check> {
-    let (probes, scanner) =
-        match Probes::load(btf, Capacity { sampled: 1, samples: 32, stalled: 1024, services: 1 }) {
-            Ok(loaded) => loaded,
-            Err(error) => {
-                return vec![Check::of(
-                    "probes",
-                    Verdict::Fail,
-                    Err(error),
-                    "run with PRMM_LOG=debug for the kernel's reasons",
-                )];
-            }
-        };
+    let (probes, scanner) = match Probes::load(
+        btf,
+        Capacity { sampled: 1, samples: 32, stalled: 1024, services: 1, sees_reads: true },
+    ) {
+        Ok(loaded) => loaded,
+        Err(error) => {
+            return vec![Check::of(
+                "probes",
+                Verdict::Fail,
+                Err(error),
+                "run with PRMM_LOG=debug for the kernel's reasons",
+            )];
+        }
+    };
     let hook = |hook: &probes::Hook| match &hook.error {
         None => Check::ok("hook", &hook.name),
         Some(error) => Check::bad(

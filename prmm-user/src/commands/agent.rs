@@ -47,6 +47,7 @@ pub fn run(flags: Flags) -> Result<()> {
         samples,
         stalled: STALLED_PROCESSES,
         services: flags.max_processes.div_ceil(2),
+        sees_reads: true,
     };
     agent::run(&agent::Settings {
         dir: flags.dir.dir,

@@ -54,6 +54,9 @@ pub struct Measuring {
     /// The share of a process's CPU time to spend on arming its samples, and as much on reading them
     #[arg(long, env = "PRMM_OVERHEAD", default_value = "0.15%", value_parser = parse_part, value_name = "PERCENT")]
     pub overhead: f64,
+    /// Do not follow reads of files, which adds about 0.1 us to each on the machine
+    #[arg(long, env = "PRMM_NO_READS", value_parser = clap::builder::FalseyValueParser::new())]
+    pub no_reads: bool,
     #[command(flatten)]
     pub btf: Btf,
 }
@@ -66,7 +69,7 @@ impl Measuring {
     pub fn monitor(&self, capacity: Capacity, cap: f64) -> monitor::Settings {
         monitor::Settings {
             btf: self.btf.btf.clone(),
-            capacity,
+            capacity: Capacity { sees_reads: capacity.sees_reads && !self.no_reads, ..capacity },
             cost: Cost { overhead: self.overhead, cap },
         }
     }

@@ -29,7 +29,7 @@ use crate::privilege;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../../ebpf/probes.o");
 
-/// How much the maps hold.
+/// How much the probes follow.
 #[derive(Clone, Copy, Debug)]
 pub struct Capacity {
     /// Sampled processes.
@@ -40,6 +40,8 @@ pub struct Capacity {
     pub stalled: u32,
     /// Services whose files and processes the probes follow.
     pub services: u32,
+    /// Whether to hook reads and writes, which slows every one on the machine a little.
+    pub sees_reads: bool,
 }
 
 /// [`Stalls`] as aya carries it.
@@ -111,6 +113,7 @@ impl Probes {
         });
         let mut hooks = hooks::attach_all(&mut ebpf);
         let files = layout.services.map_err(|error| error.to_string());
+        let files = if capacity.sees_reads { files } else { Err("--no-reads was given".into()) };
         let blindness = files.and_then(|_| hooks::attach_files(&mut ebpf, &mut hooks)).err();
         let (generation, slots) =
             (Mapped::new(&ebpf, "GENERATION")?, Mapped::new(&ebpf, "LEDGERS")?);

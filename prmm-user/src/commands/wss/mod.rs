@@ -30,8 +30,13 @@ use crate::view::{service, working_set};
 
 const DEFAULT_DURATION: Duration = Duration::from_secs(5);
 /// Any more of a service's processes than this count as using all that they hold.
-const CAPACITY: Capacity =
-    Capacity { sampled: 256, samples: 4 * MAX_SAMPLES, stalled: 16_384, services: 1 };
+const CAPACITY: Capacity = Capacity {
+    sampled: 256,
+    samples: 4 * MAX_SAMPLES,
+    stalled: 16_384,
+    services: 1,
+    sees_reads: true,
+};
 
 #[derive(Args, Debug)]
 #[command(group(ArgGroup::new("subject").required(true).args(["service", "command"])))]
@@ -83,7 +88,10 @@ fn find(target: &Target, is_process_only: bool) -> Result<(Scope, u32)> {
 pub fn run(flags: &Flags) -> Result<ExitCode> {
     let is_whole = !flags.only.process_only;
     let running = flags.service.as_ref().map(|target| find(target, !is_whole)).transpose()?;
-    let mut monitor = Monitor::start(&flags.measuring.monitor(CAPACITY, 1.0), || Ok(()))?;
+    let mut monitor = Monitor::start(
+        &flags.measuring.monitor(Capacity { sees_reads: is_whole, ..CAPACITY }, 1.0),
+        || Ok(()),
+    )?;
     let mut command = None;
     let (pid, hold, service) = match running {
         Some((scope, pid)) => {

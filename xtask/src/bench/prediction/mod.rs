@@ -31,7 +31,7 @@ pub struct Flags {
     #[arg(long, value_delimiter = ',', default_value = "off,on")]
     swap: Vec<Swapping>,
     /// In percent of the WSS, from the highest down
-    #[arg(long, value_delimiter = ',', default_value = "110,100,90,80,65")]
+    #[arg(long, value_delimiter = ',', default_value = "110,100,90,75")]
     limits: Vec<u64>,
 }
 
