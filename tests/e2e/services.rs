@@ -10,6 +10,7 @@ use prmm_tests::{
     Agent, Cgroup, Host, IN_TIME, Running, Swap, eventually, holds, patience, prmm, program,
     scratch_dir, workload,
 };
+use rustix::process::Signal;
 use serde_json::Value;
 
 /// The last line of a command that must succeed.
@@ -65,6 +66,24 @@ fn the_part_of_a_file_that_is_reused_counts_and_a_stream_does_not() -> Result<()
     let held = cgroup.used_bytes().context("it has no counter")? as f64 / MIB as f64;
     is(&service, "held_bytes", held - 2.0, held + 2.0)?;
     holds!(service["file_miss_ns"].as_u64() > Some(1000), "{service}")
+}
+
+#[test]
+fn a_budget_leaves_room_for_a_file_for_as_long_as_that_is_read() -> Result<()> {
+    let (_host, dir, cgroup) = (Host::claim()?, scratch_dir()?, Cgroup::limited(400 * MIB, false)?);
+    let agent = Agent::start("")?;
+    let reading = Running::ready(cgroup.enclose(reader(dir.path(), "--size 200M --hot 160M"))?)?;
+    let mut participant = Running::ready(cgroup.enclose(agent.reach(workload("participant")))?)?;
+    let mut has_budget = |low, high| {
+        is(&serde_json::from_str(&participant.ask("state")?)?, "budget_bytes", low, high)
+    };
+    let sees_reads = eventually(IN_TIME, || only_service(&agent))?["sees_reads"] == true;
+    eventually(IN_TIME, || is(&only_service(&agent)?, "file_bytes", 150.0, 210.0))?;
+    eventually(IN_TIME, || has_budget(180.0, 245.0))?;
+    // The kernel's counters go on showing the file as active. Only its curve says otherwise.
+    reading.signal(Signal::STOP)?;
+    let (low, high) = if sees_reads { (360.0, 400.0) } else { (180.0, 245.0) };
+    eventually(IN_TIME, || has_budget(low, high))
 }
 
 #[test]

@@ -11,6 +11,8 @@ use std::time::{Duration, Instant};
 
 /// A measurement is made again after this long, and one that failed after the first of these.
 const RENEWED_AFTER: (Duration, Duration) = (Duration::from_secs(60), Duration::from_secs(3600));
+/// A measurement is the best of this many tries, this far apart. A busy moment can make one ten times too slow.
+const TRIES: (u32, Duration) = (3, Duration::from_millis(700));
 /// One kind of read is tried for no longer than this.
 const PATIENCE: Duration = Duration::from_millis(300);
 
@@ -47,11 +49,37 @@ enum Device {
     FileSystem(u64),
 }
 
+#[derive(Default)]
+struct Known {
+    /// Whether an answer is awaited.
+    is_asked: bool,
+    asked_at: Option<Instant>,
+    timing: Option<Timing>,
+    /// Those that the next measurement has had.
+    tries: u32,
+}
+
+impl Known {
+    fn take(&mut self, timing: Timing) {
+        let earlier =
+            self.timing.filter(|earlier| self.tries > 0 && earlier.single() < timing.single());
+        (self.timing, self.tries) = (earlier.or(Some(timing)), (self.tries + 1) % TRIES.0);
+    }
+
+    fn wait(&self) -> Duration {
+        match self.timing {
+            None => RENEWED_AFTER.0,
+            Some(_) if self.tries > 0 => TRIES.1,
+            Some(_) => RENEWED_AFTER.1,
+        }
+    }
+}
+
 /// The handle of the measuring thread, which ends when this is dropped.
 pub struct Meter {
     orders: Sender<(Device, Vec<u32>)>,
     results: Receiver<(Device, Option<Timing>)>,
-    known: HashMap<Device, (Instant, Option<Timing>)>,
+    known: HashMap<Device, Known>,
 }
 
 impl Meter {
@@ -78,22 +106,25 @@ impl Meter {
     pub fn file_system(&mut self, device: u64, pids: Vec<u32>) -> Option<Timing> {
         let own = if pids.is_empty() { None } else { self.ask(Device::FileSystem(device), pids) };
         own.or_else(|| {
-            [device, 0].iter().find_map(|&at| self.known.get(&Device::FileSystem(at))?.1)
+            [device, 0].iter().find_map(|&at| self.known.get(&Device::FileSystem(at))?.timing)
         })
     }
 
     fn ask(&mut self, device: Device, pids: Vec<u32>) -> Option<Timing> {
         for (device, timing) in self.results.try_iter() {
-            self.known.entry(device).and_modify(|(_, known)| *known = timing.or(*known));
+            let known = self.known.entry(device).or_default();
+            known.is_asked = false;
+            match timing {
+                Some(timing) => known.take(timing),
+                None => known.tries = 0,
+            }
         }
-        let now = Instant::now();
-        let (asked_at, timing) = self.known.entry(device).or_insert((now, None));
-        let wait = if timing.is_some() { RENEWED_AFTER.1 } else { RENEWED_AFTER.0 };
-        if *asked_at == now || now > *asked_at + wait {
-            *asked_at = now;
+        let known = self.known.entry(device).or_default();
+        if !known.is_asked && known.asked_at.is_none_or(|at| at.elapsed() > known.wait()) {
+            (known.is_asked, known.asked_at) = (true, Some(Instant::now()));
             let _ = self.orders.send((device, pids));
         }
-        *timing
+        known.timing
     }
 }
 
@@ -145,5 +176,23 @@ impl Drop for Pages {
     fn drop(&mut self) {
         // SAFETY: `new` made this mapping, and no borrow of it outlives `self`.
         let _ = unsafe { rustix::mm::munmap(self.start.cast(), self.bytes) };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_slow_try_sets_no_cost_but_a_device_that_stays_slow_does() {
+        let mut known = Known::default();
+        let costs = [300, 30, 40, 500, 400, 450].map(|micros| {
+            known.take(Timing { request: Duration::from_micros(micros), page: Duration::ZERO });
+            (known.timing.unwrap().single().as_micros(), known.wait() == TRIES.1)
+        });
+        assert_eq!(
+            costs,
+            [(300, true), (30, true), (30, false), (500, true), (400, true), (400, false)]
+        );
     }
 }
