@@ -65,11 +65,6 @@ impl Subject {
         reported.unwrap_or(0).min(self.reading.rss_bytes)
     }
 
-    /// One of its budget's figures, as it compares with its RSS.
-    fn with_cache(&self, bytes: Option<u64>) -> Option<u64> {
-        bytes.map(|bytes| bytes.saturating_add(self.cache_bytes()))
-    }
-
     pub fn read(&mut self, at: Duration, mut reading: Reading) {
         self.rates.update(at, &reading.stalls);
         self.faults.add(reading.stalls.major_faults, reading.stalls.fault_ns);
@@ -205,7 +200,7 @@ impl Subject {
             wss_bytes: estimate.map(|estimate| estimate.bytes),
             peak_wss_bytes: self.working_set.peak_bytes,
             available_bytes: self.share.available_bytes,
-            budget_bytes: self.with_cache(self.share.budget_bytes),
+            budget_bytes: self.share.budget_bytes,
             pressure: self.share.pressure,
             major_faults: reading.major_faults,
             major_faults_per_second: rounded(self.rates.major_faults_per_second, 1),
@@ -230,8 +225,8 @@ impl Subject {
             size_bytes: report.heap_bytes.get(),
             live_bytes: report.live_bytes.get(),
             target_bytes: report.target_bytes.get(),
-            floor_bytes: self.with_cache(self.share.floor_bytes),
-            want_bytes: self.with_cache(report.want_bytes.get()),
+            floor_bytes: self.share.floor_bytes,
+            want_bytes: report.want_bytes.get(),
             fits: self.fits(),
             collections: report.collections,
             collection_ns: report.collection_ns,

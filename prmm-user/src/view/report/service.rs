@@ -82,6 +82,8 @@ impl ServiceDigest {
         else {
             return;
         };
+        // The files that they map stay in, since a floor leaves those out.
+        let (in_wss, held) = (in_wss.min(wss.saturating_sub(file)), held.min(pinned));
         let with = |whole: u64, counted: u64, instead: u64| {
             whole.saturating_sub(counted).saturating_add(instead)
         };
@@ -194,8 +196,9 @@ mod tests {
     fn a_heap_counts_for_what_it_needs_and_not_for_what_it_filled() {
         let [floor_bytes, live_bytes, want_bytes] = [150, 100, 300].map(|mib| Some(mib * MIB));
         let heap = Some(Heap { floor_bytes, live_bytes, want_bytes, ..Heap::default() });
+        // It maps the 100 MiB of files.
         let java =
-            Process { role: Role::Participant, rss_bytes: 900 * MIB, heap, ..Process::default() };
+            Process { role: Role::Participant, rss_bytes: 1000 * MIB, heap, ..Process::default() };
         let lines = pasted(&service([1000, 1000, 900, 100], false), &[java]).unwrap();
         assert!(lines.contains("memory: 336Mi") && lines.contains("--memory 464m ..."), "{lines}");
     }
