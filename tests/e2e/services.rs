@@ -95,7 +95,7 @@ fn long_reads_and_a_file_that_several_read_count_once() -> Result<()> {
     let service = &json(script(wss(3.0, "--"), &text))?["service"];
     let (low, high) = if service["sees_reads"] == true { (60.0, 72.0) } else { (0.0, 8.0) };
     is(service, "file_bytes", low, high)?;
-    let blind = &json(wss(0.5, "--no-reads -- sleep 1h"))?["service"];
+    let blind = &json(wss(1.0, "--no-reads -- sleep 1h"))?["service"];
     has_all(&blind["notes"].to_string(), &["--no-reads", "leaves out files"])?;
     holds!(low > 0.0 || service["notes"].to_string().contains("leaves out files"), "{service}")
 }
