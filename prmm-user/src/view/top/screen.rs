@@ -52,7 +52,8 @@ pub fn draw(frame: &mut Frame, state: &State, table: &mut TableState) {
     let rows = state.rows();
     let selection = state.selection(&rows);
     let limit_lines = state.snapshot.limits.len().min(usize::from(area.height / 8).max(1)) as u16;
-    let service_lines = state.services.len().min(usize::from(area.height / 8)) as u16;
+    let shown_services = service_lines_for(state, &rows, area.width);
+    let service_lines = shown_services.len().min(usize::from(area.height / 8)) as u16;
     let detail_lines = if area.height < 18 { 0 } else { (area.height / 3).clamp(8, 14) };
     let [title, limits, services, processes, details, news, keys] = Layout::vertical([
         Constraint::Length(1),
@@ -67,7 +68,7 @@ pub fn draw(frame: &mut Frame, state: &State, table: &mut TableState) {
 
     frame.render_widget(title_line(state), title);
     frame.render_widget(Paragraph::new(limit_lines_for(state, area.width)), limits);
-    frame.render_widget(Paragraph::new(service_lines_for(state, area.width)), services);
+    frame.render_widget(Paragraph::new(shown_services), services);
     table.select(selection.map(|(index, _)| index));
     frame.render_stateful_widget(process_table(state, &rows, area.width), processes, table);
     if let Some((_, process)) = selection {
@@ -133,9 +134,13 @@ fn limit_lines_for(state: &State, width: u16) -> Vec<Line<'static>> {
     limits.into_iter().map(line).collect()
 }
 
-/// The largest first.
-fn service_lines_for(state: &State, width: u16) -> Vec<Line<'static>> {
-    let mut services: Vec<&Service> = state.services.iter().collect();
+/// The largest first. A filter leaves those that have a process among the `rows`.
+fn service_lines_for(state: &State, rows: &[Row], width: u16) -> Vec<Line<'static>> {
+    let is_shown = |service: &&Service| {
+        let is_own = |row: &Row| matches!(row, Row::Process(process) if service.has(process.pid));
+        state.filter.is_empty() || rows.iter().any(is_own)
+    };
+    let mut services: Vec<&Service> = state.services.iter().filter(is_shown).collect();
     services.sort_by_key(|service| Reverse((service.wss_bytes, service.held_bytes)));
     let line = |service: &Service| {
         let figures = format!(
