@@ -30,7 +30,7 @@ pub struct Flags {
     #[arg(long, default_value_t = 280)]
     hot: u64,
     /// The seconds of work before those that count, and as many that do
-    #[arg(long, default_value_t = 10)]
+    #[arg(long, default_value_t = 12)]
     seconds: u64,
 }
 

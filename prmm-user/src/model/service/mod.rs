@@ -27,8 +27,9 @@ use crate::monitor::service::ServiceReading;
 const SHORTEST_WINDOW: Duration = Duration::from_secs(15);
 /// With less than this to go on, the working set is unknown.
 const LEAST_SPAN: Duration = Duration::from_millis(450);
-/// A cache's claim waits for this much, and until then the kernel's counters speak for it.
-const LEAST_SPAN_TO_CLAIM: Duration = Duration::from_secs(3);
+/// A curve knows only the pages that have been read twice, so at first it asks for too little. Until it
+/// has had this long, the kernel's counters speak for the cache.
+const LEAST_SPAN_TO_CLAIM: Duration = SHORTEST_WINDOW;
 /// A process that holds less than this part of a service is not waited for.
 const NEGLIGIBLE: u64 = 16;
 
