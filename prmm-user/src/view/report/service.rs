@@ -137,9 +137,9 @@ impl ServiceAdvice {
             (&self.as_recorded, self.without_swap.as_ref().unwrap_or(&self.as_recorded));
         let (limit, both) = (own.limit_bytes >> 20, pod.limit_bytes >> 20);
         let request = pod.request_bytes >> 20;
-        // Over `MemoryHigh` it swaps and is never killed, even in a start that was not recorded.
+        // Over a soft limit it swaps and is not killed, even in a start that was not recorded.
         let high = self.without_swap.as_ref().map(|_| format!("MemoryHigh={limit}M\n"));
-        let swap = self.without_swap.as_ref().map(|_| format!(" --memory-swap {}m", limit + both));
+        let soft = self.without_swap.as_ref().map(|_| format!(" --memory-reservation {limit}m"));
         [
             (
                 "Kubernetes",
@@ -148,7 +148,7 @@ impl ServiceAdvice {
                 ),
             ),
             ("systemd", format!("[Service]\n{}MemoryMax={both}M", high.unwrap_or_default())),
-            ("Docker", format!("docker run --memory {limit}m{} ...", swap.unwrap_or_default())),
+            ("Docker", format!("docker run --memory {both}m{} ...", soft.unwrap_or_default())),
         ]
     }
 }
@@ -187,7 +187,7 @@ mod tests {
             "memory: 776Mi",
             "memory: 856Mi",
             "MemoryHigh=280M\nMemoryMax=856M",
-            "--memory 280m --memory-swap 1136m",
+            "--memory 856m --memory-reservation 280m",
         ];
         assert!(parts.iter().all(|part| lines.contains(part)), "{lines}");
     }
