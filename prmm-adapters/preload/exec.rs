@@ -1,6 +1,8 @@
 //! Takes this library out of `LD_PRELOAD` when a program is about to start one that could not load
 //! it: one that cannot see the file, or is for another machine. Its loader would complain.
 //!
+//! A Go program that loads no library gets its keeper here too.
+//!
 //! Each function that starts a program is replaced by one that looks, and then jumps to the real
 //! one. That may be in the child of a `vfork`, so nothing here allocates or locks.
 
@@ -8,12 +10,17 @@ use core::ffi::{CStr, c_char};
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
-use crate::{PATH, elf, join, machine, own_path};
+use crate::executable::Executable;
+use crate::system_calls::File;
+use crate::{PATH, elf, explain, join, own_path, summon_keeper};
 
-type Environment = *const *mut c_char;
+pub type Environment = *const *mut c_char;
+
+/// A process that has no descriptor to spare may have some once `exec` has closed others.
+const EMFILE: isize = 24;
 
 unsafe extern "C" {
-    static environ: Environment;
+    pub static environ: Environment;
 }
 
 struct Function {
@@ -26,10 +33,24 @@ struct Function {
     real: AtomicUsize,
 }
 
+/// As `detour!`, for a function whose child is known only once it has returned.
+macro_rules! wrap {
+    ($name:ident, $before:path, $data:path) => {
+        #[unsafe(no_mangle)]
+        extern "C" fn $name(a: usize, b: usize, c: usize, d: usize, e: usize, f: usize) -> i32 {
+            super::spawn(&$data, [a, b, c, d, e, f])
+        }
+    };
+}
+use wrap;
+
+use crate::machine::detour;
+
 macro_rules! replace {
-    ($($name:ident $text:literal: $program:expr, $searches_path:literal, $environment:expr;)*) => {
+    ($($via:ident $name:ident $text:literal: $program:expr, $searches_path:literal, $environment:expr;)*) => {
         $(
             mod $name {
+                use super::$via;
                 pub(super) static FUNCTION: super::Function = super::Function {
                     name: $text,
                     program: $program,
@@ -37,7 +58,7 @@ macro_rules! replace {
                     environment: $environment,
                     real: super::AtomicUsize::new(0),
                 };
-                crate::machine::detour!($name, super::before, FUNCTION);
+                $via!($name, super::before, FUNCTION);
             }
         )*
         static FUNCTIONS: &[&Function] = &[$(&$name::FUNCTION),*];
@@ -45,19 +66,19 @@ macro_rules! replace {
 }
 
 replace! {
-    execl c"execl": Some(0), false, None;
+    detour execl c"execl": Some(0), false, None;
     // Its environment comes after a list of any length, and is mostly made of the process's own.
-    execle c"execle": Some(0), false, None;
-    execlp c"execlp": Some(0), true, None;
-    execv c"execv": Some(0), false, None;
-    execve c"execve": Some(0), false, Some(2);
-    execvp c"execvp": Some(0), true, None;
-    execvpe c"execvpe": Some(0), true, Some(2);
-    fexecve c"fexecve": None, false, Some(2);
-    popen c"popen": None, false, None;
-    posix_spawn c"posix_spawn": Some(1), false, Some(5);
-    posix_spawnp c"posix_spawnp": Some(1), true, Some(5);
-    system c"system": None, false, None;
+    detour execle c"execle": Some(0), false, None;
+    detour execlp c"execlp": Some(0), true, None;
+    detour execv c"execv": Some(0), false, None;
+    detour execve c"execve": Some(0), false, Some(2);
+    detour execvp c"execvp": Some(0), true, None;
+    detour execvpe c"execvpe": Some(0), true, Some(2);
+    detour fexecve c"fexecve": None, false, Some(2);
+    detour popen c"popen": None, false, None;
+    wrap posix_spawn c"posix_spawn": Some(1), false, Some(5);
+    wrap posix_spawnp c"posix_spawnp": Some(1), true, Some(5);
+    detour system c"system": None, false, None;
 }
 
 /// Finds this library's path, and the definitions that come after its own.
@@ -80,18 +101,46 @@ pub fn find_functions() {
 
 /// Gives the real function, for the detour to jump to with the same `arguments`.
 extern "C" fn before(function: &Function, arguments: &[usize; 6]) -> usize {
-    // Another library's constructor may start a program before ours has run.
-    if function.real.load(Relaxed) == 0 {
-        find_functions();
-    }
+    let real = function.real();
     // SAFETY: the arguments are those of `function`.
-    unsafe { withdraw_if_unloadable(function, arguments) };
-    function.real.load(Relaxed)
+    unsafe { look(function, arguments).inspect(|&environment| summon_keeper(None, environment)) };
+    real
 }
 
+fn spawn(function: &Function, mut arguments: [usize; 6]) -> i32 {
+    type Spawn = extern "C" fn(usize, usize, usize, usize, usize, usize) -> i32;
+    let mut pid = 0u32;
+    // SAFETY: the arguments are those of `posix_spawn`, whose first is null or takes the PID.
+    unsafe {
+        let real = core::mem::transmute::<usize, Spawn>(function.real());
+        let go = look(function, &arguments);
+        if arguments[0] == 0 {
+            arguments[0] = &raw mut pid as usize;
+        }
+        let [a, b, c, d, e, f] = arguments;
+        let error = real(a, b, c, d, e, f);
+        if let (0, Some(environment)) = (error, go) {
+            summon_keeper(Some(*(a as *const u32)), environment);
+        }
+        error
+    }
+}
+
+impl Function {
+    fn real(&self) -> usize {
+        // Another library's constructor may start a program before ours has run.
+        if self.real.load(Relaxed) == 0 {
+            find_functions();
+        }
+        self.real.load(Relaxed)
+    }
+}
+
+/// Looks at the program that is to start. If it needs a keeper, this gives its environment.
+///
 /// The variable is cut in place, which is all that can be done without memory. If the parent
 /// shares it, the parent's later children do not take part either.
-unsafe fn withdraw_if_unloadable(function: &Function, arguments: &[usize; 6]) -> Option<()> {
+unsafe fn look(function: &Function, arguments: &[usize; 6]) -> Option<Environment> {
     let argument = |index: usize| arguments.get(index).copied().filter(|&pointer| pointer != 0);
     let own = own_path()?;
     // SAFETY: the caller promises that these are an environment and a C string.
@@ -103,20 +152,30 @@ unsafe fn withdraw_if_unloadable(function: &Function, arguments: &[usize; 6]) ->
         let value = variable(environment, b"LD_PRELOAD=")?;
         let list = CStr::from_ptr(value).to_bytes();
         let start = (0..list.len()).find(|&at| list.split_at(at).1.starts_with(own.to_bytes()))?;
-        let program = function.program.and_then(argument).map(|name| CStr::from_ptr(name as _));
-        let program = program.and_then(|name| head_of(name, function.searches_path));
-        if head(own).is_some_and(|own| program.is_none_or(|program| !is_foreign(&program, &own))) {
-            return None;
+        let own_head = match File::open(own) {
+            Err(EMFILE) => return None,
+            opened => opened.ok().map(|file| file.read(0)),
+        };
+        let name = function.program.and_then(argument).map(|name| CStr::from_ptr(name as _));
+        let program = name.and_then(|name| open(name, function.searches_path));
+        let head = program.as_ref().map(|file| file.read(0));
+        if own_head.is_some_and(|own| head.is_none_or(|head| !is_foreign(&head, &own))) {
+            let program = Executable::new(program.as_ref()?).filter(Executable::is_static)?;
+            let is_go = program.go_build_info().is_some();
+            if !is_go {
+                explain(&[name?.to_bytes(), b" does not take part: it is statically linked"]);
+            }
+            return is_go.then_some(environment);
         }
         let end = start + own.count_bytes();
         // The separator before it goes too. The rest is moved down, with its final zero.
         core::ptr::copy(value.add(end), value.add(start.saturating_sub(1)), list.len() + 1 - end);
     }
-    Some(())
+    None
 }
 
 /// The value of the variable that starts with `prefix`.
-unsafe fn variable(environment: Environment, prefix: &[u8]) -> Option<*mut c_char> {
+pub unsafe fn variable(environment: Environment, prefix: &[u8]) -> Option<*mut c_char> {
     if environment.is_null() {
         return None;
     }
@@ -132,19 +191,14 @@ unsafe fn variable(environment: Environment, prefix: &[u8]) -> Option<*mut c_cha
 /// An ELF header, as far as its machine.
 type Head = [u8; 20];
 
-fn head(path: &CStr) -> Option<Head> {
-    let mut head = [0; _];
-    machine::read_start(path, &mut head).then_some(head)
-}
-
-fn head_of(program: &CStr, searches_path: bool) -> Option<Head> {
+fn open(program: &CStr, searches_path: bool) -> Option<File> {
     if !searches_path || program.to_bytes().contains(&b'/') {
-        return head(program);
+        return File::open(program).ok();
     }
     // SAFETY: the C library keeps `environ` an environment, or null.
     let path = unsafe { CStr::from_ptr(variable(environ, b"PATH=")?) };
     let mut folders = path.to_bytes().split(|&byte| byte == b':');
-    folders.find_map(|folder| head(join(&mut [0; _], folder, program.to_bytes())?))
+    folders.find_map(|folder| File::open(join(&mut [0; _], folder, program.to_bytes())?).ok())
 }
 
 /// Whether it is an ELF file of another word size or for another machine than this library.

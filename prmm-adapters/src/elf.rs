@@ -5,7 +5,7 @@
 
 use core::ffi::{CStr, c_char, c_int, c_void};
 
-const PT_LOAD: u32 = 1;
+pub const PT_LOAD: u32 = 1;
 const PT_DYNAMIC: u32 = 2;
 const DT_HASH: u64 = 4;
 const DT_STRTAB: u64 = 5;
@@ -65,6 +65,13 @@ pub fn each_object(mut visit: &mut dyn FnMut(&Object)) {
     unsafe { dl_iterate_phdr(call, (&raw mut visit).cast()) };
 }
 
+/// What `test` says of the program itself, which is the first object.
+pub fn in_program(test: impl Fn(&Object) -> bool) -> bool {
+    let mut verdict = None;
+    each_object(&mut |object| verdict = verdict.or_else(|| Some(test(object))));
+    verdict == Some(true)
+}
+
 impl Object {
     pub fn segments(&self) -> &[Segment] {
         // SAFETY: the loader gives both.
@@ -107,6 +114,16 @@ impl Object {
 
     /// The address and size of the current version of a symbol that this object defines.
     pub fn symbol(&self, name: &CStr) -> Option<(usize, usize)> {
+        self.entry(name).map(|symbol| (self.base.wrapping_add(symbol.value), symbol.size))
+    }
+
+    /// Where the table has that symbol's offset.
+    #[allow(dead_code, reason = "the preload redefines nothing")]
+    pub fn symbol_value(&self, name: &CStr) -> Option<*const usize> {
+        self.entry(name).map(|symbol| &raw const symbol.value)
+    }
+
+    fn entry(&self, name: &CStr) -> Option<&Symbol> {
         // SAFETY: the object's hash tables give only indices of its symbols, and are laid out as
         // their functions say. The loader itself has relied on that.
         unsafe {
@@ -114,8 +131,7 @@ impl Object {
                 let symbol = &*self.table::<Symbol>(DT_SYMTAB)?.add(index);
                 let is_hidden =
                     self.table::<u16>(DT_VERSYM).is_some_and(|all| *all.add(index) & HIDDEN != 0);
-                (symbol.section != 0 && !is_hidden && self.symbol_name(index)? == name)
-                    .then(|| (self.base.wrapping_add(symbol.value), symbol.size))
+                (symbol.section != 0 && !is_hidden && self.symbol_name(index)? == name).then_some(symbol)
             };
             match self.table(DT_GNU_HASH) {
                 Some(table) => search_gnu(table, name, defined),

@@ -51,6 +51,41 @@ pub unsafe fn redirect(
     any
 }
 
+/// Whether `object` calls a function of that name in another.
+pub fn has(object: &Object, name: &CStr) -> bool {
+    // SAFETY: a relocation names one of its object's symbols.
+    relocations(object).any(|slot| unsafe { object.symbol_name(slot.symbol as usize) } == Some(name))
+}
+
+/// Makes each named function's own symbol give its replacement to whoever looks it up from now on.
+///
+/// # Safety
+///
+/// Each replacement must have the type of its function, and no other thread may be running.
+pub unsafe fn redefine(replacements: &[(&CStr, *const ())]) -> Option<()> {
+    let size = rustix::param::page_size();
+    replacements.iter().try_for_each(|&(name, to)| {
+        let mut found = None;
+        elf::each_object(&mut |object| {
+            let place = || {
+                let value = object.symbol_value(name)? as usize;
+                Some((value, object.segment_at(value)?.flags, object.base))
+            };
+            found = found.or_else(place);
+        });
+        let (value, flags, base) = found?;
+        let bits = [(libc::PF_W, MprotectFlags::WRITE), (libc::PF_X, MprotectFlags::EXEC)];
+        let bits = bits.into_iter().filter(|(flag, _)| flags & flag != 0).map(|(_, bit)| bit);
+        let (page, own) = (value / size * size, bits.fold(MprotectFlags::READ, |all, bit| all | bit));
+        // SAFETY: the page is this object's, and gets its protection back.
+        unsafe {
+            mprotect(page as _, size, own | MprotectFlags::WRITE).ok()?;
+            (value as *mut usize).write_volatile((to as usize).wrapping_sub(base));
+            mprotect(page as _, size, own).ok()
+        }
+    })
+}
+
 fn relocations(object: &Object) -> impl Iterator<Item = &Relocation> {
     let table = |(start, size)| {
         let count = object.dynamic(size)? / size_of::<Relocation>();

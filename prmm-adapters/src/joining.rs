@@ -3,8 +3,11 @@
 //! Under `prmm run` a program's output must stay its own, so only `--verbose` explains. A user who
 //! loads an adapter by hand gets its warnings.
 
+use std::collections::HashMap;
+use std::ffi::OsString;
 use std::io::Write;
-use std::sync::Arc;
+use std::os::fd::OwnedFd;
+use std::sync::{Arc, OnceLock};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -12,17 +15,51 @@ use std::time::Duration;
 use prmm_client::options::DOES_NOT_FIT;
 use prmm_client::units::{MIB, show_size};
 use prmm_client::{Client, Options};
-use rustix::process::{Resource, getrlimit};
+use rustix::process::{PidfdGetfdFlags, Resource, getrlimit, pidfd_getfd};
 
 /// How often an adapter's thread checks the whiteboard.
 pub const POLL: Duration = Duration::from_millis(10);
 
 static IS_QUIET: AtomicBool = AtomicBool::new(false);
+/// The process that a keeper keeps, and a descriptor for it.
+static KEPT: OnceLock<(u32, OwnedFd)> = OnceLock::new();
+/// The variables that `prmm attach` has sent, which stand in for the process's own.
+static SENT: OnceLock<HashMap<String, OsString>> = OnceLock::new();
 
 fn say(message: &str) {
+    let pid = KEPT.get().map_or_else(std::process::id, |(pid, _)| *pid);
     // One write, so that lines from several processes do not mix. If it fails, nobody is reading.
-    let _ = std::io::stderr()
-        .write_all(format!("prmm[{}]: {message}\n", std::process::id()).as_bytes());
+    let line = format!("prmm[{pid}]: {message}\n");
+    let theirs = KEPT.get().map(|(_, pidfd)| pidfd_getfd(pidfd, 2, PidfdGetfdFlags::empty()));
+    let _ = match theirs {
+        Some(Ok(stream)) => std::fs::File::from(stream).write_all(line.as_bytes()),
+        _ => std::io::stderr().write_all(line.as_bytes()),
+    };
+}
+
+/// One of the `PRMM_*` variables.
+pub fn variable(name: &str) -> Option<OsString> {
+    SENT.get().map_or_else(|| std::env::var_os(name), |sent| sent.get(name).cloned())
+}
+
+pub fn options(runtime: &str) -> Result<Options, String> {
+    Options::from_variables(runtime, &variable).map_err(|error| error.to_string())
+}
+
+/// Has this process join for another from now on. Says whether it is to explain.
+pub fn speak_for(pid: u32, pidfd: OwnedFd) -> bool {
+    let is_verbose = options("").is_ok_and(|options| options.log.verbose);
+    IS_QUIET.store(!is_verbose, Relaxed);
+    KEPT.get_or_init(|| (pid, pidfd));
+    is_verbose
+}
+
+/// Takes the settings from lines of `NAME=VALUE`. Says whether they are the first.
+pub fn receive(lines: &str) -> bool {
+    let pairs = lines.lines().filter_map(|line| line.split_once('='));
+    let is_first = SENT.set(pairs.map(|(name, value)| (name.into(), value.into())).collect()).is_ok();
+    IS_QUIET.store(!options("").is_ok_and(|options| options.log.verbose), Relaxed);
+    is_first
 }
 
 /// Says something, unless the output is to stay the program's own.
@@ -45,8 +82,7 @@ pub fn brought_down(option: &str, from_bytes: u64, to_bytes: u64) {
 
 /// Notes that `prmm run` loaded the adapters, and fails if no runtime could take part here.
 pub fn launched() -> Result<(), String> {
-    let options = Options::from_env("").map_err(|error| error.to_string())?;
-    IS_QUIET.store(!options.log.verbose, Relaxed);
+    IS_QUIET.store(!options("")?.log.verbose, Relaxed);
     // Making the whiteboard's file would raise `SIGXFSZ`.
     if getrlimit(Resource::Fsize).current.is_some_and(|bytes| bytes < MIB) {
         return Err("the size of its files is limited".into());
@@ -60,13 +96,14 @@ pub fn launched() -> Result<(), String> {
 
 /// Joins for good, or says why not. The runtime then runs as if prmm were not there.
 pub fn join(runtime: &str, adjust: impl FnOnce(&mut Options)) -> Option<Client> {
-    let joined = Options::from_env(runtime).map_err(Into::into).and_then(|mut options| {
+    let joined = options(runtime).and_then(|mut options| {
+        options.kept_pid = KEPT.get().map(|(pid, _)| *pid);
         options.log.sink = Some(Arc::new(|message| {
             if message.starts_with(DOES_NOT_FIT) { say(message) } else { explain(message) }
         }));
         adjust(&mut options);
         options.log.detail(|| format!("{runtime} takes part, with the policy {}", options.policy));
-        Client::join_with(options)
+        Client::join_with(options).map_err(|error| error.to_string())
     });
-    joined.inspect_err(|error| left_alone(runtime, &error.to_string())).ok()
+    joined.inspect_err(|error| left_alone(runtime, error)).ok()
 }

@@ -1,9 +1,11 @@
-// Every runtime, by its folder, with a symbol that only a process of that runtime has. A process
-// with several is the first's. This crate and the preload each have a `runtimes!` of their own.
+// Every runtime that an adapter joins from within, by its folder, with the signs of its process. One
+// with several runtimes' is the first's. This crate and the preload each have a `runtimes!` of their own.
 runtimes! {
-    erlang: c"erl_start",
-    hotspot: c"JLI_Launch",
-    mono: c"mono_main",
-    node: c"_ZN4node5StartEiPPc",
-    boehm: c"GC_gcollect_and_unmap",
+    erlang: [Sign::Symbol(c"erl_start")],
+    hotspot: [Sign::Symbol(c"JLI_Launch")],
+    mono: [Sign::Symbol(c"mono_main")],
+    node: [Sign::Symbol(c"_ZN4node5StartEiPPc")],
+    dotnet: [Sign::Text(b"hostfxr_main_startupinfo")],
+    boehm: [Sign::Symbol(c"GC_gcollect_and_unmap")],
+    malloc: [Sign::Symbol(c"Py_BytesMain"), Sign::Symbol(c"ruby_run_node")],
 }

@@ -15,8 +15,12 @@ pub fn now_ns() -> u64 {
     time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
 }
 
-/// What all of the process's threads have used.
-pub fn cpu_time() -> Duration {
-    let time = rustix::time::clock_gettime(rustix::time::ClockId::ProcessCPUTime);
+/// What all the threads of this process, or of another, have used.
+pub fn cpu_time(pid: Option<u32>) -> Duration {
+    // What `clock_getcpuclockid` computes, in which 0 is the caller.
+    let clock = (!(pid.unwrap_or(0) as libc::clockid_t) << 3) | 2;
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: `time` is valid to write.
+    unsafe { libc::clock_gettime(clock, &raw mut time) };
     Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }

@@ -1,11 +1,13 @@
 //! A participant's settings. `prmm run` passes its flags down as the `PRMM_*` variables read here.
 
+use std::ffi::OsString;
 use std::fmt::Display;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use prmm_budget::WEIGHTS;
+use prmm_common::protocol::DEFAULT_DIR;
 
 use crate::pacing::Quantum;
 use crate::policy::PolicyKind;
@@ -95,6 +97,9 @@ pub struct Options {
     pub least_notice: Duration,
     /// Whether the heap is shared memory, which RSS counts once for each mapping that has touched it.
     pub heap_is_shared_memory: bool,
+    /// The process whose heap this sizes from outside, if it is not the caller's own. It must be the
+    /// same user's, and the caller must drop its client when that process ends.
+    pub kept_pid: Option<u32>,
     /// Where messages go. `PRMM_VERBOSE` sets how many.
     pub log: Log,
 }
@@ -133,10 +138,11 @@ fn parse_switch(text: &str) -> Result<bool, String> {
 }
 
 fn variable<T, E: Display>(
+    find: &dyn Fn(&str) -> Option<OsString>,
     variable: &'static str,
     parse: impl Fn(&str) -> Result<T, E>,
 ) -> Result<Option<T>, OptionError> {
-    let text = std::env::var_os(variable).filter(|text| !text.is_empty());
+    let text = find(variable).filter(|text| !text.is_empty());
     let parsed = text.map(|text| parse(&text.to_string_lossy())).transpose();
     parsed.map_err(|problem| OptionError { variable, problem: problem.to_string() })
 }
@@ -165,6 +171,7 @@ impl Options {
             stock_heap_bytes: None,
             least_notice: Duration::ZERO,
             heap_is_shared_memory: false,
+            kept_pid: None,
             shrink_lag: Duration::from_millis(100),
             log: Log::default(),
         }
@@ -172,21 +179,31 @@ impl Options {
 
     /// The defaults, changed by the `PRMM_*` variables.
     pub fn from_env(runtime: &str) -> Result<Self, OptionError> {
+        Self::from_variables(runtime, &|name| std::env::var_os(name))
+    }
+
+    /// As [`Options::from_env`], with the variables that `find` gives.
+    pub fn from_variables(
+        runtime: &str,
+        find: &dyn Fn(&str) -> Option<OsString>,
+    ) -> Result<Self, OptionError> {
         let defaults = Self::new(runtime);
+        let dir = find("PRMM_DIR").filter(|dir| !dir.is_empty());
         let options = Self {
-            use_agent: variable("PRMM_NO_AGENT", parse_switch)? != Some(true),
-            policy: variable("PRMM_POLICY", str::parse)?.unwrap_or(defaults.policy),
-            strategy: variable("PRMM_STRATEGY", str::parse)?,
-            weight: variable("PRMM_WEIGHT", parse_weight)?.unwrap_or(defaults.weight),
-            priority: variable("PRMM_PRIORITY", |text| text.trim().parse())?
+            dir: dir.map_or(DEFAULT_DIR.into(), PathBuf::from),
+            use_agent: variable(find, "PRMM_NO_AGENT", parse_switch)? != Some(true),
+            policy: variable(find, "PRMM_POLICY", str::parse)?.unwrap_or(defaults.policy),
+            strategy: variable(find, "PRMM_STRATEGY", str::parse)?,
+            weight: variable(find, "PRMM_WEIGHT", parse_weight)?.unwrap_or(defaults.weight),
+            priority: variable(find, "PRMM_PRIORITY", |text| text.trim().parse())?
                 .unwrap_or(defaults.priority),
-            min_bytes: variable("PRMM_MIN", parse_size)?,
-            max_bytes: variable("PRMM_MAX", parse_size)?,
-            gc_share: variable("PRMM_GC_SHARE", parse_part)?.unwrap_or(defaults.gc_share),
-            min_utilisation: variable("PRMM_MIN_UTILISATION", parse_part)?
+            min_bytes: variable(find, "PRMM_MIN", parse_size)?,
+            max_bytes: variable(find, "PRMM_MAX", parse_size)?,
+            gc_share: variable(find, "PRMM_GC_SHARE", parse_part)?.unwrap_or(defaults.gc_share),
+            min_utilisation: variable(find, "PRMM_MIN_UTILISATION", parse_part)?
                 .unwrap_or(defaults.min_utilisation),
-            quantum: variable("PRMM_QUANTUM", str::parse)?.unwrap_or(defaults.quantum),
-            log: Log { sink: None, verbose: variable("PRMM_VERBOSE", parse_switch)? == Some(true) },
+            quantum: variable(find, "PRMM_QUANTUM", str::parse)?.unwrap_or(defaults.quantum),
+            log: Log { sink: None, verbose: variable(find, "PRMM_VERBOSE", parse_switch)? == Some(true) },
             ..defaults
         };
         match options.min_bytes.zip(options.max_bytes) {

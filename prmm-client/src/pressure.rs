@@ -64,19 +64,32 @@ impl Usage {
     /// The figures without the process's cache, and the size of that: the files that it maps, beyond
     /// what its program could be. They fill whatever its heap leaves, so a budget cannot count them.
     pub fn read_apart() -> Option<(Self, u64)> {
-        let status = kernel_file::read("/proc/self/status").ok()?;
         let mut usage = std::mem::MaybeUninit::<libc::rusage>::zeroed();
         // SAFETY: the pointer is valid to write, and zeroes are a valid `rusage` if the call fails.
         let usage = unsafe {
             libc::getrusage(libc::RUSAGE_SELF, usage.as_mut_ptr());
             usage.assume_init()
         };
+        Self::from_status("/proc/self/status", usage.ru_majflt as u64)
+    }
+
+    /// The same, of another process.
+    pub(crate) fn read_apart_of(pid: u32) -> Option<(Self, u64)> {
+        let stat = kernel_file::read(format!("/proc/{pid}/stat")).ok()?;
+        // The name before this may hold any bytes.
+        let rest = str::from_utf8(stat.rsplit(|&byte| byte == b')').next()?).ok()?;
+        let major_faults = rest.split_ascii_whitespace().nth(9)?.parse().ok()?;
+        Self::from_status(&format!("/proc/{pid}/status"), major_faults)
+    }
+
+    fn from_status(path: &str, major_faults: u64) -> Option<(Self, u64)> {
+        let status = kernel_file::read(path).ok()?;
         let cache_bytes = field(&status, "RssFile").unwrap_or(0).saturating_sub(PROGRAM_BYTES);
         let own = Self {
             rss_bytes: field(&status, "VmRSS")?.saturating_sub(cache_bytes),
             shared_bytes: field(&status, "RssShmem").unwrap_or(0),
             swap_bytes: field(&status, "VmSwap").unwrap_or(0),
-            major_faults: usage.ru_majflt as u64,
+            major_faults,
         };
         Some((own, cache_bytes))
     }

@@ -38,6 +38,55 @@ pub enum Request {
     Pressure,
 }
 
+/// A request that an older agent refuses as [`BadRequest::Malformed`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Extension {
+    /// As [`Request::Join`], for another of the user's processes, by its PID in the client's
+    /// namespace. It is refused while that process takes part by itself.
+    Keep(u32),
+    /// Divide a cgroup's memory as if it had this limit. It replaces an earlier request.
+    Shrink {
+        /// The inode number of the cgroup's directory, which is the same in every namespace.
+        cgroup: u64,
+        /// The limit.
+        bytes: u64,
+        /// How long that holds.
+        seconds: u16,
+    },
+}
+
+impl Extension {
+    /// Parses a line, which must end in its newline.
+    pub fn parse(line: &[u8]) -> Option<Self> {
+        let mut words = str::from_utf8(line.strip_suffix(b"\n")?).ok()?.split(' ');
+        (words.next()? == "prmm" && words.next()?.parse() == Ok(VERSION)).then_some(())?;
+        let request = match words.next()? {
+            "keep" => Self::Keep(words.next()?.parse().ok()?),
+            "shrink" => Self::Shrink {
+                cgroup: words.next()?.parse().ok()?,
+                bytes: words.next()?.parse().ok()?,
+                seconds: words.next()?.parse().ok()?,
+            },
+            _ => return None,
+        };
+        words.next().is_none().then_some(request)
+    }
+}
+
+/// The request's line, with its newline.
+impl fmt::Display for Extension {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "prmm {VERSION} ")?;
+        match self {
+            Self::Keep(pid) => writeln!(f, "keep {pid}"),
+            Self::Shrink { cgroup, bytes, seconds } => {
+                writeln!(f, "shrink {cgroup} {bytes} {seconds}")
+            }
+        }
+    }
+}
+
 /// Why a line is not a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum BadRequest {
@@ -115,6 +164,19 @@ mod tests {
             assert_eq!(Request::parse(line.as_bytes()), Ok(request));
         }
         assert_eq!(Join.to_string(), "prmm 1 join\n");
+    }
+
+    #[test]
+    fn every_extension_reads_back_and_is_whole() {
+        let longest = Extension::Shrink { cgroup: u64::MAX, bytes: u64::MAX, seconds: u16::MAX };
+        for request in [Extension::Keep(u32::MAX), longest] {
+            let line = request.to_string();
+            assert!(line.len() <= MAX_REQUEST_BYTES);
+            assert_eq!(Extension::parse(line.as_bytes()), Some(request));
+        }
+        for line in ["prmm 2 keep 1\n", "prmm 1 keep 1", "prmm 1 keep 1 2\n", "prmm 1 shrink 1 2\n"] {
+            assert_eq!(Extension::parse(line.as_bytes()), None, "{line}");
+        }
     }
 
     #[test]

@@ -1,4 +1,4 @@
-//! Builds the adapters as a shared library for the program to carry, so that `cargo install` is
+//! Builds the adapters as a shared library, and the keeper, for the program to carry, so that `cargo install` is
 //! all that `prmm run` needs. Stable Cargo cannot depend on one, so this runs Cargo again.
 
 use std::path::{Path, PathBuf};
@@ -9,7 +9,9 @@ use anyhow::{Context, Result, ensure};
 use sha2::{Digest, Sha256};
 
 const LIBRARY: &str = "libprmm_adapters.so";
-const PRELOAD: &str = "libprmm_preload.so";
+const KEEPER: &str = "prmm-keeper";
+/// The libraries that need no other, and their sources.
+const BARE: [(&str, &str); 2] = [("libprmm_preload.so", "lib.rs"), ("loader.so", "loader.rs")];
 /// The crates that it is made of, the outermost first.
 const CRATES: [&str; 4] = ["adapters", "client", "budget", "common"];
 
@@ -25,9 +27,11 @@ pub fn build(package: &Path) -> Result<()> {
     }
 
     let project = out.join("adapters");
-    fs::create_dir_all(&project)?;
+    fs::create_dir_all(project.join("keeper"))?;
     fs::write(project.join("Cargo.toml"), manifest(&roots))?;
     fs::write(project.join("lib.rs"), "extern crate adapters;\n")?;
+    fs::write(project.join("keeper/Cargo.toml"), keeper_manifest(&roots[0]))?;
+    fs::write(project.join("keeper/main.rs"), "fn main() {\n    adapters::keeper();\n}\n")?;
     // The same versions as the outer build, which has already downloaded them.
     if let Some(lock) =
         package.ancestors().take(2).map(|dir| dir.join("Cargo.lock")).find(|lock| lock.is_file())
@@ -38,31 +42,53 @@ pub fn build(package: &Path) -> Result<()> {
     let shared = out.ancestors().nth(4).filter(|dir| dir.join("CACHEDIR.TAG").exists());
     let target_dir = shared.unwrap_or(&out).join("adapters-build");
     let target = env::var("TARGET")?;
-    let cargo = |offline: bool| {
+    let cargo = |package: &str, flag: &str, offline: bool| {
         let mut cargo = Command::new(env::var_os("CARGO").unwrap_or("cargo".into()));
         cargo
-            .args(["build", "--release", "--quiet", "--target", &target])
+            .args(["rustc", "--release", "--quiet", "--package", package, "--target", &target])
             .args(offline.then_some("--offline"));
-        cargo.arg("--target-dir").arg(&target_dir).current_dir(&project);
-        cargo.env_remove("RUSTC_WORKSPACE_WRAPPER").env_remove("CARGO_ENCODED_RUSTFLAGS").output()
+        cargo.arg("--target-dir").arg(&target_dir).args(["--", flag]).current_dir(&project);
+        cargo.env_remove("RUSTC_WORKSPACE_WRAPPER").env_remove("CARGO_ENCODED_RUSTFLAGS");
+        let built = cargo.output()?;
+        let said = String::from_utf8_lossy(&built.stderr);
+        ensure!(built.status.success(), "cannot build the adapters:\n{said}");
+        Ok(())
     };
-    let built = cargo(true)
-        .and_then(|output| if output.status.success() { Ok(output) } else { cargo(false) })?;
-    ensure!(
-        built.status.success(),
-        "cannot build the adapters:\n{}",
-        String::from_utf8_lossy(&built.stderr)
-    );
+    let library = |offline| cargo("prmm-library", "-Clink-arg=-Wl,-rpath,$ORIGIN", offline);
+    library(true).or_else(|_| library(false))?;
+    // A static keeper runs in any container. Some distributions install no static C library.
+    cargo(KEEPER, "-Ctarget-feature=+crt-static", true)
+        .or_else(|_| cargo(KEEPER, "-Ctarget-feature=-crt-static", true))?;
 
-    fs::copy(target_dir.join(target).join("release").join(LIBRARY), out.join(LIBRARY))?;
-    crate::preload::build(&roots[0], &out.join(PRELOAD))?;
+    for name in [LIBRARY, KEEPER] {
+        fs::copy(target_dir.join(&target).join("release").join(name), out.join(name))?;
+    }
+    for (name, source) in BARE {
+        crate::preload::build(&roots[0], source, &out.join(name))?;
+    }
     // The library has the runtimes' scripts in it, so this covers them too.
     let mut hash = Sha256::new();
-    for name in [LIBRARY, PRELOAD] {
+    for name in [LIBRARY, KEEPER, BARE[0].0, BARE[1].0] {
         hash.update(fs::read(out.join(name))?);
     }
     println!("cargo::rustc-env=PRMM_ADAPTERS_HASH={:.16x}", hash.finalize());
     Ok(())
+}
+
+fn keeper_manifest(adapters: &Path) -> String {
+    format!(
+        r#"[package]
+name = "{KEEPER}"
+edition = "2024"
+
+[[bin]]
+name = "{KEEPER}"
+path = "main.rs"
+
+[dependencies]
+adapters = {{ package = "prmm-adapters", path = {adapters:?} }}
+"#
+    )
 }
 
 fn manifest(roots: &[PathBuf]) -> String {
@@ -73,6 +99,7 @@ name = "prmm-library"
 edition = "2024"
 
 [workspace]
+members = ["keeper"]
 
 [lib]
 name = "prmm_adapters"

@@ -1,4 +1,4 @@
-//! Builds the preload. It has no dependencies and no C library, so `rustc` alone does that.
+//! Builds the preload or the loader. They have no dependencies and no C library, so `rustc` alone does that.
 
 use std::env;
 use std::path::Path;
@@ -6,7 +6,7 @@ use std::process::Command;
 
 use anyhow::{Result, ensure};
 
-pub fn build(adapters: &Path, to: &Path) -> Result<()> {
+pub fn build(adapters: &Path, source: &str, to: &Path) -> Result<()> {
     let sources = adapters.join("preload");
     println!("cargo::rerun-if-changed={}", sources.display());
     let mut rustc = Command::new(env::var_os("RUSTC").unwrap_or("rustc".into()));
@@ -22,10 +22,10 @@ pub fn build(adapters: &Path, to: &Path) -> Result<()> {
             .map(|option| format!("-C{option}")),
     );
     rustc.args(env::var("RUSTC_LINKER").map(|linker| format!("-Clinker={linker}")));
-    let built = rustc.arg(sources.join("lib.rs")).arg("-o").arg(to).output()?;
+    let built = rustc.arg(sources.join(source)).arg("-o").arg(to).output()?;
     ensure!(
         built.status.success(),
-        "cannot build the preload:\n{}",
+        "cannot build {source}:\n{}",
         String::from_utf8_lossy(&built.stderr)
     );
     Ok(())

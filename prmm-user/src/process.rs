@@ -142,6 +142,30 @@ pub fn all() -> io::Result<Vec<u32>> {
     Ok(pids)
 }
 
+/// The PID, from the outermost namespace to the process's own.
+pub fn nested_pids(pid: u32) -> Option<Vec<u32>> {
+    let status = read(pid, "status").ok()?;
+    let line = status.split(|&byte| byte == b'\n').find_map(|line| line.strip_prefix(b"NSpid:"))?;
+    str::from_utf8(line).ok()?.split_ascii_whitespace().map(|word| word.parse().ok()).collect()
+}
+
+/// The process of `asker`'s own PID namespace that it knows as `pid`.
+pub fn known_to(asker: u32, pid: u32) -> Result<u32> {
+    if nested_pids(asker).is_some_and(|pids| pids.len() == 1) {
+        return Ok(pid);
+    }
+    let namespace = |pid: u32| Some(std::fs::metadata(format!("/proc/{pid}/ns/pid")).ok()?.ino());
+    let theirs = namespace(asker).ok_or_else(|| anyhow!("its PID namespace cannot be seen"))?;
+    let mut pids = all()?;
+    // The two have mostly started together.
+    pids.sort_by_key(|other| other.abs_diff(asker));
+    let is_it = |&other: &u32| {
+        namespace(other) == Some(theirs)
+            && nested_pids(other).is_some_and(|pids| pids.last() == Some(&pid))
+    };
+    pids.into_iter().find(is_it).ok_or_else(|| anyhow!("there is no process {pid}"))
+}
+
 /// Fails if `/proc` shows another PID namespace, whose numbers would name the wrong processes.
 pub fn check_proc() -> Result<()> {
     let shown = std::fs::read_link("/proc/self").ok();

@@ -70,16 +70,22 @@ pub struct Stream {
 
 impl Stream {
     pub fn open(dir: &Path, request: Request) -> Result<Self> {
-        let socket = UnixStream::from(Link::request(dir, request)?.socket()?.try_clone_to_owned()?);
+        let stream = Self::accepted(&Link::request(dir, request)?)?;
+        if matches!(request, Request::Events | Request::Follow) {
+            stream.reader.get_ref().set_read_timeout(None)?;
+        }
+        Ok(stream)
+    }
+
+    /// Waits for the agent to grant what was asked on `link`.
+    pub(crate) fn accepted(link: &Link) -> Result<Self> {
+        let socket = UnixStream::from(link.socket()?.try_clone_to_owned()?);
         socket.set_nonblocking(false)?;
         socket.set_read_timeout(Some(PATIENCE))?;
         let mut stream =
             Self { reader: BufReader::with_capacity(1 << 16, socket), line: Vec::new() };
         stream.read_line()?;
         check_answer(&stream.line)?;
-        if matches!(request, Request::Events | Request::Follow) {
-            stream.reader.get_ref().set_read_timeout(None)?;
-        }
         Ok(stream)
     }
 

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::errand::Errand;
 use super::hold::Hold;
+use crate::malloc::allocator::Trimmer;
 
 /// Haste costs CPU time, so a heap that has not got down in this long is left to the usual pace.
 const LONGEST_HASTE: Duration = Duration::from_secs(5);
@@ -35,8 +36,7 @@ impl Concurrent {
         let is_over = ceiling_bytes.is_some_and(|bytes| committed_bytes > bytes + bytes / 16);
         if self.over_since.is_some() && !is_over {
             // The tables for the pages that have gone are free, and malloc would keep them.
-            // SAFETY: any thread may call it.
-            unsafe { libc::malloc_trim(0) };
+            Trimmer::new().iter().for_each(Trimmer::trim_now);
         }
         self.over_since = self.over_since.or(Some(Instant::now())).filter(|_| is_over);
         let hastens = self.over_since.is_some_and(|since| since.elapsed() < LONGEST_HASTE);

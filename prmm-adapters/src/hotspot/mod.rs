@@ -1,11 +1,12 @@
 //! HotSpot 11 and later.
 //!
-//! - Start: [`launch`], or `-agentpath` by hand.
+//! - Start: [`launch`], `-agentpath` by hand, or [`attach`].
 //! - Figures: its performance [`counters`].
 //! - Size: each collector's own flags; see [`levers`].
 //! - Shrinking: a forced collection; before that, a smaller [`young`] generation or G1's concurrent
 //!   [`cycle`]; and for ZGC and Shenandoah, [`concurrent`].
 
+pub mod attach;
 mod concurrent;
 mod counters;
 mod cycle;
@@ -24,7 +25,7 @@ mod uncommitter;
 mod watch;
 mod young;
 
-use std::ffi::{c_char, c_int, c_void};
+use std::ffi::{CStr, c_char, c_int, c_void};
 
 use jni::Vm;
 use structs::Structs;
@@ -32,7 +33,7 @@ use structs::Structs;
 use crate::Runtime;
 use crate::elf::Object;
 use crate::host::{self, functions, guarded};
-use crate::joining::left_alone;
+use crate::joining::{self, left_alone};
 
 pub const RUNTIME: Runtime = Runtime { commands: &["java"], scripts: &[], adapt: launch::adapt };
 
@@ -68,6 +69,11 @@ impl Jvm {
         Ok(Self { libjvm: Libjvm::find(library)?, structs, stock_max_bytes: None })
     }
 
+    fn loaded() -> Result<Self, String> {
+        // SAFETY: `RTLD_NOLOAD` runs no code. If the JVM has another name, null means "anywhere".
+        Self::find(unsafe { libc::dlopen(c"libjvm.so".as_ptr(), libc::RTLD_LAZY | libc::RTLD_NOLOAD) })
+    }
+
     fn start(self, vm: Vm) {
         host::spawn(move || {
             guarded(|| watch::run(&self, vm).map_err(|reason| left_alone("hotspot", &reason)).ok());
@@ -79,10 +85,7 @@ impl Jvm {
 #[unsafe(no_mangle)]
 extern "C" fn Agent_OnLoad(vm: Vm, _options: *const c_char, _reserved: *const c_void) -> c_int {
     guarded(|| {
-        // SAFETY: `RTLD_NOLOAD` runs no code. If the JVM has another name, null means "anywhere".
-        let library =
-            unsafe { libc::dlopen(c"libjvm.so".as_ptr(), libc::RTLD_LAZY | libc::RTLD_NOLOAD) };
-        let jvm = Jvm::find(library).map_err(|reason| left_alone("hotspot", &reason)).ok()?;
+        let jvm = Jvm::loaded().map_err(|reason| left_alone("hotspot", &reason)).ok()?;
         if jvm.structs.flag("UsePerfData").is_some_and(|flag| !flag.is_on()) {
             jvm.structs.count_privately();
         }
@@ -91,4 +94,26 @@ extern "C" fn Agent_OnLoad(vm: Vm, _options: *const c_char, _reserved: *const c_
         Some(())
     });
     0
+}
+
+/// Gives 0, or one more than a place in [`attach::REFUSALS`].
+///
+/// # Safety
+///
+/// `settings` must be null or a C string.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn Agent_OnAttach(vm: Vm, settings: *const c_char, _: *const c_void) -> c_int {
+    // SAFETY: the caller promises it.
+    let settings = if settings.is_null() { c"" } else { unsafe { CStr::from_ptr(settings) } };
+    let start = || {
+        let jvm = Jvm::loaded().or(Err(1))?;
+        counters::Counters::find(&jvm.structs).ok_or(2)?;
+        let has_limit = jvm.structs.flag("SoftMaxHeapSize").is_some();
+        levers::Collector::in_use(&jvm.structs).filter(|it| has_limit || !it.is_concurrent()).ok_or(3)?;
+        joining::receive(&settings.to_string_lossy()).then_some(()).ok_or(4)?;
+        levers::prepare(&jvm.structs);
+        jvm.start(vm);
+        Ok(())
+    };
+    guarded(|| Some(start().err().unwrap_or(0))).unwrap_or(1)
 }

@@ -21,6 +21,7 @@ use super::young::{self, Young};
 use super::{Jvm, uncommitter};
 use crate::descriptors::Descriptors;
 use crate::joining::{POLL, explain, join};
+use crate::malloc::allocator::Trimmer;
 
 /// A JVM that is given the adapter by hand is still starting, and is waited for this many polls.
 const POLLS_TO_START: u32 = 6000;
@@ -106,11 +107,12 @@ impl Watch<'_> {
             ..Sizes::default()
         };
         let levers = Levers::new(self.collector, structs, &bounds, &self.client.options().log);
-        let descriptors = Descriptors::new();
+        let (descriptors, mut trimmer) = (Descriptors::new(), Trimmer::new());
         loop {
             self.report();
             let Figures { committed_bytes, used_bytes, live_bytes, .. } = self.figures;
             let decision = self.client.check();
+            trimmer.iter_mut().for_each(|trimmer| trimmer.follow(&decision, self.client.advice()));
             // Where a kill may be near, all that is in use is taken to be live.
             let surviving_bytes =
                 decision.collect.map_or(self.figures.surviving_bytes(), |_| live_bytes);

@@ -24,7 +24,7 @@ thread_local! {
 
 pub fn adapt() -> Result<(), String> {
     let v8 = V8::find(libc::RTLD_DEFAULT)?;
-    let (map, _) = elf::find(c"mmap64").ok_or("it has no mmap")?;
+    let (map, _) = elf::find(c"mmap").ok_or("it has no mmap")?;
     // SAFETY: this is its type.
     FUNCTIONS.get_or_init(|| (v8, unsafe { std::mem::transmute::<usize, Map>(map) }));
     let has_v8 = |object: &Object| object.segment_at(v8.current as usize).is_some();

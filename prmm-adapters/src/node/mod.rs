@@ -32,6 +32,7 @@ use prmm_client::{Client, Collection, Decision};
 use crate::Runtime;
 use crate::host::{self, Loaded, functions, guarded};
 use crate::joining::{POLL, explain, join, left_alone};
+use crate::malloc::allocator::Trimmer;
 
 pub const RUNTIME: Runtime = Runtime {
     commands: &["node"],
@@ -246,7 +247,7 @@ impl Adapter {
     }
 
     fn watch(&self) {
-        let mut advice = Advice::default();
+        let (mut advice, mut trimmer) = (Advice::default(), Trimmer::new());
         loop {
             let decision = self.client.check();
             advice = self.client.advice().unwrap_or(advice);
@@ -261,9 +262,9 @@ impl Adapter {
             std::thread::sleep(POLL);
             if was_forced {
                 // By now V8's threads have freed the dead buffers, which malloc would keep.
-                // SAFETY: any thread may call it.
-                unsafe { libc::malloc_trim(0) };
+                trimmer.iter().for_each(Trimmer::trim_now);
             }
+            trimmer.iter_mut().for_each(|trimmer| trimmer.follow(&decision, Some(advice)));
         }
     }
 }

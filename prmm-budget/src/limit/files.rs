@@ -57,17 +57,17 @@ impl Files<'_> {
         self.number(name)?.ok_or_else(|| io::Error::other(format!("{name} is missing")))
     }
 
-    /// `None` if the cgroup has no limit.
-    pub fn read(&self) -> io::Result<Option<Reading>> {
+    /// `None` if the cgroup has no limit, and none is `assumed`.
+    pub fn read(&self, assumed: Option<u64>) -> io::Result<Option<Reading>> {
         match self.version {
-            Version::V1 => self.v1(),
-            Version::V2 => self.v2(),
+            Version::V1 => self.v1(assumed),
+            Version::V2 => self.v2(assumed),
         }
     }
 
-    fn v2(&self) -> io::Result<Option<Reading>> {
+    fn v2(&self, assumed: Option<u64>) -> io::Result<Option<Reading>> {
         let high = self.number("memory.high")?;
-        let Some(limit_bytes) = self.number("memory.max")?.into_iter().chain(high).min() else {
+        let Some(limit_bytes) = self.number("memory.max")?.into_iter().chain(high).min().or(assumed) else {
             return Ok(None);
         };
         let mut reading = self.v2_use(limit_bytes)?;
@@ -104,18 +104,18 @@ impl Files<'_> {
         total.parse().ok().map(Duration::from_micros)
     }
 
-    fn v1(&self) -> io::Result<Option<Reading>> {
+    fn v1(&self, assumed: Option<u64>) -> io::Result<Option<Reading>> {
         let own = self.number("memory.limit_in_bytes")?;
         // Only the true root has `release_agent`, and nothing is above it.
         let hides_ancestors = self.outermost && !self.dir.join("release_agent").exists();
-        if own.is_none() && !hides_ancestors {
+        if own.or(assumed).is_none() && !hides_ancestors {
             return Ok(None);
         }
         let stat = self.optional("memory.stat")?.unwrap_or_default();
         let get = |key| field(&stat, key).unwrap_or(0);
         let inherited = field(&stat, "hierarchical_memory_limit")
             .filter(|&bytes| hides_ancestors && bytes < V1_UNLIMITED_FROM);
-        let Some(limit_bytes) = own.into_iter().chain(inherited).min() else { return Ok(None) };
+        let Some(limit_bytes) = own.into_iter().chain(inherited).min().or(assumed) else { return Ok(None) };
         // There is a limit on memory and swap together, too. Swap beyond its margin displaces memory.
         let margin =
             field(&stat, "hierarchical_memsw_limit").map(|both| both.saturating_sub(limit_bytes));

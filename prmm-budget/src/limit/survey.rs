@@ -31,6 +31,8 @@ pub struct Survey {
     pub limits: Vec<Limit>,
     /// Whether anything on the machine is swapped out.
     pub swap_in_use: bool,
+    /// The ids of cgroups to read even if they have no limit. They then have the machine's.
+    pub included: Vec<u64>,
     swap_free_bytes: u64,
     slab: Slab,
     seen: HashMap<PathBuf, Chain>,
@@ -139,7 +141,9 @@ impl Survey {
     }
 
     fn extend(&mut self, chain: &mut Chain, name: &Path, files: &Files) -> io::Result<()> {
-        let reading = files.read()?;
+        let is_included = !self.included.is_empty()
+            && self.included.contains(&files.dir.metadata()?.ino());
+        let reading = files.read(is_included.then_some(self.limits[0].limit_bytes))?;
         if chain.swap_free_bytes > 0 {
             let room = files.swap_room(reading.as_ref().map(|reading| &reading.limit))?;
             chain.swap_free_bytes = chain.swap_free_bytes.min(room.unwrap_or(u64::MAX));

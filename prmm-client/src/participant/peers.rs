@@ -16,6 +16,8 @@ const OWN: u64 = u64::MAX;
 /// One client's view of the limits over it.
 #[derive(Debug, Default)]
 pub struct Peers {
+    /// The file that names its cgroups.
+    membership: String,
     mounts: Option<Mounts>,
     divider: Divider,
     survey: Option<Survey>,
@@ -23,6 +25,12 @@ pub struct Peers {
 }
 
 impl Peers {
+    /// For this process, or another.
+    pub fn of(pid: Option<u32>) -> Self {
+        let name = pid.map_or("self".into(), |pid| pid.to_string());
+        Self { membership: format!("/proc/{name}/cgroup"), ..Self::default() }
+    }
+
     /// Reads the limits, notes them in `report`, and gives the advice that an agent would.
     pub fn advise<'a>(
         &mut self,
@@ -37,7 +45,7 @@ impl Peers {
         };
         let survey = self.survey.insert(survey.map_err(|error| error.to_string())?);
         let mounts = self.mounts.get_or_insert_with(|| Mounts::read().unwrap_or_default());
-        let placement = kernel_file::read("/proc/self/cgroup")
+        let placement = kernel_file::read(&self.membership)
             .map_or(Placement::Unconfined, |text| mounts.locate(&text));
         let chain = survey.chain(&placement).map_err(|error| error.to_string())?;
         let limits = &survey.limits;

@@ -58,8 +58,9 @@ pub trait Surroundings {
     fn end_turn(&self) {}
 }
 
-/// The surroundings of this process.
+/// The surroundings of this process, or of the one that it keeps.
 pub struct Process {
+    kept_pid: Option<u32>,
     seat: Seat,
     peers: Peers,
     said_no_limit: bool,
@@ -68,8 +69,9 @@ pub struct Process {
 impl Process {
     pub fn new(options: &Options) -> Self {
         Self {
-            seat: Seat::new(options.dir.clone(), options.use_agent),
-            peers: Peers::default(),
+            kept_pid: options.kept_pid,
+            seat: Seat::new(options.dir.clone(), options.use_agent, options.kept_pid),
+            peers: Peers::of(options.kept_pid),
             said_no_limit: false,
         }
     }
@@ -84,11 +86,11 @@ fn private(seat: &Seat) -> Option<&Private> {
 
 impl Surroundings for Process {
     fn usage(&self) -> Option<(Usage, u64)> {
-        Usage::read_apart()
+        self.kept_pid.map_or_else(Usage::read_apart, Usage::read_apart_of)
     }
 
     fn cpu_time(&self) -> Duration {
-        clock::cpu_time()
+        clock::cpu_time(self.kept_pid)
     }
 
     fn has_agent(&self) -> bool {

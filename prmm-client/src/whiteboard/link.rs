@@ -5,7 +5,7 @@ use std::mem::MaybeUninit;
 use std::os::fd::BorrowedFd;
 use std::path::{Path, PathBuf};
 
-use prmm_common::protocol::{self, Request};
+use prmm_common::protocol::{self, Extension, Request};
 use rustix::io::Errno;
 use rustix::net::{
     self, AddressFamily, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendFlags,
@@ -43,12 +43,21 @@ pub struct Link(Descriptor);
 impl Link {
     /// Connects to the agent in `dir` and sends `request`. The socket does not block.
     pub fn request(dir: &Path, request: Request) -> Result<Self, LinkError> {
+        Self::send(dir, &request.to_string())
+    }
+
+    /// As [`Link::request`].
+    pub fn extension(dir: &Path, request: Extension) -> Result<Self, LinkError> {
+        Self::send(dir, &request.to_string())
+    }
+
+    fn send(dir: &Path, line: &str) -> Result<Self, LinkError> {
         let path = dir.join(protocol::SOCKET_NAME);
         let connect = || {
             let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
             let socket = net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?;
             net::connect(&socket, &SocketAddrUnix::new(&path)?)?;
-            match net::send(&socket, request.to_string().as_bytes(), SendFlags::NOSIGNAL) {
+            match net::send(&socket, line.as_bytes(), SendFlags::NOSIGNAL) {
                 // An agent that refuses at once has left its reason to be read.
                 Ok(_) | Err(Errno::PIPE) => Ok(Self(Descriptor::new(socket)?)),
                 Err(error) => Err(error),

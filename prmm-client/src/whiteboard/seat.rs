@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use prmm_common::protocol::Request;
+use prmm_common::protocol::{Extension, Request};
 use prmm_common::whiteboard::Slot;
 
 use super::{Attached, Board, Link, LinkError, Private};
@@ -27,6 +27,8 @@ pub enum Place {
 pub struct Seat {
     dir: PathBuf,
     use_agent: bool,
+    /// The process that it is for, if that is another.
+    kept_pid: Option<u32>,
     pub place: Place,
     /// A request that the agent has yet to answer.
     pending: Option<Link>,
@@ -35,10 +37,11 @@ pub struct Seat {
 }
 
 impl Seat {
-    pub fn new(dir: PathBuf, use_agent: bool) -> Self {
+    pub fn new(dir: PathBuf, use_agent: bool, kept_pid: Option<u32>) -> Self {
         Self {
             dir,
             use_agent,
+            kept_pid,
             place: Place::Nowhere,
             pending: None,
             retry_at: Duration::ZERO,
@@ -79,7 +82,10 @@ impl Seat {
         }
         if due && self.use_agent && self.pending.is_none() && !matches!(self.place, Place::Agent(_))
         {
-            self.pending = Link::request(&self.dir, Request::Join).ok();
+            self.pending = match self.kept_pid {
+                Some(pid) => Link::extension(&self.dir, Extension::Keep(pid)).ok(),
+                None => Link::request(&self.dir, Request::Join).ok(),
+            };
         }
         self.take_answer(now, log) || lost
     }

@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use prmm_common::protocol::{ACCEPTED, MAX_REQUEST_BYTES, REFUSED, Request};
+use prmm_common::protocol::{ACCEPTED, Extension, MAX_REQUEST_BYTES, REFUSED, Request};
 use rustix::net::{self, SendAncillaryBuffer, SendAncillaryMessage, SendFlags};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{UnixListener, UnixStream};
@@ -74,7 +74,7 @@ fn send(stream: &UnixStream, line: &str, file: Option<BorrowedFd>) -> rustix::io
     )
 }
 
-async fn read_request(stream: &mut UnixStream) -> Result<Request> {
+async fn read_request(stream: &mut UnixStream) -> Result<Vec<u8>> {
     let (mut line, mut length) = ([0; MAX_REQUEST_BYTES], 0);
     while !line[..length].contains(&b'\n') {
         ensure!(length < line.len(), "a request is at most {MAX_REQUEST_BYTES} bytes");
@@ -82,13 +82,30 @@ async fn read_request(stream: &mut UnixStream) -> Result<Request> {
         ensure!(read > 0, "the request has no end");
         length += read;
     }
-    Request::parse(&line[..length]).map_err(|error| anyhow!("{error}"))
+    Ok(line[..length].into())
 }
 
 async fn answer(stream: &mut UnixStream, peer: Peer, agent: &Shared) -> Result<()> {
-    let request = timeout(REQUEST_PATIENCE, read_request(stream)).await;
-    let request =
-        request.ok().with_context(|| format!("no request came in {REQUEST_PATIENCE:?}"))??;
+    let line = timeout(REQUEST_PATIENCE, read_request(stream)).await;
+    let line = line.ok().with_context(|| format!("no request came in {REQUEST_PATIENCE:?}"))??;
+    match Extension::parse(&line) {
+        Some(Extension::Keep(pid)) => {
+            let grant = agent.borrow_mut().keep(peer, pid)?;
+            keep_seat(stream, grant, agent).await;
+            Ok(())
+        }
+        Some(Extension::Shrink { cgroup, bytes, seconds }) => {
+            agent.borrow_mut().shrink(peer, cgroup, bytes, seconds)?;
+            Ok(send(stream, ACCEPTED, None).map(drop)?)
+        }
+        _ => {
+            let request = Request::parse(&line).map_err(|error| anyhow!("{error}"))?;
+            grant(stream, request, peer, agent).await
+        }
+    }
+}
+
+async fn grant(stream: &mut UnixStream, request: Request, peer: Peer, agent: &Shared) -> Result<()> {
     match request {
         Request::Join => {
             let grant = agent.borrow_mut().join(peer)?;

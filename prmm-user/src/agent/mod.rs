@@ -7,6 +7,7 @@ pub mod fifos;
 mod followers;
 mod listeners;
 mod metrics;
+mod shrinks;
 mod turns;
 mod units;
 mod watch;
@@ -19,7 +20,7 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use admission::Admission;
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use dir::Dir;
 pub use dir::with_umask;
 use fifos::Fifos;
@@ -27,6 +28,7 @@ use followers::{Followers, Line};
 use listeners::Listeners;
 use prmm_client::strategy::Strategy;
 use prmm_client::units::MIB;
+use shrinks::Shrinks;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::signal::unix::{SignalKind, signal};
@@ -41,7 +43,7 @@ use crate::model::service::Overview;
 use crate::model::snapshot::{Health, Role, Snapshot};
 use crate::model::{self, Model, Viewer};
 use crate::monitor::{self, CENSUS, Monitor, TICK};
-use crate::privilege;
+use crate::{privilege, process};
 
 /// Events and nudges bring a tick forward, but not to less than this after the last, nor to less
 /// than this many times the last one's length. That holds a busy agent to a twentieth of a core.
@@ -77,6 +79,12 @@ impl Peer {
         if self.uid == 0 { Viewer::All } else { Viewer::User(self.uid) }
     }
 
+    fn known_pid(self) -> Result<u32> {
+        self.pid.context(
+            "this process is outside the agent's PID namespace; run the agent in the host's",
+        )
+    }
+
     /// The user whose processes alone it may have sampled.
     fn owner(self) -> Option<u32> {
         Some(self.uid).filter(|&uid| uid != 0)
@@ -94,6 +102,7 @@ struct Agent {
     followers: Followers,
     listeners: Listeners,
     fifos: Fifos,
+    shrinks: Shrinks,
     admission: Admission,
     wake: Rc<Notify>,
     next_second: Instant,
@@ -130,6 +139,7 @@ pub fn run(settings: &Settings) -> Result<()> {
         followers: Followers::default(),
         listeners: Listeners::default(),
         fifos,
+        shrinks: Shrinks::default(),
         admission: Admission::default(),
         wake: Rc::default(),
         next_second: Instant::now(),
@@ -211,6 +221,9 @@ impl Agent {
             .map(|bytes| (bytes / GROWTH_ALARM.0).max(GROWTH_ALARM.1));
         self.monitor.probes.set_alarms(is_awaited, growth);
         self.end_replaced_participants();
+        let sizes = self.shrinks.sizes(now);
+        self.monitor.include(sizes.keys().copied().collect());
+        self.model.asked_sizes = sizes;
         let census = !self.followers.is_empty() || now < self.census_until;
         let mut tick = self.monitor.tick(census, |id| {
             self.whiteboard.ticket_of(id).is_some() || self.listeners.includes(id)
@@ -295,10 +308,26 @@ impl Agent {
     }
 
     fn hold(&mut self, peer: Peer) -> Result<monitor::Id> {
-        let pid = peer.pid.context(
-            "this process is outside the agent's PID namespace; run the agent in the host's",
-        )?;
-        self.monitor.hold(pid, peer.owner())
+        self.monitor.hold(peer.known_pid()?, peer.owner())
+    }
+
+    fn keep(&mut self, peer: Peer, pid: u32) -> Result<Grant> {
+        self.end_replaced_participants();
+        self.admission.charge(peer.uid, 4);
+        let id = self.monitor.hold(process::known_to(peer.known_pid()?, pid)?, peer.owner())?;
+        if self.whiteboard.ticket_of(id).is_some() {
+            self.monitor.release(id);
+            bail!("process {pid} already takes part");
+        }
+        self.seat(id, peer.viewer(), true)
+    }
+
+    fn shrink(&mut self, peer: Peer, cgroup: u64, bytes: u64, seconds: u16) -> Result<()> {
+        self.admission.charge(peer.uid, 4);
+        let owner = self.monitor.owner_of_cgroup(cgroup, |id| self.whiteboard.ticket_of(id).is_some());
+        self.shrinks.ask(Instant::now(), (peer.uid, owner), cgroup, bytes, seconds)?;
+        self.wake.notify_one();
+        Ok(())
     }
 
     fn warn_of_pressure(&mut self, peer: Peer) -> Result<(monitor::Id, mpsc::Receiver<()>)> {

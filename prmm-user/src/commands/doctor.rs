@@ -1,5 +1,6 @@
 //! `prmm doctor`.
 
+use std::ffi::OsString;
 use std::process::ExitCode;
 
 use anyhow::Result;
@@ -11,6 +12,9 @@ use crate::view::text::printable;
 
 #[derive(Args, Debug)]
 pub struct Flags {
+    /// Say only whether this process takes part, or this program would
+    #[arg(value_name = "PID|PROGRAM")]
+    subject: Option<OsString>,
     #[command(flatten)]
     btf: Btf,
     #[command(flatten)]
@@ -20,7 +24,10 @@ pub struct Flags {
 }
 
 pub fn run(flags: &Flags) -> Result<ExitCode> {
-    let checks = doctor::examine(&flags.btf.btf, &flags.dir.dir);
+    let checks = match &flags.subject {
+        Some(subject) => vec![doctor::program::examine(subject, &flags.dir.dir)?],
+        None => doctor::examine(&flags.btf.btf, &flags.dir.dir),
+    };
     let line = |check: &doctor::Check| {
         let verdict = ["ok", "note", "FAIL"][check.verdict as usize];
         let remedy = check

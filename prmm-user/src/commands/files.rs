@@ -32,5 +32,5 @@ pub fn run(flags: &Flags) -> Result<()> {
     for (shell, path) in completions {
         clap_complete::generate_to(shell, &mut Cli::command(), "prmm", dir(path)?)?;
     }
-    unpack::write(&dir("lib/prmm")?)
+    unpack::write(&dir("lib/prmm")?, |_, _| false)
 }

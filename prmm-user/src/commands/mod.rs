@@ -1,11 +1,16 @@
 //! The command line.
 
 mod agent;
+mod attach;
 mod doctor;
+mod env;
 mod files;
 mod flags;
+mod hook;
 mod report;
 mod run;
+mod settings;
+mod shrink;
 mod status;
 mod top;
 mod trace;
@@ -38,17 +43,26 @@ enum Command {
     Status(status::Flags),
     /// Run a command, with any garbage-collected runtime in it as a participant
     Run(run::Flags),
+    /// Print the variables by which programs take part with their commands unchanged
+    Env(env::Flags),
+    /// Have a JVM that is already running take part
+    Attach(attach::Flags),
+    /// Have a cgroup's participants get under a size, so that its limit can be lowered
+    Shrink(shrink::Flags),
     /// Watch memory live, or play a recording
     Top(top::Flags),
     /// Print a line for each event, and record them
     Trace(trace::Flags),
     /// Turn a recording into an HTML page that says what to set
     Report(report::Flags),
-    /// Check this host, and say how to mend what is wrong
+    /// Check this host and say how to mend what is wrong, or say whether a program takes part
     Doctor(doctor::Flags),
     /// Write the manual pages, completions and adapters under a prefix
     #[command(hide = true)]
     Files(files::Flags),
+    /// The OCI hook of `prmm env --format cdi`
+    #[command(hide = true)]
+    Hook(hook::Flags),
 }
 
 /// A command that could not be started. The exit status is a shell's.
@@ -85,6 +99,10 @@ pub fn main() -> ExitCode {
         Command::Report(flags) => done(report::run(&flags)),
         Command::Doctor(flags) => doctor::run(&flags),
         Command::Files(flags) => done(files::run(&flags)),
+        Command::Env(flags) => done(env::run(&flags)),
+        Command::Attach(flags) => done(attach::run(&flags)),
+        Command::Shrink(flags) => done(shrink::run(&flags)),
+        Command::Hook(flags) => done(hook::run(&flags)),
         Command::Run(flags) => run::run(&flags).map(|never| match never {}),
     };
     result.unwrap_or_else(|error| {

@@ -7,24 +7,38 @@ pub mod program;
 pub mod unpack;
 
 use std::ffi::{OsStr, OsString};
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use prmm_adapters::LIBRARY;
 
-/// The variables to set for `program`. An error says why it is to run as it is.
-pub fn variables(program: &OsStr) -> Result<Vec<(&'static str, OsString)>> {
+/// The adapters' folder, for `program`. It is `None` under another `prmm run`, whose preload serves.
+/// An error says why the program is to run as it is.
+pub fn adapters_for(program: Option<&Path>) -> Result<Option<PathBuf>> {
     ensure!(
-        program::find(program).is_none_or(|path| program::can_load(&path, unpack::PRELOAD.1)),
+        program.is_none_or(|path| program::can_load(path, unpack::PRELOAD.1)),
         "it is a program for another kind of machine"
     );
-    let mut preloads = std::env::var_os("LD_PRELOAD").unwrap_or_default();
-    // Under another `prmm run`, it is there already.
-    if preloads.to_string_lossy().contains(unpack::PRELOAD_LINK) {
-        return Ok(Vec::new());
+    let is_nested = std::env::var_os("LD_PRELOAD").is_some_and(|list| is_preloaded(&list));
+    // A static `prmm` does not run the preload, and so must see to a Go program itself.
+    if is_nested && !cfg!(target_feature = "crt-static") {
+        return Ok(None);
     }
-    let adapters = unpack::adapters()?;
+    unpack::adapters().map(Some)
+}
+
+pub fn is_preloaded(list: &OsStr) -> bool {
+    list.to_string_lossy().contains(unpack::PRELOAD_LINK)
+}
+
+/// The variables to set for the adapters in that folder.
+pub fn variables(adapters: &Path) -> Vec<(&'static str, OsString)> {
+    let mut preloads = std::env::var_os("LD_PRELOAD").unwrap_or_default();
+    if is_preloaded(&preloads) {
+        return Vec::new();
+    }
     // It goes last, since a library of the user's may need to be first.
     preloads.push(if preloads.is_empty() { "" } else { ":" });
     preloads.push(adapters.join(unpack::PRELOAD_LINK));
-    Ok(vec![("LD_PRELOAD", preloads), ("PRMM_ADAPTERS", adapters.join(LIBRARY).into())])
+    vec![("LD_PRELOAD", preloads), ("PRMM_ADAPTERS", adapters.join(LIBRARY).into())]
 }

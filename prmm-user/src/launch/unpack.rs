@@ -6,7 +6,7 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow, ensure};
-use prmm_adapters::LIBRARY;
+use prmm_adapters::{KEEPER, LIBRARY, LOADER};
 use rustix::fs::{StatVfsMountFlags, statvfs};
 
 type File = (&'static str, &'static [u8]);
@@ -22,7 +22,9 @@ const COMPARED_BYTES: usize = 64 << 10;
 fn files() -> impl Iterator<Item = File> {
     let library: File = (LIBRARY, include_bytes!(concat!(env!("OUT_DIR"), "/libprmm_adapters.so")));
     let scripts = prmm_adapters::runtimes().flat_map(|runtime| runtime.scripts.iter().copied());
-    [library, PRELOAD].into_iter().chain(scripts)
+    let keeper: File = (KEEPER, include_bytes!(concat!(env!("OUT_DIR"), "/prmm-keeper")));
+    let loader: File = (LOADER, include_bytes!(concat!(env!("OUT_DIR"), "/loader.so")));
+    [library, keeper, loader, PRELOAD].into_iter().chain(scripts)
 }
 
 /// A folder that holds the files: a package's, if it has this build's, or else one of the user's.
@@ -98,19 +100,26 @@ fn unpack(base: &Path, uid: u32) -> Result<PathBuf> {
     own_dir(base, uid)?;
     is_usable(base)?;
     own_dir(&dir, uid)?;
-    write(&dir)?;
+    write(&dir, holds)?;
     Ok(dir)
 }
 
+/// Puts the files in a folder of the user's choice, which may have another build's.
+pub fn install(dir: &Path) -> Result<()> {
+    crate::agent::with_umask(0o022, || fs::create_dir_all(dir))?;
+    is_usable(dir)?;
+    write(dir, |path, bytes| fs::read(path).is_ok_and(|found| found == bytes))
+}
+
 /// Writes those of the files that `dir` lacks.
-pub fn write(dir: &Path) -> Result<()> {
+pub fn write(dir: &Path, holds: fn(&Path, &[u8]) -> bool) -> Result<()> {
     for (name, bytes) in files().filter(|(name, bytes)| !holds(&dir.join(name), bytes)) {
         let most_bytes = rustix::process::getrlimit(rustix::process::Resource::Fsize).current;
         ensure!(most_bytes.is_none_or(|most| most >= bytes.len() as u64), "`ulimit -f` is too low");
         // Others may be loading the file, or unpacking it too, so it appears whole or not at all.
         let mut partial = tempfile::NamedTempFile::new_in(dir)?;
         std::io::Write::write_all(&mut partial, bytes)?;
-        partial.as_file().set_permissions(Permissions::from_mode(0o644))?;
+        partial.as_file().set_permissions(Permissions::from_mode(if name == KEEPER { 0o755 } else { 0o644 }))?;
         partial.as_file().sync_data()?;
         partial.persist(dir.join(name))?;
     }

@@ -74,6 +74,8 @@ pub struct Model {
     services: BTreeMap<Id, service::State>,
     /// What a page that is read back from swap has been measured to cost.
     pub(crate) swap_cost: Option<Duration>,
+    /// The size that each of some limits has been asked to get under, by its id.
+    pub(crate) asked_sizes: HashMap<u64, u64>,
 }
 
 impl Model {
@@ -94,6 +96,7 @@ impl Model {
             events: Vec::new(),
             services: BTreeMap::new(),
             swap_cost: None,
+            asked_sizes: HashMap::new(),
         }
     }
 
@@ -159,6 +162,8 @@ impl Model {
         let domain = self.domains.entry(limit.id).or_default();
         let storm = self.throttles.entry(limit.id).or_default();
         storm.add(domain.throttling.update(self.at, &limit), 0);
+        let asked_bytes = self.asked_sizes.get(&limit.id).copied().unwrap_or(u64::MAX);
+        domain.withheld_bytes = limit.limit_bytes.saturating_sub(asked_bytes);
         domain.limit = limit;
         if let Some((count, _)) = storm.take(self.at, false) {
             let cgroup =
@@ -177,10 +182,12 @@ impl Model {
         else {
             return;
         };
+        // A cgroup that has no limit has the machine's while it is asked to shrink.
+        let machine_bytes = self.domains.get(&0).map(|machine| machine.limit.limit_bytes);
         let over = limits
             .iter()
             .filter_map(|id| self.domains.get(id))
-            .filter(|domain| domain.limit.cgroup.is_some());
+            .filter(|domain| Some(domain.limit.limit_bytes) != machine_bytes);
         let to_bytes = over.map(|domain| domain.limit.limit_bytes).min();
         let moved = moved_from
             .and_then(|old| self.tightest.get(&old).copied())
@@ -249,7 +256,7 @@ impl Model {
         let limits = sampled.flat_map(|subject| subject.reading.bounds.limits());
         limits
             .filter_map(|id| self.domains.get(id))
-            .map(|domain| domain.limit.headroom_bytes().max(0) as u64)
+            .map(|domain| domain.asked_limit().headroom_bytes().max(0) as u64)
             .min()
     }
 
@@ -294,7 +301,7 @@ impl Model {
                 .limit
                 .headroom_bytes()
                 .saturating_add_unsigned(domain.cold_bytes),
-            reserve_bytes: domain.limit.reserve_bytes() + domain.growth_reserve_bytes,
+            reserve_bytes: domain.limit.reserve_bytes() + domain.growth_reserve_bytes + domain.withheld_bytes,
             pressure: domain.pressure,
         };
         let mut limits: Vec<_> =

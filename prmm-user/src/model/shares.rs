@@ -21,7 +21,16 @@ pub struct Domain {
     /// Memory that sampled processes hold and do not use, and that the kernel can take from them.
     pub cold_bytes: u64,
     pub growth_reserve_bytes: u64,
+    /// The part of the limit that `prmm shrink` has asked for.
+    pub withheld_bytes: u64,
     pub pressure: Pressure,
+}
+
+impl Domain {
+    /// The limit that is divided.
+    pub fn asked_limit(&self) -> Limit {
+        Limit { limit_bytes: self.limit.limit_bytes - self.withheld_bytes, ..self.limit.clone() }
+    }
 }
 
 /// What a sampled process that does not take part would lose without noticing: pages that can be
@@ -76,7 +85,7 @@ pub fn divide(
         .sort_by_key(|domain| domain.limit.cgroup.as_ref().map(|name| name.components().count()));
     let places: HashMap<u64, usize> =
         domains.iter().enumerate().map(|(place, domain)| (domain.limit.id, place)).collect();
-    let mut limits: Vec<Limit> = domains.iter().map(|domain| domain.limit.clone()).collect();
+    let mut limits: Vec<Limit> = domains.iter().map(|domain| domain.asked_limit()).collect();
     let (mut placed, mut swapped) = (Vec::new(), 0);
     for subject in subjects.values_mut() {
         subject.share = Share::default();

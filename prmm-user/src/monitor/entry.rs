@@ -1,5 +1,6 @@
 //! One followed process, and how often each of its files is worth reading.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -109,6 +110,12 @@ impl Entry {
             self.cgroup = placement.name().map(|name| name.to_string_lossy().into());
             self.placement = placement;
         }
+    }
+
+    /// The directory of its cgroup, and of each over that.
+    pub fn cgroup_dirs(&self) -> Vec<&Path> {
+        let Placement::In(cgroup) = &self.placement else { return Vec::new() };
+        cgroup.ancestors().map(|(_, dir)| dir).collect()
     }
 
     /// Brings `surroundings` up to date, and says whether they changed.

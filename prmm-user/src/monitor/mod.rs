@@ -6,8 +6,9 @@ mod reclaim;
 pub(crate) mod service;
 mod tick;
 
-use std::collections::{BTreeMap, HashMap};
-use std::path::PathBuf;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -144,6 +145,19 @@ impl Monitor {
     /// Whether `pid` had not ended at the last tick.
     pub fn is_following(&self, pid: u32) -> bool {
         self.entries.contains_key(&pid)
+    }
+
+    /// Has these cgroups read from now on, even if they have no limit.
+    pub(crate) fn include(&mut self, cgroups: Vec<u64>) {
+        self.survey.included = cgroups;
+    }
+
+    /// The user who owns the cgroup with this inode number, if a process that `is_chosen` is in or below it.
+    pub(crate) fn owner_of_cgroup(&self, cgroup: u64, is_chosen: impl Fn(Id) -> bool) -> Option<u32> {
+        let chosen = self.entries.values().filter(|entry| is_chosen(entry.id));
+        let dirs: BTreeSet<&Path> = chosen.flat_map(Entry::cgroup_dirs).collect();
+        let mut statuses = dirs.into_iter().filter_map(|dir| dir.metadata().ok());
+        statuses.find(|status| status.ino() == cgroup).map(|status| status.uid())
     }
 
     /// Undoes one [`Monitor::hold`].

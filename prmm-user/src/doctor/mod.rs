@@ -1,5 +1,7 @@
 //! Checks a host, by doing what the agent would.
 
+pub mod program;
+
 use std::path::Path;
 
 use anyhow::Result;
@@ -10,7 +12,7 @@ use prmm_client::units::show_size;
 use prmm_common::protocol::Request;
 use serde::Serialize;
 
-use crate::launch::{program, unpack};
+use crate::launch::{self, unpack};
 use crate::probes::{self, Capacity, Probes};
 use crate::stream::Stream;
 use crate::{privilege, process};
@@ -201,7 +203,7 @@ fn swap() -> Check {
 
 fn runtimes() -> Check {
     let commands = prmm_adapters::commands();
-    let found: Vec<&str> = commands.filter(|name| program::find(name.as_ref()).is_some()).collect();
+    let found: Vec<&str> = commands.filter(|name| launch::program::find(name.as_ref()).is_some()).collect();
     if found.is_empty() {
         return Check::bad(
             "runtimes",

@@ -1,0 +1,142 @@
+//! The memory limit and `GOGC` that aim Go's heap at a size, and whose each value in force is.
+
+use prmm_client::units::MIB;
+
+use super::controller::Reading;
+
+pub const STOCK_PERCENT: i32 = 100;
+/// Survivors never move, so a heap that has spread shrinks badly.
+pub const MOST_PERCENT: u64 = 800;
+/// A limit of a keeper's ends in this byte, and has that keeper's number in the 12 bits above it.
+const MARK: u64 = 0xa7;
+const MARK_BITS: u64 = (1 << 20) - 1;
+
+/// What the heap may have, in the terms of the runtime's limit.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Allowance {
+    pub bytes: u64,
+    /// How far it could pass that before anyone is short.
+    pub slack_bytes: u64,
+    /// The limit is to start a cycle at once.
+    pub starts_cycle: bool,
+    /// No cycle has just ended, so a cut is to go only part of the way.
+    pub is_gentle: bool,
+}
+
+/// The limit that keeps the runtime within its allowance.
+pub fn limit_bytes(heap: &Reading, allowance: &Allowance) -> u64 {
+    let Reading { total_bytes, overhead_bytes, gap_bytes, object_bytes, live_bytes, .. } = *heap;
+    let fixed = overhead_bytes + gap_bytes;
+    // Under a lower limit it would collect back to back.
+    let least = fixed + live_bytes + (live_bytes / 16).max(gap_bytes / 4).max(2 * MIB);
+    // The limit counts gaps as taken, though allocation fills them. So they are let go where they
+    // would bring a cycle on sooner than without prmm.
+    let stock = fixed + 2 * live_bytes + live_bytes / 16;
+    let roomy = stock.min(allowance.bytes + gap_bytes.min(allowance.slack_bytes));
+    // The runtime takes what it holds over the limit off its goal as well.
+    let eased = |bytes: u64| bytes + total_bytes.saturating_sub(bytes) / 2;
+    let bytes = allowance.bytes.max(roomy);
+    if allowance.starts_cycle {
+        return eased(bytes.min(fixed + object_bytes).max(least));
+    }
+    // A limit under what is in use holds up every goroutine that allocates, for a whole cycle.
+    let gentle = heap.limit_bytes.min(eased(fixed + object_bytes + live_bytes / 2));
+    eased(bytes.max(least)).max(if allowance.is_gentle { gentle } else { 0 })
+}
+
+/// The `GOGC` for a heap of `bytes`. A raised one is odd, so that a program's round one is noticed.
+pub fn percent(live_bytes: u64, bytes: u64) -> i32 {
+    match (bytes.saturating_sub(live_bytes) / (live_bytes / 2).max(1)).saturating_mul(50) {
+        ..=100 => STOCK_PERCENT,
+        percent => percent.min(MOST_PERCENT) as i32 - 1,
+    }
+}
+
+/// Tells this keeper's limits from the program's. The runtime does not say who set one.
+pub struct Limits {
+    mark: u64,
+    /// The user's or the program's latest, and the one before it that was in force with one of ours.
+    pub theirs: u64,
+    theirs_before: u64,
+    current: u64,
+}
+
+/// Another keeper has the process.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Taken;
+
+impl Limits {
+    pub fn new(keeper: u32) -> Self {
+        let none = i64::MAX as u64;
+        let mark = (u64::from(keeper) << 8 | MARK) & MARK_BITS;
+        Self { mark, theirs: none, theirs_before: none, current: none }
+    }
+
+    /// Takes in the limit that is in force.
+    pub fn notice(&mut self, found: u64) -> Result<(), Taken> {
+        let last = std::mem::replace(&mut self.current, found);
+        if found == last {
+        } else if found & MARK_BITS == self.mark {
+            // The program has put back what it had replaced.
+            self.theirs = self.theirs_before;
+        } else if found & 0xff == MARK {
+            return Err(Taken);
+        } else {
+            self.theirs = found;
+        }
+        Ok(())
+    }
+
+    /// The value to write for `bytes`, unless the one in force will do.
+    pub fn choose(&self, bytes: u64) -> Option<u64> {
+        let value = (bytes.saturating_add(MIB / 2) & !MARK_BITS | self.mark).min(self.theirs);
+        let least_change = if value == self.theirs { 0 } else { self.current / 128 };
+        (value.abs_diff(self.current) > least_change).then_some(value)
+    }
+
+    pub fn wrote(&mut self, value: u64) {
+        self.current = value;
+        if value != self.theirs {
+            self.theirs_before = self.theirs;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_cut_waits_for_a_cycle_and_never_goes_under_the_live_data() {
+        let mut heap = Reading::default();
+        [heap.total_bytes, heap.overhead_bytes, heap.object_bytes, heap.live_bytes] =
+            [410, 10, 300, 160].map(|mib| mib * MIB);
+        heap.limit_bytes = 600 * MIB;
+        let mib = |mib, is_gentle, starts_cycle| {
+            let allowance = Allowance { bytes: mib * MIB, slack_bytes: 0, starts_cycle, is_gentle };
+            limit_bytes(&heap, &allowance) / MIB
+        };
+        assert_eq!([mib(500, true, false), mib(250, true, false)], [500, 400]);
+        assert_eq!([mib(250, false, false), mib(50, false, false)], [330, 295]);
+        assert_eq!(mib(500, true, true), 360);
+    }
+
+    #[test]
+    fn gogc_is_stock_or_raised_by_steps() {
+        let raised = [0, 240, 250, 410, 9000].map(|bytes| percent(100, bytes));
+        assert_eq!(raised, [100, 100, 149, 299, 799]);
+    }
+
+    #[test]
+    fn a_programs_limit_holds_until_it_puts_ours_back_and_a_second_keeper_is_noticed() {
+        let mut limits = Limits::new(7);
+        let ours = limits.choose(500 * MIB).unwrap();
+        limits.wrote(ours);
+        assert_eq!((ours / MIB, limits.choose(501 * MIB)), (500, None));
+        limits.notice(40 * MIB).unwrap();
+        assert_eq!(limits.choose(500 * MIB), None);
+        limits.notice(ours).unwrap();
+        assert_eq!(limits.choose(900 * MIB).map(|bytes| bytes / MIB), Some(900));
+        assert_eq!(Limits::new(8).notice(ours), Err(Taken));
+    }
+}

@@ -1,0 +1,154 @@
+//! One step of a keeper's: the controller's figures in, and the policy's decision out.
+
+use std::time::Duration;
+
+use prmm_client::policy::PolicyKind;
+use prmm_client::units::show_size;
+use prmm_client::{Client, Collection, Decision};
+
+use super::controller::{Controller, Gone, Reading};
+use super::levers::{self, Allowance, Limits, STOCK_PERCENT, Taken};
+use super::process::{Process, Status};
+use crate::joining::{explain, join};
+
+pub struct Steering {
+    controller: Controller,
+    client: Client,
+    limits: Limits,
+    /// The `GOGC` in force, while it is neither the user's nor the program's.
+    percent: Option<i32>,
+    processors: u32,
+    /// As the last cycle that was reported left it.
+    reported: Reading,
+    /// The length of the last cycle that was seen whole.
+    duration: Duration,
+    /// Whether a cycle has been asked for, and has not begun.
+    owes_cycle: bool,
+}
+
+/// Why there is no next step.
+pub enum End {
+    Gone,
+    Taken,
+}
+
+impl Steering {
+    pub fn new(controller: Controller) -> Option<Self> {
+        let client = join("go", |options| {
+            (options.follows_ceiling, options.may_stay_large) = (true, true);
+            options.shrink_lag = Duration::from_millis(300);
+            options.least_notice = Duration::from_millis(1500);
+        })?;
+        let is_users = std::env::var_os("GOGC").is_some_and(|text| !text.is_empty());
+        Some(Self {
+            controller,
+            client,
+            limits: Limits::new(std::process::id()),
+            percent: Some(STOCK_PERCENT).filter(|_| !is_users),
+            processors: std::thread::available_parallelism().map_or(1, |count| count.get() as u32),
+            reported: Reading::default(),
+            duration: Duration::ZERO,
+            owes_cycle: false,
+        })
+    }
+
+    fn read(&mut self) -> Result<Option<Reading>, End> {
+        let Some(heap) = self.controller.read().map_err(|Gone| End::Gone)? else { return Ok(None) };
+        self.limits.notice(heap.limit_bytes).map_err(|Taken| End::Taken)?;
+        // A raised one that the runtime has set is one of ours that the program has put back.
+        let is_put_back = heap.percent > STOCK_PERCENT && heap.percent % 50 == 49;
+        if self.percent != Some(heap.percent) {
+            self.percent = Some(heap.percent).filter(|_| is_put_back && self.reported.cycle != 0);
+        }
+        Ok(Some(heap))
+    }
+
+    pub fn step(&mut self, process: &Process) -> Result<(), End> {
+        let (Some(mut heap), Some(status)) = (self.read()?, process.status()) else { return Ok(()) };
+        // A ballast counts against the runtime's limit, and takes no memory.
+        let untouched = heap.total_bytes.saturating_sub(status.anonymous_bytes + status.swap_bytes);
+        let has_ended = self.report(&heap, untouched);
+        let decision = self.client.check();
+        self.owes_cycle =
+            (self.owes_cycle && !has_ended || decision.collect.is_some()) && !heap.is_marking;
+        let bytes = self.allowance(&decision, &status).map_or(u64::MAX, |allowance| {
+            let bytes = allowance.bytes + heap.overhead_bytes + untouched;
+            let is_gentle = !has_ended && heap.cycle != 0;
+            levers::limit_bytes(&heap, &Allowance { bytes, is_gentle, ..allowance })
+        });
+        self.set_limit(&mut heap, bytes);
+        if has_ended {
+            let may_grow = !decision.keep_own_size && process.has_descriptors_to_spare(&status);
+            let bytes = decision.heap_bytes.filter(|_| may_grow).unwrap_or(0);
+            let percent = levers::percent(heap.live_bytes, bytes);
+            self.set_percent(&mut heap, percent);
+        }
+        Ok(())
+    }
+
+    /// Says whether a cycle has ended.
+    fn report(&mut self, heap: &Reading, untouched_bytes: u64) -> bool {
+        let heap_bytes = (heap.total_bytes - heap.overhead_bytes).saturating_sub(untouched_bytes);
+        let last = self.reported;
+        // Where cycles come back to back, only the live data shows that one has ended.
+        if heap.live_bytes == last.live_bytes && (heap.is_marking || heap.cycle == last.cycle) {
+            self.client.resized(heap_bytes);
+            return false;
+        }
+        if !heap.is_marking {
+            self.duration = heap.mark_time / self.processors;
+        }
+        let before_bytes = last.live_bytes + heap.allocated_bytes.saturating_sub(last.allocated_bytes);
+        self.client.after_collection(&Collection {
+            heap_bytes,
+            before_bytes: before_bytes.saturating_sub(untouched_bytes),
+            live_bytes: heap.live_bytes.saturating_sub(untouched_bytes),
+            duration: self.duration,
+            ..Collection::default()
+        });
+        self.reported = Reading { cycle: heap.cycle - u64::from(heap.is_marking), ..*heap };
+        true
+    }
+
+    /// `None` leaves the heap to the runtime.
+    fn allowance(&self, decision: &Decision, status: &Status) -> Option<Allowance> {
+        let (advice, options) = (self.client.advice()?, self.client.options());
+        // No limit can stop the paging now. A tight one has the runtime mark without pause, which
+        // keeps every page in use, and the kernel then kills with swap still free.
+        if advice.does_not_fit != 0 && status.swap_bytes > 0 && options.max_bytes.is_none() {
+            return None;
+        }
+        // What `auto` aims at is only what pays. The other policies mean theirs.
+        let is_auto = options.policy == PolicyKind::Auto;
+        let bytes = if is_auto { decision.ceiling_bytes } else { decision.heap_bytes }?;
+        let most = advice.available_bytes.get()?.min(options.max_bytes.unwrap_or(u64::MAX));
+        let slack_bytes = most.saturating_sub(advice.budget_bytes.get()?) / 4;
+        Some(Allowance { bytes, slack_bytes, starts_cycle: self.owes_cycle, is_gentle: false })
+    }
+
+    fn set_limit(&mut self, heap: &mut Reading, bytes: u64) {
+        let (last, Some(value)) = (heap.limit_bytes, self.limits.choose(bytes)) else { return };
+        if self.controller.set_limit(heap, value) {
+            self.limits.wrote(value);
+            if value.abs_diff(last) > last / 10 && value != self.limits.theirs {
+                explain(&format!("the memory limit is {}", show_size(value)));
+            }
+        }
+    }
+
+    fn set_percent(&mut self, heap: &mut Reading, percent: i32) {
+        if self.percent.is_some_and(|last| last != percent) && self.controller.set_percent(heap, percent) {
+            self.percent = Some(percent);
+        }
+    }
+
+    /// Puts back the program's own settings, since nobody will move ours any more.
+    pub fn leave(mut self) {
+        for _ in 0..3 {
+            if let Ok(Some(mut heap)) = self.read() {
+                self.set_percent(&mut heap, STOCK_PERCENT);
+                self.set_limit(&mut heap, u64::MAX);
+            }
+        }
+    }
+}

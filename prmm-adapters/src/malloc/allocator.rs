@@ -1,0 +1,117 @@
+//! The process's `malloc`, and how to have it give back what is free.
+
+use std::ffi::{CStr, c_char, c_int, c_void};
+use std::mem::transmute;
+use std::ptr::null_mut;
+use std::time::{Duration, Instant};
+
+use prmm_client::pressure::Usage;
+use prmm_client::units::{MIB, show_size};
+use prmm_client::whiteboard::Advice;
+use prmm_client::Decision;
+
+use crate::elf;
+use crate::joining::{explain, variable};
+
+/// Trimming, and touching again what it gave back, may take one part in this many of the time.
+const COST_PARTS: u32 = 50;
+/// Fresh memory is touched at about this rate.
+const FRESH_BYTES_PER_SECOND: f64 = (1024 * MIB) as f64;
+/// A trim that finds nothing is cheap, and more may be freed at any moment.
+const LEAST_REST: Duration = Duration::from_millis(400);
+
+type Control = extern "C" fn(*const c_char, *mut c_void, *mut usize, *mut c_void, usize) -> c_int;
+
+#[derive(Clone, Copy)]
+enum Allocator {
+    Glibc(extern "C" fn(usize) -> c_int),
+    Jemalloc(Control),
+    Tcmalloc(extern "C" fn()),
+}
+
+impl Allocator {
+    /// By what the object that defines `malloc` has beside it.
+    fn find() -> Option<Self> {
+        let (malloc, _) = elf::find(c"malloc")?;
+        let beside = |name: &CStr| {
+            let mut found = None;
+            elf::each_object(&mut |object| {
+                found = found.or(object.segment_at(malloc).and_then(|_| object.symbol(name)));
+            });
+            found.map(|(address, _)| address)
+        };
+        // SAFETY: each type is that of its allocator's header.
+        unsafe {
+            let jemalloc = beside(c"mallctl").map(|at| Self::Jemalloc(transmute::<usize, Control>(at)));
+            let tcmalloc = beside(c"MallocExtension_ReleaseFreeMemory")
+                .map(|at| Self::Tcmalloc(transmute::<usize, extern "C" fn()>(at)));
+            let glibc = beside(c"gnu_get_libc_version").and(beside(c"malloc_trim"));
+            let glibc = glibc.map(|at| transmute::<usize, extern "C" fn(usize) -> c_int>(at));
+            jemalloc.or(tcmalloc).or(glibc.map(Self::Glibc))
+        }
+    }
+
+    fn trim(self) {
+        match self {
+            Self::Glibc(trim) => _ = trim(0),
+            // 4096 is `MALLCTL_ARENAS_ALL`.
+            Self::Jemalloc(control) => {
+                control(c"arena.4096.purge".as_ptr(), null_mut(), null_mut(), null_mut(), 0);
+            }
+            Self::Tcmalloc(release) => release(),
+        }
+    }
+}
+
+/// Trims while memory is short, but only so often that it costs little.
+#[derive(Clone, Copy)]
+pub struct Trimmer {
+    allocator: Allocator,
+    next: Instant,
+}
+
+impl Trimmer {
+    pub fn new() -> Result<Self, String> {
+        if variable("PRMM_TRIM").is_some_and(|choice| choice == "none") {
+            return Err("--trim is none".into());
+        }
+        let allocator = Allocator::find().ok_or("its malloc is not glibc's, jemalloc or tcmalloc")?;
+        Ok(Self { allocator, next: Instant::now() })
+    }
+
+    /// For memory that is known to have just been freed. It may come at any time.
+    pub fn trim_now(&self) {
+        self.allocator.trim();
+    }
+
+    pub fn trim_if_rested(&mut self) {
+        let began = Instant::now();
+        if began < self.next {
+            return;
+        }
+        let size = || Usage::read().map_or(0, |usage| usage.rss_bytes);
+        let before = size();
+        self.allocator.trim();
+        let (took, bytes) = (began.elapsed(), before.saturating_sub(size()));
+        let cost = took + Duration::from_secs_f64(bytes as f64 / FRESH_BYTES_PER_SECOND);
+        self.next = Instant::now() + LEAST_REST.max(cost * COST_PARTS);
+        if bytes >= MIB {
+            let (bytes, ms) = (show_size(bytes), took.as_millis());
+            explain(&format!("malloc gave back {bytes} that was free, in {ms} ms"));
+        }
+    }
+
+    /// For a participant: memory is short under pressure, and while the budget holds its heap down.
+    pub fn follow(&mut self, decision: &Decision, advice: Option<Advice>) {
+        let is_held = decision.heap_bytes.is_some() && decision.heap_bytes == decision.ceiling_bytes;
+        let is_bound = advice.and_then(|advice| {
+            Some(advice.budget_bytes.get()? > advice.available_bytes.get()? / 2)
+        });
+        if decision.collect.is_some()
+            || advice.is_some_and(|advice| advice.pressure != 0)
+            || (is_held && is_bound == Some(true))
+        {
+            self.trim_if_rested();
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! The thread that trims. It is there only while the process is large, and never across a `fork`.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
+use std::sync::{Mutex, OnceLock};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use prmm_budget::kernel_file::{self, field};
+use prmm_client::Options;
+use prmm_client::units::MIB;
+
+use super::allocator::Trimmer;
+use super::shortage::Shortage;
+use crate::host::{self, guarded};
+use crate::joining::explain;
+
+/// A process that holds less has little to give, and is most likely a script.
+const LARGE_BYTES: u64 = 48 * MIB;
+/// Its size is read each time that it has allocated this much. After a `fork`, that also outlasts
+/// Python's count of the threads, by which it warns.
+const BYTES_A_LOOK: usize = 8 << 20;
+/// In [`UNTIL_LOOK`], while there is a thread or never will be.
+pub const NO_LOOK: usize = usize::MAX;
+
+/// Threads may lose each other's counts, which only puts a look off.
+pub static UNTIL_LOOK: AtomicUsize = AtomicUsize::new(NO_LOOK);
+static SETTINGS: OnceLock<(Trimmer, Options)> = OnceLock::new();
+static THREAD: Mutex<Option<JoinHandle<()>>> = Mutex::new(None);
+static IS_TO_STOP: AtomicBool = AtomicBool::new(false);
+static IS_RETIRED: AtomicBool = AtomicBool::new(false);
+static THREAD_ID: AtomicU32 = AtomicU32::new(0);
+/// The child of a `vfork` shares all of this, and must leave it alone.
+static PID: AtomicU32 = AtomicU32::new(0);
+
+pub fn prepare(trimmer: Trimmer, options: Options) {
+    extern "C" fn before_fork() {
+        guarded(stop);
+    }
+    extern "C" fn in_child() {
+        PID.store(std::process::id(), Relaxed);
+    }
+    SETTINGS.get_or_init(|| (trimmer, options));
+    in_child();
+    // SAFETY: the library is never unloaded.
+    unsafe { libc::pthread_atfork(Some(before_fork), None, Some(in_child)) };
+    UNTIL_LOOK.store(BYTES_A_LOOK, Relaxed);
+}
+
+fn is_own_process() -> bool {
+    PID.load(Relaxed) == std::process::id()
+}
+
+/// Starts the thread if the process has become large.
+#[cold]
+pub fn look() {
+    guarded(|| {
+        let mut thread = THREAD.try_lock().ok().filter(|_| is_own_process())?;
+        UNTIL_LOOK.store(NO_LOOK, Relaxed);
+        if thread.is_some() || IS_RETIRED.load(Relaxed) {
+            return None;
+        }
+        if field(&kernel_file::read("/proc/self/status").ok()?, "RssAnon")? < LARGE_BYTES {
+            UNTIL_LOOK.store(BYTES_A_LOOK, Relaxed);
+            return None;
+        }
+        IS_TO_STOP.store(false, Relaxed);
+        *thread = host::spawn(|| _ = guarded(watch));
+        Some(())
+    });
+}
+
+/// Returns once the kernel no longer counts the thread. It starts again at a later look.
+fn stop() -> Option<()> {
+    // A signal handler may fork while its thread is in a look.
+    let began = Instant::now();
+    let is_early = || began.elapsed() < Duration::from_secs(1);
+    let tries = std::iter::repeat_with(|| THREAD.try_lock().inspect_err(|_| std::thread::yield_now()));
+    let mut held = tries.take_while(|_| is_early()).find_map(Result::ok)?;
+    let thread = held.take()?;
+    IS_TO_STOP.store(true, Release);
+    thread.thread().unpark();
+    let _ = thread.join();
+    let task = format!("/proc/self/task/{}", THREAD_ID.load(Relaxed));
+    while std::fs::exists(&task).is_ok_and(|exists| exists) && is_early() {
+        std::thread::yield_now();
+    }
+    UNTIL_LOOK.store(BYTES_A_LOOK, Relaxed);
+    Some(())
+}
+
+/// Ends the thread for good, in a process that does what needs it to have no other.
+pub fn retire() {
+    let is_own_thread = rustix::thread::gettid().as_raw_pid() as u32 == THREAD_ID.load(Relaxed);
+    if is_own_process() && !is_own_thread && !IS_RETIRED.swap(true, Relaxed) {
+        guarded(stop);
+        UNTIL_LOOK.store(NO_LOOK, Relaxed);
+    }
+}
+
+fn watch() -> Option<()> {
+    THREAD_ID.store(rustix::thread::gettid().as_raw_pid() as u32, Relaxed);
+    let (trimmer, options) = SETTINGS.get()?;
+    // With a table of its own, its descriptors take none of the program's numbers, and it holds none
+    // of the program's files open. Standard error stays only if it is to explain.
+    let first = if options.log.verbose { 3 } else { 0 };
+    // SAFETY: with this flag, only this thread's copies are closed.
+    unsafe {
+        if libc::syscall(libc::SYS_close_range, first, u32::MAX, libc::CLOSE_RANGE_UNSHARE) == 0 {
+            libc::syscall(libc::SYS_close_range, 0, 1, 0);
+        }
+    }
+    explain("malloc takes part: what is free goes back when memory is short");
+    let (mut trimmer, mut shortage) = (*trimmer, Shortage::new(options));
+    while !IS_TO_STOP.load(Acquire) && !is_last_thread() {
+        let (is_short, wait) = shortage.look();
+        if is_short {
+            trimmer.trim_if_rested();
+        }
+        std::thread::park_timeout(wait);
+    }
+    Some(())
+}
+
+/// A program may end by ending each of its threads, the first of which then stays as a zombie.
+fn is_last_thread() -> bool {
+    kernel_file::read("/proc/self/status").is_ok_and(|status| {
+        field(&status, "Threads") <= Some(2) && field(&status, "VmRSS").is_none()
+    })
+}
