@@ -1,4 +1,5 @@
-# A JVM that joins its node's agent. Without the `agent` volume it follows its own limit instead.
+# A JVM that joins its node's agent, with its image and command as they are.
+# Without the `agent` volume it follows its own limit instead.
 apiVersion: v1
 kind: Pod
 metadata:
@@ -10,17 +11,16 @@ spec:
   initContainers:
     - name: prmm
       image: prmm:0.1.0
-      command: [cp, /usr/bin/prmm, /prmm/prmm]
+      args: [env, --into, /prmm]
       volumeMounts:
         - {name: prmm, mountPath: /prmm}
   containers:
     - name: app
-      # Your image, which needs glibc 2.34 or later.
+      # Your image, which needs glibc 2.34 or later, or musl and libgcc.
       image: example-java-app:latest
-      command: [/prmm/prmm, run, --, java, -jar, /app.jar]
       env:
-        # Where `prmm run` unpacks its adapters.
-        - {name: XDG_CACHE_HOME, value: /prmm}
+        # If the image sets this too, put its value and a colon first.
+        - {name: LD_PRELOAD, value: /prmm/libprmm_preload-may-precede-libasan.so}
       resources:
         requests: {memory: 512Mi}
         limits: {memory: 1Gi}
@@ -28,7 +28,7 @@ spec:
         allowPrivilegeEscalation: false
         readOnlyRootFilesystem: true
       volumeMounts:
-        - {name: prmm, mountPath: /prmm}
+        - {name: prmm, mountPath: /prmm, readOnly: true}
         - {name: agent, mountPath: /run/prmm, readOnly: true}
   volumes:
     - name: prmm

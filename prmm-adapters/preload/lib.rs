@@ -58,7 +58,10 @@ extern "C" fn start() {
     if elf::in_program(is_go) {
         // SAFETY: the C library keeps `environ` an environment.
         unsafe { summon_keeper(None, exec::environ) };
-    } else if SIGNS.iter().any(|sign| sign.is_here()) || is_verbose() || setting(b"PRMM_TRIM=") == b"all" {
+    } else if SIGNS.iter().any(|sign| sign.is_here())
+        || is_verbose()
+        || setting(b"PRMM_TRIM=") == b"all"
+    {
         load_adapters();
     }
 }
@@ -90,7 +93,9 @@ unsafe fn summon_keeper(pid: Option<u32>, environment: Environment) {
 /// The value of one of this process's variables, which is empty if it is not set.
 fn setting(prefix: &[u8]) -> &'static [u8] {
     // SAFETY: the C library keeps `environ` an environment, or null.
-    unsafe { exec::variable(exec::environ, prefix).map_or(b"", |text| CStr::from_ptr(text).to_bytes()) }
+    unsafe {
+        exec::variable(exec::environ, prefix).map_or(b"", |text| CStr::from_ptr(text).to_bytes())
+    }
 }
 
 fn is_verbose() -> bool {

@@ -131,7 +131,8 @@ impl Object {
                 let symbol = &*self.table::<Symbol>(DT_SYMTAB)?.add(index);
                 let is_hidden =
                     self.table::<u16>(DT_VERSYM).is_some_and(|all| *all.add(index) & HIDDEN != 0);
-                (symbol.section != 0 && !is_hidden && self.symbol_name(index)? == name).then_some(symbol)
+                (symbol.section != 0 && !is_hidden && self.symbol_name(index)? == name)
+                    .then_some(symbol)
             };
             match self.table(DT_GNU_HASH) {
                 Some(table) => search_gnu(table, name, defined),

@@ -54,7 +54,8 @@ pub unsafe fn redirect(
 /// Whether `object` calls a function of that name in another.
 pub fn has(object: &Object, name: &CStr) -> bool {
     // SAFETY: a relocation names one of its object's symbols.
-    relocations(object).any(|slot| unsafe { object.symbol_name(slot.symbol as usize) } == Some(name))
+    relocations(object)
+        .any(|slot| unsafe { object.symbol_name(slot.symbol as usize) } == Some(name))
 }
 
 /// Makes each named function's own symbol give its replacement to whoever looks it up from now on.
@@ -76,7 +77,8 @@ pub unsafe fn redefine(replacements: &[(&CStr, *const ())]) -> Option<()> {
         let (value, flags, base) = found?;
         let bits = [(libc::PF_W, MprotectFlags::WRITE), (libc::PF_X, MprotectFlags::EXEC)];
         let bits = bits.into_iter().filter(|(flag, _)| flags & flag != 0).map(|(_, bit)| bit);
-        let (page, own) = (value / size * size, bits.fold(MprotectFlags::READ, |all, bit| all | bit));
+        let (page, own) =
+            (value / size * size, bits.fold(MprotectFlags::READ, |all, bit| all | bit));
         // SAFETY: the page is this object's, and gets its protection back.
         unsafe {
             mprotect(page as _, size, own | MprotectFlags::WRITE).ok()?;

@@ -7,9 +7,9 @@ use std::collections::HashMap;
 use std::ffi::OsString;
 use std::io::Write;
 use std::os::fd::OwnedFd;
-use std::sync::{Arc, OnceLock};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use prmm_client::options::DOES_NOT_FIT;
@@ -57,7 +57,8 @@ pub fn speak_for(pid: u32, pidfd: OwnedFd) -> bool {
 /// Takes the settings from lines of `NAME=VALUE`. Says whether they are the first.
 pub fn receive(lines: &str) -> bool {
     let pairs = lines.lines().filter_map(|line| line.split_once('='));
-    let is_first = SENT.set(pairs.map(|(name, value)| (name.into(), value.into())).collect()).is_ok();
+    let is_first =
+        SENT.set(pairs.map(|(name, value)| (name.into(), value.into())).collect()).is_ok();
     IS_QUIET.store(!options("").is_ok_and(|options| options.log.verbose), Relaxed);
     is_first
 }

@@ -79,7 +79,8 @@ pub fn recognise(has: impl Fn(Sign) -> bool) -> Result<&'static str, String> {
 extern "C" fn prmm_adapt() {
     host::guarded(|| {
         let trims_all = joining::variable("PRMM_TRIM").is_some_and(|choice| choice == "all");
-        let found = recognise(Sign::is_here).or_else(|why| trims_all.then_some("malloc").ok_or(why));
+        let found =
+            recognise(Sign::is_here).or_else(|why| trims_all.then_some("malloc").ok_or(why));
         let adapted = joining::launched().and(found.clone()).and_then(|found| {
             // The scripts are kept in this library, so that its hash names them too.
             let mut all = std::hint::black_box(RUNTIMES).iter().filter(|(name, ..)| *name == found);

@@ -203,7 +203,10 @@ impl Options {
             min_utilisation: variable(find, "PRMM_MIN_UTILISATION", parse_part)?
                 .unwrap_or(defaults.min_utilisation),
             quantum: variable(find, "PRMM_QUANTUM", str::parse)?.unwrap_or(defaults.quantum),
-            log: Log { sink: None, verbose: variable(find, "PRMM_VERBOSE", parse_switch)? == Some(true) },
+            log: Log {
+                sink: None,
+                verbose: variable(find, "PRMM_VERBOSE", parse_switch)? == Some(true),
+            },
             ..defaults
         };
         match options.min_bytes.zip(options.max_bytes) {

@@ -174,7 +174,8 @@ mod tests {
             assert!(line.len() <= MAX_REQUEST_BYTES);
             assert_eq!(Extension::parse(line.as_bytes()), Some(request));
         }
-        for line in ["prmm 2 keep 1\n", "prmm 1 keep 1", "prmm 1 keep 1 2\n", "prmm 1 shrink 1 2\n"] {
+        for line in ["prmm 2 keep 1\n", "prmm 1 keep 1", "prmm 1 keep 1 2\n", "prmm 1 shrink 1 2\n"]
+        {
             assert_eq!(Extension::parse(line.as_bytes()), None, "{line}");
         }
     }

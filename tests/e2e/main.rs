@@ -1,16 +1,22 @@
 //! End-to-end tests on the running kernel. They need root, and take turns: `cargo xtask test`.
 
+mod attach;
 mod awkward;
 mod bad_clients;
 mod commands;
 mod containers;
+mod dotnet;
 mod faults;
+mod freed;
 mod go;
 mod harmless;
 mod headroom;
+mod joining;
+mod keeper;
 mod lifecycle;
 mod limits;
 mod metrics;
+mod musl;
 mod paging;
 mod pressure;
 mod privileges;
@@ -18,6 +24,7 @@ mod restraint;
 mod run;
 mod runtimes;
 mod services;
+mod shrink;
 mod shrinking;
 mod views;
 mod whiteboard;

@@ -119,7 +119,7 @@ fn go_stops_collecting_when_idle_though_scattered_survivors_keep_it_over_its_bud
 {
     let (_host, agent) = (Host::share_with_swap()?, Agent::start("")?);
     let cgroup = Cgroup::limited(400 * MIB, true)?;
-    let command = Runtime::Go { current: true }.command(&Heap::Prmm(String::new()));
+    let command = Runtime::Go { current: true, imports: true }.command(&Heap::Prmm(String::new()));
     let mut go = Running::ready(cgroup.enclose(agent.reach(command))?)?;
     go.work(100, 100)?;
     go.work(30, 1)?;

@@ -5,6 +5,7 @@ mod agent;
 mod cgroup;
 pub mod check;
 mod host;
+pub mod http;
 pub mod rootfs;
 mod running;
 mod runtime;

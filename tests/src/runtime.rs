@@ -30,6 +30,8 @@ pub enum Runtime {
     Go {
         /// Whether by a current one.
         current: bool,
+        /// Whether it takes part by its import, and not through a keeper.
+        imports: bool,
     },
     /// `service.cjs`.
     Node {
@@ -40,6 +42,11 @@ pub enum Runtime {
     Erlang,
     /// `Store.cs`.
     Mono,
+    /// `Store.cs`, on .NET.
+    Dotnet {
+        /// 8 or 10.
+        release: u32,
+    },
 }
 
 /// How the heap is sized.
@@ -61,8 +68,8 @@ pub fn built_dir() -> PathBuf {
 }
 
 /// The releases that `cargo xtask test` installs, beside the system's.
-pub const RELEASES: [(&str, &[u32]); 2] =
-    [("java", &[11, 21, 25]), ("node", &[18, 20, 21, 22, 23, 24, 25])];
+pub const RELEASES: [(&str, &[u32]); 3] =
+    [("java", &[11, 21, 25]), ("node", &[18, 20, 21, 22, 23, 24, 25]), ("dotnet", &[8, 10])];
 
 /// A release's program. It must be one of [`RELEASES`]: another task may have left more, which a
 /// new machine lacks.
@@ -87,7 +94,13 @@ impl std::str::FromStr for Runtime {
         Ok(match (name, collectors.iter().find(|(short, _)| parts.contains(short))) {
             ("guile", _) => Self::Guile,
             ("ecl", _) => Self::Ecl,
-            ("go" | "go-current", _) => Self::Go { current: name != "go" },
+            ("go" | "go-current", _) => Self::Go { current: name != "go", imports: true },
+            ("go-stock" | "go-current-stock", _) => {
+                Self::Go { current: name != "go-stock", imports: false }
+            }
+            ("dotnet" | "dotnet-10", _) => {
+                Self::Dotnet { release: if name == "dotnet" { 8 } else { 10 } }
+            }
             ("node" | "node-worker", _) => Self::Node { worker: name != "node" },
             ("erlang", _) => Self::Erlang,
             ("mono", _) => Self::Mono,
@@ -150,7 +163,7 @@ impl Runtime {
                 .chain(main)
                 .collect()
             }
-            Self::Go { current } => {
+            Self::Go { current, imports } => {
                 match heap {
                     Heap::Fixed(mib) => variables
                         .extend([("GOMEMLIMIT", format!("{mib}MiB")), ("GOGC", "off".into())]),
@@ -160,7 +173,7 @@ impl Runtime {
                 let name = format!(
                     "service-{}-{}",
                     if *current { "current" } else { "system" },
-                    if matches!(heap, Heap::Prmm(_)) { "prmm" } else { "stock" }
+                    if *imports && matches!(heap, Heap::Prmm(_)) { "prmm" } else { "stock" }
                 );
                 vec![text(built.join(name))]
             }
@@ -180,6 +193,13 @@ impl Runtime {
             Self::Erlang => ["erl", "-noshell", "-pa", &text(built), "-s", "store", "main"]
                 .map(String::from)
                 .into(),
+            Self::Dotnet { release } => {
+                variables.extend(
+                    fixed.map(|mib| ("DOTNET_GCHeapHardLimit", format!("{:x}", mib << 20))),
+                );
+                variables.push(("DOTNET_SYSTEM_GLOBALIZATION_INVARIANT", "1".into()));
+                vec![text(self::release("dotnet", *release)), text(built.join("Store.exe"))]
+            }
             Self::Mono => {
                 variables.extend(fixed.map(|mib| {
                     ("MONO_GC_PARAMS", format!("soft-heap-limit={mib}m,default-allowance-ratio=10"))

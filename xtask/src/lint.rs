@@ -6,7 +6,7 @@ use std::process::Command;
 use anyhow::{Context, Result, ensure};
 
 use crate::shell::{self, Run, command, root};
-use crate::{ebpf, workloads};
+use crate::{dotnet, ebpf, workloads};
 
 const HEADER: &str = "prmm-client/include/prmm.h";
 
@@ -33,11 +33,14 @@ pub fn run() -> Result<()> {
     command("cargo clippy --workspace --all-targets --all-features -- -D warnings").run()?;
     // Cargo knows nothing of the preload, and rustfmt does not follow the list of runtimes.
     let unlisted =
-        command("git ls-files prmm-adapters/preload/lib.rs prmm-adapters/src/*/mod.rs").read()?;
+        command("git ls-files prmm-adapters/preload/l*.rs prmm-adapters/src/*/mod.rs").read()?;
     command("rustfmt --check --edition 2024").args(unlisted.lines()).run()?;
-    command("clippy-driver --edition=2024 --crate-type=cdylib -Cpanic=abort --emit=metadata -Dwarnings -Dclippy::undocumented_unsafe_blocks prmm-adapters/preload/lib.rs --out-dir")
-        .arg(shell::target_dir())
-        .run()?;
+    for library in ["prmm-adapters/preload/lib.rs", "prmm-adapters/preload/loader.rs"] {
+        command("clippy-driver --edition=2024 --crate-type=cdylib -Cpanic=abort --emit=metadata -Dwarnings -Dclippy::undocumented_unsafe_blocks --out-dir")
+            .arg(shell::target_dir())
+            .arg(library)
+            .run()?;
+    }
     ebpf::lint()?;
     ensure!(
         header()? == fs::read(root().join(HEADER))?,
@@ -46,9 +49,11 @@ pub fn run() -> Result<()> {
     go()?;
     javascript()?;
     erlang()?;
+    dotnet::check()?;
+    python_and_ruby()?;
     shell::install(&["shellcheck"])?;
-    command("shellcheck .ci/run packaging/install.sh").run()?;
-    command("sh -c").arg("shellcheck tests/jobs/*.sh").run()?;
+    command("shellcheck .ci/run packaging/install.sh packaging/postinst packaging/prerm").run()?;
+    command("sh -c").arg("shellcheck tests/jobs/*.sh tests/packages/*.sh").run()?;
     command("cc -fsyntax-only -std=c11 -D_POSIX_C_SOURCE=200809L -Wall -Wextra -Wpedantic -Werror -Iprmm-client/include prmm-client/examples/collector.c").run()?;
     manifests()
 }
@@ -72,6 +77,19 @@ fn javascript() -> Result<()> {
     }
     command("node_modules/.bin/eslint --max-warnings 0 .").run()?;
     command("node_modules/.bin/tsc --noEmit --allowJs --checkJs --strict --skipLibCheck --module node16 --types node prmm-adapters/src/node/index.cjs").run()
+}
+
+fn python_and_ruby() -> Result<()> {
+    let ruff = workloads::wheel("ruff", "ruff==0.12.0")?.join("bin/ruff");
+    for arguments in [&["check"][..], &["format", "--check"]] {
+        Command::new(&ruff)
+            .args(arguments)
+            .args(["--no-cache", "tests"])
+            .current_dir(root())
+            .run()?;
+    }
+    shell::install(&["rubocop"])?;
+    command("rubocop --lint --cache false --format quiet tests/workloads").run()
 }
 
 /// The script is expressions, not a module, so it is linted as one list of them.

@@ -1,10 +1,10 @@
 //! Builds, runs, tests and benchmarks prmm.
 
 mod arm64;
-mod backports;
 mod bench;
 mod compare;
 mod demo;
+mod dotnet;
 mod ebpf;
 mod lint;
 mod package;
@@ -13,6 +13,7 @@ mod released;
 mod releases;
 mod run;
 mod shell;
+mod suites;
 mod test;
 mod vm;
 mod workloads;
@@ -63,6 +64,8 @@ enum Task {
         #[arg(long)]
         check: bool,
     },
+    /// Renew the committed .NET assembly
+    BuildDotnet,
     /// Renew the committed C header
     Header,
 }
@@ -81,10 +84,11 @@ fn main() -> Result<()> {
         }
         Task::Compare(flags) => compare::run(&flags),
         Task::Package { check, from_source } => {
-            package::build().and_then(|()| if check { package::check(from_source) } else { Ok(()) })
+            package::build("release").and_then(|()| if check { package::check(from_source) } else { Ok(()) })
         }
         Task::BuildEbpf { check: false } => ebpf::renew(),
         Task::BuildEbpf { check: true } => ebpf::check(),
+        Task::BuildDotnet => dotnet::renew(),
         Task::Header => lint::renew_header(),
     }
 }

@@ -1,4 +1,4 @@
-//! `cargo xtask package`: the .deb, the tarball, the crates and the Node package.
+//! `cargo xtask package`: the static program, the .deb, the tarball, the crates and the Node package.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -10,7 +10,7 @@ use crate::shell::{self, Run, command, root};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
-fn dir() -> PathBuf {
+pub fn dir() -> PathBuf {
     shell::target_dir().join("dist")
 }
 
@@ -18,21 +18,36 @@ fn tarball() -> PathBuf {
     dir().join(format!("prmm-{VERSION}-{}-linux.tar.gz", std::env::consts::ARCH))
 }
 
-fn deb() -> Result<PathBuf> {
+pub fn deb() -> Result<PathBuf> {
     Ok(dir().join(format!("prmm_{VERSION}_{}.deb", command("dpkg --print-architecture").read()?)))
 }
 
+/// Links a built `prmm` again, as `prmm-static`, which runs in any image. Cargo would build every
+/// dependency anew for that.
+pub fn link_statically(profile: &str) -> Result<PathBuf> {
+    let built = shell::target_dir().join(profile);
+    command(
+        "rustc --edition=2024 -Ctarget-feature=+crt-static -Cstrip=debuginfo prmm-user/src/main.rs",
+    )
+    .arg(format!("--extern=prmm_user={}", built.join("libprmm_user.rlib").display()))
+    .arg(format!("-Ldependency={}", built.join("deps").display()))
+    .arg("-o")
+    .arg(built.join("prmm-static"))
+    .run()?;
+    Ok(built.join("prmm-static"))
+}
+
 /// Lays out what goes under a prefix such as `/usr`.
-fn stage(prefix: &Path) -> Result<()> {
-    let release = shell::target_dir().join("release");
+fn stage(profile: &str, prefix: &Path) -> Result<()> {
+    let release = shell::target_dir().join(profile);
     let put = |from: PathBuf, to: &str, mode: &str| {
         command("install -D -m").arg(mode).arg(from).arg(prefix.join(to)).run()
     };
-    put(release.join("prmm"), "bin/prmm", "755")?;
+    put(link_statically(profile)?, "bin/prmm", "755")?;
     put(release.join("libprmm_client.so"), "lib/libprmm_client.so", "644")?;
     put(release.join("libprmm_client.a"), "lib/libprmm_client.a", "644")?;
     command("strip --strip-debug")
-        .args([prefix.join("bin/prmm"), prefix.join("lib/libprmm_client.so")])
+        .args([prefix.join("lib/libprmm_client.a"), prefix.join("lib/libprmm_client.so")])
         .run()?;
     let files = [
         ("prmm-client/include/prmm.h", "include/prmm.h"),
@@ -50,12 +65,16 @@ fn stage(prefix: &Path) -> Result<()> {
     Command::new(prefix.join("bin/prmm")).arg("files").arg(prefix).run()
 }
 
-pub fn build() -> Result<()> {
+/// From the build for `release`, or for `debug`, which the tests have made already.
+pub fn build(profile: &str) -> Result<()> {
     shell::install(&["binutils", "dpkg-dev"])?;
-    command("cargo build --release --package prmm-user --package prmm-client").run()?;
+    let is_debug = profile == "debug";
+    let which = if is_debug { "--workspace" } else { "--release --package prmm-user --package prmm-client" };
+    command(&format!("cargo build {which}")).run()?;
     let _ = fs::remove_dir_all(dir());
     let (tree, name) = (dir().join("deb"), format!("prmm-{VERSION}"));
-    stage(&tree.join("usr"))?;
+    stage(profile, &tree.join("usr"))?;
+    fs::copy(tree.join("usr/bin/prmm"), dir().join("prmm"))?;
 
     command("cp -r").args([tree.join("usr"), dir().join(&name)]).run()?;
     command("install -m 755 packaging/install.sh").arg(dir().join(&name)).run()?;
@@ -69,7 +88,7 @@ pub fn build() -> Result<()> {
     // dpkg-shlibdeps insists on a source package's folder.
     fs::create_dir_all(dir().join("debian"))?;
     fs::write(dir().join("debian/control"), "")?;
-    let depends = command("dpkg-shlibdeps -O deb/usr/bin/prmm deb/usr/lib/libprmm_client.so")
+    let depends = command("dpkg-shlibdeps -O deb/usr/lib/prmm/libprmm_adapters.so deb/usr/lib/libprmm_client.so")
         .current_dir(dir())
         .read()?;
     let control = fs::read_to_string(root().join("packaging/control.in"))?;
@@ -82,6 +101,7 @@ pub fn build() -> Result<()> {
         control.replace("@DEPENDS@", depends.trim_start_matches("shlibs:Depends=")),
     )?;
     fs::write(tree.join("DEBIAN/triggers"), "activate-noawait ldconfig\n")?;
+    command("install -m 755 packaging/postinst packaging/prerm").arg(tree.join("DEBIAN")).run()?;
     command("gzip -rn").arg(tree.join("usr/share/man")).run()?;
     command("dpkg-deb --root-owner-group -Zgzip --build").arg(&tree).arg(deb()?).run()?;
     [tree, dir().join("debian")].iter().try_for_each(fs::remove_dir_all)?;

@@ -67,7 +67,7 @@ impl Runtime {
         let _ = (fs::remove_file(&link), fs::remove_dir_all(&prefix));
         fs::create_dir_all(&links)?;
         let home = match pinned(self.versions, major) {
-            Some(version) if command("micromamba --version").works() => {
+            Some(version) if has_micromamba() => {
                 create(&prefix, &format!("{}=={version}", self.package))?;
                 prefix.join(self.home)
             }
@@ -83,15 +83,19 @@ impl Runtime {
     }
 }
 
+pub fn has_micromamba() -> bool {
+    command("micromamba --version").works()
+}
+
 fn pinned(versions: &[&'static str], major: u32) -> Option<&'static str> {
     versions.iter().copied().find(|version| version.starts_with(&format!("{major}.")))
 }
 
-fn create(prefix: &Path, package: &str) -> Result<()> {
-    shell::announce("Installing", package);
+pub fn create(prefix: &Path, packages: &str) -> Result<()> {
+    shell::announce("Installing", packages);
     command("micromamba create --quiet --yes --override-channels --channel conda-forge --prefix")
         .arg(prefix)
-        .arg(package)
+        .args(packages.split(' '))
         .run()
 }
 

@@ -6,7 +6,7 @@ use std::process::Command;
 use anyhow::{Context, Result};
 
 use crate::shell::{self, Run, command, root};
-use crate::{backports, privileged, workloads};
+use crate::{dotnet, package, privileged, suites, workloads};
 
 /// The end-to-end tests that can share the machine wait for much of their time.
 const THREADS: u32 = 3;
@@ -30,8 +30,11 @@ pub fn run(filters: &[String]) -> Result<()> {
     let prometheus = shell::unpack("prometheus")?.join("usr/bin");
     // The memory pressure protocol came with systemd 254.
     let systemd = format!("usr/lib/{}-linux-gnu/libsystemd.so.0", std::env::consts::ARCH);
-    let systemd = backports::unpack("libsystemd0")?.join(systemd);
+    let systemd = suites::unpack("bookworm-backports", "libsystemd0")?.join(systemd);
     std::fs::copy(systemd, workloads::dir().join("libsystemd.so"))?;
+    // Alpine's programs have packed relocations, which came with musl 1.2.4.
+    let musl = format!("usr/lib/{}-linux-musl/libc.so", std::env::consts::ARCH);
+    std::fs::copy(suites::unpack("trixie", "musl")?.join(musl), workloads::dir().join("musl.so"))?;
     command("cargo build --workspace").run()?;
     if filters.is_empty() {
         command("cargo test --workspace --lib --bins --test layout --test limits --test segq_against_lru --test whiteboard_loom").run()?;
@@ -45,6 +48,11 @@ pub fn run(filters: &[String]) -> Result<()> {
         }
         command("cargo build --workspace").run()?;
     }
+    package::link_statically("debug")?;
+    let skipped = if dotnet::can_be_had() { None } else { Some("--skip=dotnet::") };
+    skipped.inspect(|_| {
+        shell::announce("Skipping", "the tests named dotnet::, for want of micromamba")
+    });
     let tests = built_test(&mut command("cargo test --workspace --test e2e"), "e2e")?;
     let path = std::env::join_paths(
         std::env::split_paths(&std::env::var_os("PATH").unwrap_or_default()).chain([prometheus]),
@@ -54,6 +62,7 @@ pub fn run(filters: &[String]) -> Result<()> {
         .arg(format!("PATH={}", path.display()))
         .arg(tests)
         .arg(format!("--test-threads={THREADS}"))
+        .args(skipped)
         .args(filters)
         .run()
 }

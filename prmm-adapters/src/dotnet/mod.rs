@@ -13,6 +13,7 @@ use std::time::{Duration, Instant};
 
 use bridge::{Bridge, Figures};
 use prmm_budget::kernel_file::{self, field};
+use prmm_client::pressure::Usage;
 use prmm_client::room::Room;
 use prmm_client::units::{MIB, show_size};
 use prmm_client::{Client, Collection};
@@ -58,7 +59,8 @@ fn watch() -> Result<(), String> {
     }) else {
         return Ok(());
     };
-    let mut heap = Heap { bridge, client, collections: 0, last: Figures::default(), outside_bytes: 0 };
+    let outside_bytes = anonymous_bytes().unwrap_or(0);
+    let mut heap = Heap { bridge, client, collections: 0, last: Figures::default(), outside_bytes };
     let (mut trimmer, mut limit_at) = (Trimmer::new(), Instant::now());
     loop {
         heap.report(false);
@@ -101,9 +103,12 @@ impl Heap {
         let last = std::mem::replace(&mut self.last, now);
         let allocated_bytes = now.allocated_bytes.saturating_sub(last.allocated_bytes);
         self.collections = collections;
-        self.outside_bytes = held_bytes.saturating_sub(now.committed_bytes);
+        let heap_bytes = now.committed_bytes.min(held_bytes);
+        self.outside_bytes = held_bytes - heap_bytes;
         self.client.after_collection(&Collection {
-            heap_bytes: now.committed_bytes.min(held_bytes),
+            heap_bytes,
+            outside_bytes: Usage::read_apart()
+                .map(|(it, _)| it.rss_bytes.saturating_sub(heap_bytes)),
             before_bytes: last.live_bytes + allocated_bytes,
             live_bytes: now.live_bytes.min(held_bytes),
             duration: Duration::from_nanos(now.paused_ns.saturating_sub(last.paused_ns)),

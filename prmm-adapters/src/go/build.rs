@@ -30,7 +30,8 @@ impl Build {
         let executable = Executable::new(file)?;
         let (offset, size) = executable.go_build_info()?;
         let blocks = (0..size.min(1 << 20)).step_by(4096);
-        let bytes: Vec<u8> = blocks.flat_map(|at| file.read::<4096>(offset.wrapping_add(at))).collect();
+        let bytes: Vec<u8> =
+            blocks.flat_map(|at| file.read::<4096>(offset.wrapping_add(at))).collect();
         Some(Self::parse(bytes.get(..size as usize).unwrap_or(&bytes), executable.is_static()))
     }
 

@@ -129,7 +129,8 @@ fn search(memory: &File, address: u64) -> Vec<(u64, usize)> {
         let address = address + 8 * at as u64;
         let Ok(words) = read_words(memory, address) else { continue };
         let fits = |&start: &usize| {
-            Reading::parse(&words, start).is_some_and(|it| it.has_own_percent() && it.has_own_goal())
+            Reading::parse(&words, start)
+                .is_some_and(|it| it.has_own_percent() && it.has_own_goal())
         };
         found.extend(RUN_STARTS.filter(fits).map(|start| (address, start)));
     }

@@ -113,7 +113,9 @@ impl Keeper {
                 .ok_or("the place of its memory limit cannot be shown for certain".into())
         });
         match found? {
-            Some(Some(controller)) => Ok(Steering::new(controller).is_some_and(|it| self.steer(it))),
+            Some(Some(controller)) => {
+                Ok(Steering::new(controller).is_some_and(|it| self.steer(it)))
+            }
             replaced => Ok(replaced.is_some()),
         }
     }
@@ -123,7 +125,9 @@ impl Keeper {
             match steering.step(&self.process) {
                 Err(End::Gone) => return true,
                 Err(End::Taken) => return false,
-                Ok(()) if turn % u64::from(POLLS_A_LOOK) == 0 && self.process.waits_for_keeper() => {
+                Ok(())
+                    if turn % u64::from(POLLS_A_LOOK) == 0 && self.process.waits_for_keeper() =>
+                {
                     explain("go no longer takes part: it waits for all of its children");
                     break;
                 }

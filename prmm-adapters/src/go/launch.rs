@@ -26,7 +26,8 @@ pub fn check_access(program: &Path) -> Result<(), String> {
     if scope > 1 + u64::from(is_root) {
         return Err(format!("kernel.yama.ptrace_scope is {scope}"));
     }
-    let has_capabilities = rustix::fs::getxattr(program, "security.capability", &mut [0; 0]).is_ok();
+    let has_capabilities =
+        rustix::fs::getxattr(program, "security.capability", &mut [0; 0]).is_ok();
     let sets_id = program.metadata().is_ok_and(|status| status.mode() & 0o6000 != 0);
     if !is_root && (has_capabilities || sets_id) {
         return Err("it gains privileges".into());
@@ -53,8 +54,9 @@ pub fn prepare(program: &Path, build: &Build, folder: &Path) -> Option<String> {
     }
     let doubt = match access {
         Err(ref reason) => Some(format!("its memory may not be written, as {reason}")),
-        Ok(()) => (build.minor > Some(NEWEST_MINOR))
-            .then(|| format!("its Go is newer than 1.{NEWEST_MINOR}, so a keeper may find nothing")),
+        Ok(()) => (build.minor > Some(NEWEST_MINOR)).then(|| {
+            format!("its Go is newer than 1.{NEWEST_MINOR}, so a keeper may find nothing")
+        }),
     };
     let is_users = std::env::var_os("GOMEMLIMIT").is_some();
     let limit_bytes = launch_limit_bytes().filter(|_| doubt.is_some() && !is_users);
@@ -69,7 +71,9 @@ pub fn prepare(program: &Path, build: &Build, folder: &Path) -> Option<String> {
         unsafe { summon(&keeper, None, environ) };
     }
     Some(match limit_bytes {
-        Some(bytes) => format!("it gets only GOMEMLIMIT={} at its launch: {}", show_size(bytes), doubt?),
+        Some(bytes) => {
+            format!("it gets only GOMEMLIMIT={} at its launch: {}", show_size(bytes), doubt?)
+        }
         None => format!("it is left as it is: {}", doubt?),
     })
 }

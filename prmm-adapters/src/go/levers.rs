@@ -32,10 +32,13 @@ pub fn limit_bytes(heap: &Reading, allowance: &Allowance) -> u64 {
     // The limit counts gaps as taken, though allocation fills them. So they are let go where they
     // would bring a cycle on sooner than without prmm.
     let stock = fixed + 2 * live_bytes + live_bytes / 16;
-    let roomy = stock.min(allowance.bytes + gap_bytes.min(allowance.slack_bytes));
+    // The limit is soft. A cycle that runs late passes it, so the aim is short of the allowance.
+    let margin = (allowance.bytes.saturating_sub(live_bytes) / 8).max(allowance.bytes / 32);
+    let aim = allowance.bytes - margin.saturating_sub(allowance.slack_bytes);
+    let roomy = stock.min(aim + gap_bytes.min(allowance.slack_bytes));
     // The runtime takes what it holds over the limit off its goal as well.
     let eased = |bytes: u64| bytes + total_bytes.saturating_sub(bytes) / 2;
-    let bytes = allowance.bytes.max(roomy);
+    let bytes = aim.max(roomy);
     if allowance.starts_cycle {
         return eased(bytes.min(fixed + object_bytes).max(least));
     }
@@ -116,8 +119,8 @@ mod tests {
             let allowance = Allowance { bytes: mib * MIB, slack_bytes: 0, starts_cycle, is_gentle };
             limit_bytes(&heap, &allowance) / MIB
         };
-        assert_eq!([mib(500, true, false), mib(250, true, false)], [500, 400]);
-        assert_eq!([mib(250, false, false), mib(50, false, false)], [330, 295]);
+        assert_eq!([mib(500, true, false), mib(250, true, false)], [457, 400]);
+        assert_eq!([mib(250, false, false), mib(50, false, false)], [324, 295]);
         assert_eq!(mib(500, true, true), 360);
     }
 

@@ -57,7 +57,8 @@ impl Process {
     /// The pages of the program's variables that start as zero, and that it has touched.
     pub fn zeroed_pages(&self, program: &system_calls::File) -> Option<Vec<u64>> {
         let vector = kernel_file::read(self.path("auxv")).ok()?;
-        let words: Vec<u64> = vector.as_chunks().0.iter().copied().map(u64::from_ne_bytes).collect();
+        let words: Vec<u64> =
+            vector.as_chunks().0.iter().copied().map(u64::from_ne_bytes).collect();
         let entry = words.as_chunks().0.iter().find(|[kind, _]| *kind == libc::AT_ENTRY)?[1];
         let map = File::open(self.path("pagemap")).ok();
         let mut pages = Vec::new();

@@ -64,9 +64,12 @@ impl Steering {
     }
 
     pub fn step(&mut self, process: &Process) -> Result<(), End> {
-        let (Some(mut heap), Some(status)) = (self.read()?, process.status()) else { return Ok(()) };
+        let (Some(mut heap), Some(status)) = (self.read()?, process.status()) else {
+            return Ok(());
+        };
         // A ballast counts against the runtime's limit, and takes no memory.
         let untouched = heap.total_bytes.saturating_sub(status.anonymous_bytes + status.swap_bytes);
+        let untouched = untouched.min(heap.total_bytes - heap.overhead_bytes);
         let has_ended = self.report(&heap, untouched);
         let decision = self.client.check();
         self.owes_cycle =
@@ -88,7 +91,7 @@ impl Steering {
 
     /// Says whether a cycle has ended.
     fn report(&mut self, heap: &Reading, untouched_bytes: u64) -> bool {
-        let heap_bytes = (heap.total_bytes - heap.overhead_bytes).saturating_sub(untouched_bytes);
+        let heap_bytes = heap.total_bytes - heap.overhead_bytes - untouched_bytes;
         let last = self.reported;
         // Where cycles come back to back, only the live data shows that one has ended.
         if heap.live_bytes == last.live_bytes && (heap.is_marking || heap.cycle == last.cycle) {
@@ -98,7 +101,8 @@ impl Steering {
         if !heap.is_marking {
             self.duration = heap.mark_time / self.processors;
         }
-        let before_bytes = last.live_bytes + heap.allocated_bytes.saturating_sub(last.allocated_bytes);
+        let before_bytes =
+            last.live_bytes + heap.allocated_bytes.saturating_sub(last.allocated_bytes);
         self.client.after_collection(&Collection {
             heap_bytes,
             before_bytes: before_bytes.saturating_sub(untouched_bytes),
@@ -137,7 +141,9 @@ impl Steering {
     }
 
     fn set_percent(&mut self, heap: &mut Reading, percent: i32) {
-        if self.percent.is_some_and(|last| last != percent) && self.controller.set_percent(heap, percent) {
+        if self.percent.is_some_and(|last| last != percent)
+            && self.controller.set_percent(heap, percent)
+        {
             self.percent = Some(percent);
         }
     }

@@ -71,7 +71,9 @@ impl Jvm {
 
     fn loaded() -> Result<Self, String> {
         // SAFETY: `RTLD_NOLOAD` runs no code. If the JVM has another name, null means "anywhere".
-        Self::find(unsafe { libc::dlopen(c"libjvm.so".as_ptr(), libc::RTLD_LAZY | libc::RTLD_NOLOAD) })
+        Self::find(unsafe {
+            libc::dlopen(c"libjvm.so".as_ptr(), libc::RTLD_LAZY | libc::RTLD_NOLOAD)
+        })
     }
 
     fn start(self, vm: Vm) {
@@ -109,7 +111,9 @@ unsafe extern "C" fn Agent_OnAttach(vm: Vm, settings: *const c_char, _: *const c
         let jvm = Jvm::loaded().or(Err(1))?;
         counters::Counters::find(&jvm.structs).ok_or(2)?;
         let has_limit = jvm.structs.flag("SoftMaxHeapSize").is_some();
-        levers::Collector::in_use(&jvm.structs).filter(|it| has_limit || !it.is_concurrent()).ok_or(3)?;
+        levers::Collector::in_use(&jvm.structs)
+            .filter(|it| has_limit || !it.is_concurrent())
+            .ok_or(3)?;
         joining::receive(&settings.to_string_lossy()).then_some(()).ok_or(4)?;
         levers::prepare(&jvm.structs);
         jvm.start(vm);

@@ -5,10 +5,10 @@ use std::mem::transmute;
 use std::ptr::null_mut;
 use std::time::{Duration, Instant};
 
+use prmm_client::Decision;
 use prmm_client::pressure::Usage;
 use prmm_client::units::{MIB, show_size};
 use prmm_client::whiteboard::Advice;
-use prmm_client::Decision;
 
 use crate::elf;
 use crate::joining::{explain, variable};
@@ -42,7 +42,8 @@ impl Allocator {
         };
         // SAFETY: each type is that of its allocator's header.
         unsafe {
-            let jemalloc = beside(c"mallctl").map(|at| Self::Jemalloc(transmute::<usize, Control>(at)));
+            let jemalloc =
+                beside(c"mallctl").map(|at| Self::Jemalloc(transmute::<usize, Control>(at)));
             let tcmalloc = beside(c"MallocExtension_ReleaseFreeMemory")
                 .map(|at| Self::Tcmalloc(transmute::<usize, extern "C" fn()>(at)));
             let glibc = beside(c"gnu_get_libc_version").and(beside(c"malloc_trim"));
@@ -75,7 +76,8 @@ impl Trimmer {
         if variable("PRMM_TRIM").is_some_and(|choice| choice == "none") {
             return Err("--trim is none".into());
         }
-        let allocator = Allocator::find().ok_or("its malloc is not glibc's, jemalloc or tcmalloc")?;
+        let allocator =
+            Allocator::find().ok_or("its malloc is not glibc's, jemalloc or tcmalloc")?;
         Ok(Self { allocator, next: Instant::now() })
     }
 
@@ -101,17 +103,24 @@ impl Trimmer {
         }
     }
 
-    /// For a participant: memory is short under pressure, and while the budget holds its heap down.
+    /// For a participant: memory is short under pressure, with little free, and while a budget that
+    /// is most of what there is holds its heap down.
     pub fn follow(&mut self, decision: &Decision, advice: Option<Advice>) {
-        let is_held = decision.heap_bytes.is_some() && decision.heap_bytes == decision.ceiling_bytes;
-        let is_bound = advice.and_then(|advice| {
-            Some(advice.budget_bytes.get()? > advice.available_bytes.get()? / 2)
-        });
-        if decision.collect.is_some()
-            || advice.is_some_and(|advice| advice.pressure != 0)
-            || (is_held && is_bound == Some(true))
+        let Some(advice) = advice.filter(|_| Instant::now() >= self.next) else { return };
+        let Some((budget, available)) = advice.budget_bytes.get().zip(advice.available_bytes.get())
+        else {
+            return;
+        };
+        let size = Usage::read_apart().map_or(0, |(usage, _)| usage.rss_bytes);
+        let charged = size.saturating_sub(advice.uncharged_bytes().get().unwrap_or(0));
+        let is_held = decision.heap_bytes.is_some_and(|it| Some(it) == decision.ceiling_bytes);
+        if advice.pressure != 0
+            || charged > available - available / 8
+            || (is_held && budget > available / 2)
         {
             self.trim_if_rested();
+        } else {
+            self.next = Instant::now() + LEAST_REST / 2;
         }
     }
 }

@@ -45,7 +45,8 @@ static CONFINERS: [&Hook; 5] = [
     hook!(c"unshare", Function, |a, b, c, d, e, f, g| thread::retire()),
     hook!(c"setns", Function, |a, b, c, d, e, f, g| thread::retire()),
     hook!(c"capset", Function, |a, b, c, d, e, f, g| thread::retire()),
-    hook!(c"prctl", Function, |a, b, c, d, e, f, g| confines(libc::SYS_prctl, a).then(thread::retire)),
+    hook!(c"prctl", Function, |a, b, c, d, e, f, g| confines(libc::SYS_prctl, a)
+        .then(thread::retire)),
     hook!(c"syscall", Function, |a, b, c, d, e, f, g| confines(a as _, b).then(thread::retire)),
 ];
 
@@ -89,6 +90,8 @@ pub fn install() -> Result<(), String> {
         // Foreign function interfaces look a function up by its name, as do libraries that load later.
         imports::redefine(&confiners).ok_or("its C library cannot be told of the thread")?;
         imports::redirect(is_callers, &confiners);
-        imports::redirect(is_callers, &allocators).then_some(()).ok_or("it imports no malloc".into())
+        imports::redirect(is_callers, &allocators)
+            .then_some(())
+            .ok_or("it imports no malloc".into())
     }
 }

@@ -74,7 +74,8 @@ impl Shortage {
         self.link.take_if(|link| link.is_closed());
         if self.link.is_none() && Instant::now() >= self.retry_at {
             self.retry_at = Instant::now() + RETRY;
-            self.link = self.dir.as_ref().and_then(|dir| Link::request(dir, Request::Pressure).ok());
+            self.link =
+                self.dir.as_ref().and_then(|dir| Link::request(dir, Request::Pressure).ok());
         }
         let mut bytes = [0; 256];
         let socket = self.link.as_ref().and_then(|link| link.socket().ok());

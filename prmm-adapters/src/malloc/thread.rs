@@ -75,7 +75,8 @@ fn stop() -> Option<()> {
     // A signal handler may fork while its thread is in a look.
     let began = Instant::now();
     let is_early = || began.elapsed() < Duration::from_secs(1);
-    let tries = std::iter::repeat_with(|| THREAD.try_lock().inspect_err(|_| std::thread::yield_now()));
+    let tries =
+        std::iter::repeat_with(|| THREAD.try_lock().inspect_err(|_| std::thread::yield_now()));
     let mut held = tries.take_while(|_| is_early()).find_map(Result::ok)?;
     let thread = held.take()?;
     IS_TO_STOP.store(true, Release);

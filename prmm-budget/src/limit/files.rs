@@ -67,7 +67,9 @@ impl Files<'_> {
 
     fn v2(&self, assumed: Option<u64>) -> io::Result<Option<Reading>> {
         let high = self.number("memory.high")?;
-        let Some(limit_bytes) = self.number("memory.max")?.into_iter().chain(high).min().or(assumed) else {
+        let Some(limit_bytes) =
+            self.number("memory.max")?.into_iter().chain(high).min().or(assumed)
+        else {
             return Ok(None);
         };
         let mut reading = self.v2_use(limit_bytes)?;
@@ -115,7 +117,9 @@ impl Files<'_> {
         let get = |key| field(&stat, key).unwrap_or(0);
         let inherited = field(&stat, "hierarchical_memory_limit")
             .filter(|&bytes| hides_ancestors && bytes < V1_UNLIMITED_FROM);
-        let Some(limit_bytes) = own.into_iter().chain(inherited).min().or(assumed) else { return Ok(None) };
+        let Some(limit_bytes) = own.into_iter().chain(inherited).min().or(assumed) else {
+            return Ok(None);
+        };
         // There is a limit on memory and swap together, too. Swap beyond its margin displaces memory.
         let margin =
             field(&stat, "hierarchical_memsw_limit").map(|both| both.saturating_sub(limit_bytes));

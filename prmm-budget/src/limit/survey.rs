@@ -141,8 +141,8 @@ impl Survey {
     }
 
     fn extend(&mut self, chain: &mut Chain, name: &Path, files: &Files) -> io::Result<()> {
-        let is_included = !self.included.is_empty()
-            && self.included.contains(&files.dir.metadata()?.ino());
+        let is_included =
+            !self.included.is_empty() && self.included.contains(&files.dir.metadata()?.ino());
         let reading = files.read(is_included.then_some(self.limits[0].limit_bytes))?;
         if chain.swap_free_bytes > 0 {
             let room = files.swap_room(reading.as_ref().map(|reading| &reading.limit))?;

@@ -105,7 +105,12 @@ async fn answer(stream: &mut UnixStream, peer: Peer, agent: &Shared) -> Result<(
     }
 }
 
-async fn grant(stream: &mut UnixStream, request: Request, peer: Peer, agent: &Shared) -> Result<()> {
+async fn grant(
+    stream: &mut UnixStream,
+    request: Request,
+    peer: Peer,
+    agent: &Shared,
+) -> Result<()> {
     match request {
         Request::Join => {
             let grant = agent.borrow_mut().join(peer)?;

@@ -324,7 +324,8 @@ impl Agent {
 
     fn shrink(&mut self, peer: Peer, cgroup: u64, bytes: u64, seconds: u16) -> Result<()> {
         self.admission.charge(peer.uid, 4);
-        let owner = self.monitor.owner_of_cgroup(cgroup, |id| self.whiteboard.ticket_of(id).is_some());
+        let owner =
+            self.monitor.owner_of_cgroup(cgroup, |id| self.whiteboard.ticket_of(id).is_some());
         self.shrinks.ask(Instant::now(), (peer.uid, owner), cgroup, bytes, seconds)?;
         self.wake.notify_one();
         Ok(())

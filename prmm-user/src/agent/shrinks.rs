@@ -54,7 +54,8 @@ mod tests {
     #[test]
     fn the_owner_may_ask_until_root_has_and_each_request_lapses() {
         let (mut shrinks, now) = (Shrinks::default(), Instant::now());
-        let mut ask = |uid, bytes, seconds| shrinks.ask(now, (uid, Some(7)), 1, bytes, seconds).is_ok();
+        let mut ask =
+            |uid, bytes, seconds| shrinks.ask(now, (uid, Some(7)), 1, bytes, seconds).is_ok();
         let granted = [ask(8, 1, 9), ask(7, 2, 3601), ask(7, 3, 9), ask(0, 4, 5), ask(7, 5, 0)];
         assert_eq!(granted, [false, false, true, true, false]);
         let mut at = |seconds| shrinks.sizes(now + Duration::from_secs(seconds)).get(&1).copied();

@@ -44,8 +44,13 @@ pub struct Flags {
 pub fn run(flags: &Flags) -> Result<()> {
     let chosen = flags.settings.variables()?;
     let dir = std::path::absolute(&flags.settings.dir.dir)?;
-    let is_plain = |text: &str| !text.contains(|c: char| c.is_whitespace() || "\"'\\$%#".contains(c));
-    ensure!(dir.to_str().is_some_and(is_plain), "{} would need quoting; choose another", dir.display());
+    let is_plain =
+        |text: &str| !text.contains(|c: char| c.is_whitespace() || "\"'\\$%#".contains(c));
+    ensure!(
+        dir.to_str().is_some_and(is_plain),
+        "{} would need quoting; choose another",
+        dir.display()
+    );
     let adapters = match flags.into.as_deref().map(std::path::absolute).transpose()? {
         Some(into) => unpack::install(&into)
             .with_context(|| format!("cannot put the adapters in {}", into.display()))
@@ -55,7 +60,9 @@ pub fn run(flags: &Flags) -> Result<()> {
     let is_cdi = flags.format == Format::Cdi;
     let seen = if is_cdi { Path::new(IN_CONTAINER) } else { &adapters };
     let mut variables = vec![("LD_PRELOAD", seen.join(unpack::PRELOAD_LINK).display().to_string())];
-    variables.extend((dir != Path::new(DEFAULT_DIR) && !is_cdi).then(|| ("PRMM_DIR", dir.display().to_string())));
+    variables.extend(
+        (dir != Path::new(DEFAULT_DIR) && !is_cdi).then(|| ("PRMM_DIR", dir.display().to_string())),
+    );
     variables.extend(chosen);
     let lines = |line: fn(&str, &str) -> String| -> String {
         variables.iter().map(|(name, value)| line(name, value) + "\n").collect()
@@ -67,8 +74,13 @@ pub fn run(flags: &Flags) -> Result<()> {
             "LD_PRELOAD" => format!("ENV {name}=${{{name}:+${name}:}}{value}"),
             _ => format!("ENV {name}={value}"),
         }),
-        Format::Systemd => format!("[Service]\n{}", lines(|name, value| format!("Environment={name}={value}"))),
-        Format::Kubernetes => format!("env:\n{}", lines(|name, value| format!("  - {{name: {name}, value: {}}}", json!(value)))),
+        Format::Systemd => {
+            format!("[Service]\n{}", lines(|name, value| format!("Environment={name}={value}")))
+        }
+        Format::Kubernetes => format!(
+            "env:\n{}",
+            lines(|name, value| format!("  - {{name: {name}, value: {}}}", json!(value)))
+        ),
         Format::Cdi => {
             let agent = Some(dir.as_path()).filter(|_| !flags.settings.no_agent);
             format!("{:#}\n", cdi(&variables, &adapters, agent)?)
@@ -78,9 +90,7 @@ pub fn run(flags: &Flags) -> Result<()> {
 
 /// A spec of the Container Device Interface. Its variables replace an image's, so a second device has none.
 fn cdi(variables: &Variables, adapters: &Path, agent: Option<&Path>) -> Result<serde_json::Value> {
-    let mount = |from: &Path, to: &str| {
-        json!({"hostPath": from, "containerPath": to, "options": ["bind", "ro", "nosuid", "nodev"]})
-    };
+    let mount = |from: &Path, to: &str| json!({"hostPath": from, "containerPath": to, "options": ["bind", "ro", "nosuid", "nodev"]});
     if let Some(dir) = agent {
         ensure!(
             dir.is_dir(),
@@ -88,10 +98,15 @@ fn cdi(variables: &Variables, adapters: &Path, agent: Option<&Path>) -> Result<s
             dir.display()
         );
     }
-    let mounts: Vec<_> = [mount(adapters, IN_CONTAINER)].into_iter().chain(agent.map(|dir| mount(dir, DEFAULT_DIR))).collect();
+    let mounts: Vec<_> = [mount(adapters, IN_CONTAINER)]
+        .into_iter()
+        .chain(agent.map(|dir| mount(dir, DEFAULT_DIR)))
+        .collect();
     let program = std::env::current_exe().context("cannot find this program")?;
-    let arguments = json!(["prmm", "hook", "--dir", agent.unwrap_or(Path::new(DEFAULT_DIR)), adapters]);
-    let variables: Vec<_> = variables.iter().map(|(name, value)| format!("{name}={value}")).collect();
+    let arguments =
+        json!(["prmm", "hook", "--dir", agent.unwrap_or(Path::new(DEFAULT_DIR)), adapters]);
+    let variables: Vec<_> =
+        variables.iter().map(|(name, value)| format!("{name}={value}")).collect();
     Ok(json!({
         "cdiVersion": "0.5.0",
         "kind": "prmm.local/memory",

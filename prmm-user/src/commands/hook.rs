@@ -45,7 +45,9 @@ fn start_keeper(flags: &Flags) -> Option<()> {
     let variables = (0..LOOKS.0).find_map(has_started)?;
     prmm_adapters::outside::needs_keeper(Path::new(&format!("/proc/{pid}/exe"))).then_some(())?;
     let owner = std::fs::metadata(format!("/proc/{pid}")).ok()?;
-    let entries = variables.split(|&byte| byte == 0).filter_map(|entry| str::from_utf8(entry).ok()?.split_once('='));
+    let entries = variables
+        .split(|&byte| byte == 0)
+        .filter_map(|entry| str::from_utf8(entry).ok()?.split_once('='));
     let mut keeper = Command::new(flags.adapters.join(prmm_adapters::KEEPER));
     keeper.arg(pid.to_string()).env_clear();
     keeper.envs(entries.filter(|(name, _)| name.starts_with("PRMM_") || *name == "GOGC"));

@@ -84,4 +84,3 @@ impl Settings {
         Ok(all.into_iter().filter_map(|(name, value)| Some((name, value?))).collect())
     }
 }
-

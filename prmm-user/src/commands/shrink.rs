@@ -57,7 +57,8 @@ struct Gauge {
 
 impl Gauge {
     fn new(mounts: &Mounts, place: &Place, bytes: u64) -> Result<Self> {
-        let placements = [Version::V1, Version::V2].map(|version| mounts.find(version, &place.name));
+        let placements =
+            [Version::V1, Version::V2].map(|version| mounts.find(version, &place.name));
         let found = placements.into_iter().find_map(|placement| match &placement {
             Placement::In(cgroup) if cgroup.dir.join("memory.stat").exists() => {
                 Some((cgroup.dir.metadata().ok()?.ino(), placement))
@@ -89,7 +90,9 @@ impl Gauge {
 
 /// What the kernel could not take back.
 fn held_bytes(limit: &Limit) -> u64 {
-    limit.used_bytes.saturating_sub(limit.unused_bytes + limit.reused_cache_bytes + limit.droppable_bytes)
+    limit
+        .used_bytes
+        .saturating_sub(limit.unused_bytes + limit.reused_cache_bytes + limit.droppable_bytes)
 }
 
 pub fn run(flags: &Flags) -> Result<()> {
@@ -98,7 +101,8 @@ pub fn run(flags: &Flags) -> Result<()> {
     let mut gauge = Gauge::new(&mounts, &place, flags.size)?;
     let (cgroup, name, size) = (gauge.id, place.name.display(), show_size(flags.size));
     let ask = |time: Duration| -> Result<()> {
-        let request = Extension::Shrink { cgroup, bytes: flags.size, seconds: time.as_secs() as u16 };
+        let request =
+            Extension::Shrink { cgroup, bytes: flags.size, seconds: time.as_secs() as u16 };
         Stream::accepted(&Link::extension(&flags.dir.dir, request)?).map(drop)
     };
     let began = Instant::now();
@@ -129,7 +133,9 @@ pub fn run(flags: &Flags) -> Result<()> {
     ask(flags.hold)?;
     gauge.drop_cache(&limit);
     let (held, hold) = (show_size(held_bytes(&limit)), show_duration(flags.hold));
-    super::print(&format!("{name} holds {held} beside its cache, and keeps under {size} for {hold}\n"))
+    super::print(&format!(
+        "{name} holds {held} beside its cache, and keeps under {size} for {hold}\n"
+    ))
 }
 
 /// What each participant needs, and what the rest holds.
@@ -140,12 +146,15 @@ fn parts(dir: &Path, cgroup: &Path, held_bytes: u64) -> Result<String> {
     for process in snapshot.processes {
         let is_inside = process.cgroup.as_deref().is_some_and(|own| is_within(own, cgroup));
         let Some(heap) = process.heap.filter(|_| is_inside) else { continue };
-        let [floor, live] = [heap.floor_bytes, heap.live_bytes].map(|bytes| bytes.map_or("unknown".into(), show_size));
+        let [floor, live] = [heap.floor_bytes, heap.live_bytes]
+            .map(|bytes| bytes.map_or("unknown".into(), show_size));
         let (comm, pid, rss) = (process.comm, process.pid, show_size(process.rss_bytes));
         parts.push(format!("{comm} ({pid}) holds {rss} and needs {floor}, with {live} live"));
         rest = rest.saturating_sub(process.rss_bytes);
     }
     ensure!(!parts.is_empty() || rest > 0, "its participants have gone");
-    parts.extend((rest > 0).then(|| format!("what does not take part holds at least {}", show_size(rest))));
+    parts.extend(
+        (rest > 0).then(|| format!("what does not take part holds at least {}", show_size(rest))),
+    );
     Ok(parts.join("; "))
 }

@@ -203,7 +203,8 @@ fn swap() -> Check {
 
 fn runtimes() -> Check {
     let commands = prmm_adapters::commands();
-    let found: Vec<&str> = commands.filter(|name| launch::program::find(name.as_ref()).is_some()).collect();
+    let found: Vec<&str> =
+        commands.filter(|name| launch::program::find(name.as_ref()).is_some()).collect();
     if found.is_empty() {
         return Check::bad(
             "runtimes",

@@ -27,9 +27,21 @@ pub fn examine(subject: &OsStr, dir: &Path) -> Result<Check> {
     }
     let file = launch::program::find(subject).filter(|file| file.is_file());
     let file = file.with_context(|| format!("there is no program {}", subject.display()))?;
-    Ok(match would(&interpreter(&file).unwrap_or(file.clone()), None) {
-        Ok(how) => Check::ok(NAME, format!("yes: under `prmm run`, {} would, {how}", file.display())),
-        Err(why) => no(&why, VERBOSE),
+    let interpreter = interpreter(&file);
+    Ok(match would(interpreter.as_ref().unwrap_or(&file), None) {
+        Ok(how) => {
+            Check::ok(NAME, format!("yes: under `prmm run`, {} would, {how}", file.display()))
+        }
+        Err(why) => match interpreter {
+            Some(other) => no(
+                &format!(
+                    "it is a script, though what it starts may; of {}, {why}",
+                    other.display()
+                ),
+                VERBOSE,
+            ),
+            None => no(&why, VERBOSE),
+        },
     })
 }
 
@@ -40,12 +52,14 @@ fn no(reason: &str, remedy: &str) -> Check {
 fn running(pid: u32, dir: &Path) -> Result<Check> {
     process::Process::open(pid)?;
     let read = |name| {
-        let bytes = process::read(pid, name).with_context(|| format!("cannot examine process {pid}; ask as its user or root"));
+        let bytes = process::read(pid, name)
+            .with_context(|| format!("cannot examine process {pid}; ask as its user or root"));
         bytes.map(|bytes| String::from_utf8_lossy(&bytes).into_owned())
     };
     let (maps, variables) = (read("maps")?, read("environ")?);
     let snapshot = Stream::open(dir, Request::Status).and_then(|mut stream| stream.snapshot());
-    let seen = snapshot.into_iter().flat_map(|snapshot| snapshot.processes).find(|it| it.pid == pid);
+    let seen =
+        snapshot.into_iter().flat_map(|snapshot| snapshot.processes).find(|it| it.pid == pid);
     if let Some(heap) = seen.and_then(|process| process.heap) {
         return Ok(Check::ok(NAME, format!("yes: as {}, with the agent", heap.runtime)));
     }
@@ -53,21 +67,34 @@ fn running(pid: u32, dir: &Path) -> Result<Check> {
         return Ok(Check::ok(NAME, format!("yes, but not with an agent in {}", dir.display())));
     }
     let root = PathBuf::from(format!("/proc/{pid}/root"));
-    let mut files: Vec<PathBuf> = maps.lines().filter_map(|line| Some(root.join(line.split_once('/')?.1))).collect();
+    let mut files: Vec<PathBuf> =
+        maps.lines().filter_map(|line| Some(root.join(line.split_once('/')?.1))).collect();
     files.dedup();
     files.retain(|file| file.to_string_lossy().contains(".so"));
     let is_launched = launch::is_preloaded(variables.as_ref());
     Ok(match would(Path::new(&format!("/proc/{pid}/exe")), Some(files)) {
-        _ if maps.contains(LIBRARY) && has_thread(pid) => Check::ok(NAME, "yes: it has no budget, but gives back what it has freed"),
+        _ if maps.contains(LIBRARY) && has_thread(pid) => {
+            Check::ok(NAME, "yes: it has no budget, but gives back what it has freed")
+        }
         Err(why) => no(&why, VERBOSE),
-        Ok(_) if !is_launched => no("it was not started under prmm", "use `prmm run` or `prmm env`; a JVM can take `prmm attach`"),
-        Ok(how) => no(&format!("it could, {how}, but is still small, or was left alone for its version, options or limits"), VERBOSE),
+        Ok(_) if !is_launched => no(
+            "it was not started under prmm",
+            "use `prmm run` or `prmm env`; a JVM can take `prmm attach`",
+        ),
+        Ok(how) => no(
+            &format!(
+                "it could, {how}, but is still small, or was left alone for its version, options or limits"
+            ),
+            VERBOSE,
+        ),
     })
 }
 
 fn has_board(pid: u32) -> bool {
     let maps = process::read(pid, "maps").unwrap_or_default();
-    String::from_utf8_lossy(&maps).lines().any(|line| line.contains("prmm-") && line.contains("whiteboard"))
+    String::from_utf8_lossy(&maps)
+        .lines()
+        .any(|line| line.contains("prmm-") && line.contains("whiteboard"))
 }
 
 fn has_thread(pid: u32) -> bool {
@@ -80,7 +107,9 @@ fn has_keeper(pid: u32) -> bool {
     let kept = |other: u32| {
         let words = String::from_utf8(process::read(other, "cmdline").ok()?).ok()?;
         let (program, argument) = words.trim_end_matches('\0').split_once('\0')?;
-        program.ends_with(prmm_adapters::KEEPER).then(|| process::known_to(other, argument.parse().ok()?).ok())?
+        program
+            .ends_with(prmm_adapters::KEEPER)
+            .then(|| process::known_to(other, argument.parse().ok()?).ok())?
     };
     process::all().unwrap_or_default().into_iter().any(|other| kept(other) == Some(pid))
 }
@@ -103,20 +132,30 @@ fn would(program: &Path, libraries: Option<Vec<PathBuf>>) -> Result<String, Stri
     if let Some(verdict) = outside::judge(program) {
         return verdict;
     }
-    let gains = |status: fs::Metadata| status.mode() & 0o4000 != 0 && status.uid() != rustix::process::geteuid().as_raw();
+    let gains = |status: fs::Metadata| {
+        status.mode() & 0o4000 != 0 && status.uid() != rustix::process::geteuid().as_raw()
+    };
     if program.metadata().is_ok_and(gains) {
         return Err("it gains privileges, so its loader takes no preload".into());
     }
-    let libraries = libraries.or_else(|| needed(program)).ok_or("it is no program that a known loader can list")?;
+    let libraries = libraries
+        .or_else(|| needed(program))
+        .ok_or("it is no program that a known loader can list")?;
     let has = |sign| match sign {
         Sign::Symbol(name) => libraries.iter().map(PathBuf::as_path).chain([program]).any(|file| {
-            let defines = |elf: Elf| elf.dynamic_symbols().any(|it| !it.is_undefined() && it.name_bytes() == Ok(name.to_bytes()));
+            let defines = |elf: Elf| {
+                elf.dynamic_symbols()
+                    .any(|it| !it.is_undefined() && it.name_bytes() == Ok(name.to_bytes()))
+            };
             with_elf(file, defines) == Some(true)
         }),
         Sign::Text(text) => {
             let has_text = |elf: Elf| {
                 elf.segments().map(|segment| segment.size()).sum::<u64>() < SMALL_BYTES as u64
-                    && elf.segments().filter_map(|segment| segment.data().ok()).any(|bytes| bytes.windows(text.len()).any(|it| it == text))
+                    && elf
+                        .segments()
+                        .filter_map(|segment| segment.data().ok())
+                        .any(|bytes| bytes.windows(text.len()).any(|it| it == text))
             };
             with_elf(program, has_text) == Some(true)
         }
@@ -133,11 +172,19 @@ fn with_elf<T>(file: &Path, look: impl FnOnce(Elf) -> T) -> Option<T> {
 
 /// As `ldd` does, but only ever through one of the system's own loaders.
 fn needed(program: &Path) -> Option<Vec<PathBuf>> {
-    let named = with_elf(program, |elf| Some(elf.section_by_name(".interp")?.data().ok()?.to_vec()))??;
+    let named =
+        with_elf(program, |elf| Some(elf.section_by_name(".interp")?.data().ok()?.to_vec()))??;
     let name = Path::new(OsStr::from_bytes(named.strip_suffix(b"\0")?)).file_name()?;
     let loaders = ["/lib64", "/lib"].map(|folder| Path::new(folder).join(name));
-    let loader = loaders.into_iter().find(|loader| loader.exists() && name.as_bytes().starts_with(b"ld-"))?;
-    let listed = Command::new(loader).arg("--list").arg(program.canonicalize().ok()?).env_remove("LD_PRELOAD").output().ok()?;
+    let loader = loaders
+        .into_iter()
+        .find(|loader| loader.exists() && name.as_bytes().starts_with(b"ld-"))?;
+    let listed = Command::new(loader)
+        .arg("--list")
+        .arg(program.canonicalize().ok()?)
+        .env_remove("LD_PRELOAD")
+        .output()
+        .ok()?;
     let words = String::from_utf8_lossy(&listed.stdout);
     Some(words.split_whitespace().filter(|word| word.starts_with('/')).map(PathBuf::from).collect())
 }

@@ -21,7 +21,8 @@ pub fn adapters_for(program: Option<&Path>) -> Result<Option<PathBuf>> {
     );
     let is_nested = std::env::var_os("LD_PRELOAD").is_some_and(|list| is_preloaded(&list));
     // A static `prmm` does not run the preload, and so must see to a Go program itself.
-    if is_nested && !cfg!(target_feature = "crt-static") {
+    // SAFETY: it only reads what the kernel gave this process, which is 0 if it has no loader.
+    if is_nested && unsafe { libc::getauxval(libc::AT_BASE) } != 0 {
         return Ok(None);
     }
     unpack::adapters().map(Some)

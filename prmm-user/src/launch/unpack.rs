@@ -119,7 +119,11 @@ pub fn write(dir: &Path, holds: fn(&Path, &[u8]) -> bool) -> Result<()> {
         // Others may be loading the file, or unpacking it too, so it appears whole or not at all.
         let mut partial = tempfile::NamedTempFile::new_in(dir)?;
         std::io::Write::write_all(&mut partial, bytes)?;
-        partial.as_file().set_permissions(Permissions::from_mode(if name == KEEPER { 0o755 } else { 0o644 }))?;
+        partial.as_file().set_permissions(Permissions::from_mode(if name == KEEPER {
+            0o755
+        } else {
+            0o644
+        }))?;
         partial.as_file().sync_data()?;
         partial.persist(dir.join(name))?;
     }

@@ -301,7 +301,9 @@ impl Model {
                 .limit
                 .headroom_bytes()
                 .saturating_add_unsigned(domain.cold_bytes),
-            reserve_bytes: domain.limit.reserve_bytes() + domain.growth_reserve_bytes + domain.withheld_bytes,
+            reserve_bytes: domain.limit.reserve_bytes()
+                + domain.growth_reserve_bytes
+                + domain.withheld_bytes,
             pressure: domain.pressure,
         };
         let mut limits: Vec<_> =

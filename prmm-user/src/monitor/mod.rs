@@ -153,7 +153,11 @@ impl Monitor {
     }
 
     /// The user who owns the cgroup with this inode number, if a process that `is_chosen` is in or below it.
-    pub(crate) fn owner_of_cgroup(&self, cgroup: u64, is_chosen: impl Fn(Id) -> bool) -> Option<u32> {
+    pub(crate) fn owner_of_cgroup(
+        &self,
+        cgroup: u64,
+        is_chosen: impl Fn(Id) -> bool,
+    ) -> Option<u32> {
         let chosen = self.entries.values().filter(|entry| is_chosen(entry.id));
         let dirs: BTreeSet<&Path> = chosen.flat_map(Entry::cgroup_dirs).collect();
         let mut statuses = dirs.into_iter().filter_map(|dir| dir.metadata().ok());

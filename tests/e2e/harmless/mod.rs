@@ -2,6 +2,8 @@
 //!
 //! `PRMM_TEST_ROUNDS=20` runs each that many times, with the agent and without in turn.
 
+mod freed;
+mod go;
 mod java;
 mod node;
 mod others;

@@ -31,7 +31,7 @@ impl std::str::FromStr for Program {
             Runtime::Node { .. } => (100, 250, 360),
             Runtime::Erlang => (100, 1500, 480),
             Runtime::Java { collector: "Z" | "Shenandoah", .. } => (100, 150, 400),
-            Runtime::Mono => (100, 700, 320),
+            Runtime::Mono | Runtime::Dotnet { .. } => (100, 700, 320),
             Runtime::Java { work, collector, .. } => match work.as_str() {
                 "h2" => (0, 30, 400),
                 "xalan" => (0, 2, 400),

@@ -70,15 +70,23 @@ pub fn attach(pid: u32, adapters: &Path, settings: &str) -> Result<(), String> {
     let tmp = PathBuf::from(format!("/proc/self/fd/{}", folder.as_raw_fd()));
     become_user(&target)?;
 
-    let identity = |path: &Path| File::open(path).and_then(|file| file.metadata()).ok().map(|it| (it.dev(), it.ino()));
-    let is_seen = identity(library).is_some_and(|own| identity(&Target::within(pid, library)) == Some(own));
+    let identity = |path: &Path| {
+        File::open(path).and_then(|file| file.metadata()).ok().map(|it| (it.dev(), it.ino()))
+    };
+    let is_seen =
+        identity(library).is_some_and(|own| identity(&Target::within(pid, library)) == Some(own));
     let socket = tmp.join(format!(".java_pid{}", target.own_pid));
     let name = format!(".prmm-attach-{}", std::process::id());
-    let copy = (!is_seen).then(|| Placed::folder(tmp.join(&name), &files)).transpose().map_err(unwritable)?;
+    let copy = (!is_seen)
+        .then(|| Placed::folder(tmp.join(&name), &files))
+        .transpose()
+        .map_err(unwritable)?;
     let stream = connect(&socket, pid).or_else(|_| {
         target.check_signal()?;
-        let _trigger = Placed::file(tmp.join(format!(".attach_pid{}", target.own_pid))).map_err(unwritable)?;
-        pidfd_send_signal(&pidfd, Signal::QUIT).map_err(|error| format!("it cannot be signalled ({error})"))?;
+        let _trigger =
+            Placed::file(tmp.join(format!(".attach_pid{}", target.own_pid))).map_err(unwritable)?;
+        pidfd_send_signal(&pidfd, Signal::QUIT)
+            .map_err(|error| format!("it cannot be signalled ({error})"))?;
         let began = Instant::now();
         loop {
             std::thread::sleep(Duration::from_millis(10));
@@ -88,14 +96,17 @@ pub fn attach(pid: u32, adapters: &Path, settings: &str) -> Result<(), String> {
             }
         }
     })?;
-    let path = copy.as_ref().map_or(library.into(), |_| Path::new("/tmp").join(name).join(crate::LIBRARY));
-    let answer = ask(stream, &path, settings).map_err(|error| format!("it did not answer ({error})"))?;
+    let path =
+        copy.as_ref().map_or(library.into(), |_| Path::new("/tmp").join(name).join(crate::LIBRARY));
+    let answer =
+        ask(stream, &path, settings).map_err(|error| format!("it did not answer ({error})"))?;
     judge(&answer)
 }
 
 /// A link there must not lead out of the JVM's root.
 fn open_tmp(pid: u32) -> io::Result<File> {
-    let (root, flags) = (File::open(Target::within(pid, Path::new("/")))?, OFlags::PATH | OFlags::DIRECTORY);
+    let (root, flags) =
+        (File::open(Target::within(pid, Path::new("/")))?, OFlags::PATH | OFlags::DIRECTORY);
     Ok(rustix::fs::openat2(root, "tmp", flags, Mode::empty(), ResolveFlags::IN_ROOT)?.into())
 }
 

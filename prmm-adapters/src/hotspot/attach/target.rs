@@ -73,7 +73,10 @@ impl Target {
         let home = Path::new(library).ancestors().nth(3).unwrap_or(Path::new("/"));
         let release = read_plain(&Self::within(pid, &home.join("release"))).unwrap_or_default();
         if major(&release).is_none_or(|major| major < OLDEST) {
-            return Err(format!("{} does not show Java {OLDEST} or later", home.join("release").display()));
+            return Err(format!(
+                "{} does not show Java {OLDEST} or later",
+                home.join("release").display()
+            ));
         }
         let options = gather(pid, &read("cmdline")?, &read("environ")?);
         let catches_quit = caught.is_some_and(|mask| mask >> (libc::SIGQUIT - 1) & 1 == 1);
@@ -84,7 +87,10 @@ impl Target {
 
     fn check_options(&self, refused: &[(&str, &str)]) -> Result<(), String> {
         let options = self.options.as_deref().unwrap_or_default();
-        refused.iter().find(|(part, _)| options.contains(part)).map_or(Ok(()), |(_, why)| Err((*why).into()))
+        refused
+            .iter()
+            .find(|(part, _)| options.contains(part))
+            .map_or(Ok(()), |(_, why)| Err((*why).into()))
     }
 
     /// An error says why `SIGQUIT` might do more than open its socket.
@@ -112,14 +118,19 @@ fn major(release: &str) -> Option<u32> {
 /// The thread that answers the signal starts after its handler is in place.
 fn has_dispatcher(pid: u32) -> bool {
     let mut tasks = fs::read_dir(Target::path(pid, "task")).into_iter().flatten().flatten();
-    tasks.any(|task| fs::read(task.path().join("comm")).is_ok_and(|name| name.starts_with(b"Signal Dispatch")))
+    tasks.any(|task| {
+        fs::read(task.path().join("comm")).is_ok_and(|name| name.starts_with(b"Signal Dispatch"))
+    })
 }
 
 fn gather(pid: u32, arguments: &str, environment: &str) -> Result<String, String> {
     let is_options = |entry: &&str| {
-        ["JAVA_TOOL_OPTIONS=", "_JAVA_OPTIONS=", "JDK_JAVA_OPTIONS="].iter().any(|name| entry.starts_with(name))
+        ["JAVA_TOOL_OPTIONS=", "_JAVA_OPTIONS=", "JDK_JAVA_OPTIONS="]
+            .iter()
+            .any(|name| entry.starts_with(name))
     };
-    let variables = environment.split('\0').filter(is_options).filter_map(|entry| entry.split_once('='));
+    let variables =
+        environment.split('\0').filter(is_options).filter_map(|entry| entry.split_once('='));
     let mut words: Vec<String> = arguments.split('\0').map(String::from).collect();
     words.extend(variables.flat_map(|(_, value)| value.split_whitespace().map(String::from)));
     let mut read = Vec::new();
@@ -127,7 +138,9 @@ fn gather(pid: u32, arguments: &str, environment: &str) -> Result<String, String
     for _ in 0..3 {
         let named = |word: &String| {
             let word = word.trim_matches(['"', '\'']);
-            ["@", "-XX:Flags=", "-XX:VMOptionsFile="].iter().find_map(|start| word.strip_prefix(start).map(String::from))
+            ["@", "-XX:Flags=", "-XX:VMOptionsFile="]
+                .iter()
+                .find_map(|start| word.strip_prefix(start).map(String::from))
         };
         let files: Vec<String> = words.iter().filter_map(named).collect();
         read.append(&mut words);

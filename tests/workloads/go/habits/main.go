@@ -5,11 +5,13 @@ import (
 	"bufio"
 	"fmt"
 	"log"
+	"math"
 	"os"
 	"runtime"
 	"runtime/debug"
 	"runtime/metrics"
 	"sync"
+	"syscall"
 	"time"
 )
 
@@ -133,6 +135,30 @@ var habits = map[string]func(){
 		// With its bounds taken off again, the heap may grow again.
 		keep(4)
 		churnUntilRaised(8)
+	},
+	// It says the limit in MiB once it has one, and whether a variable set that.
+	"limit": func() {
+		for end := time.Now().Add(10 * time.Second); debug.SetMemoryLimit(-1) == math.MaxInt64 && time.Now().Before(end); {
+			time.Sleep(10 * time.Millisecond)
+		}
+		time.Sleep(200 * time.Millisecond)
+		fmt.Println("ready", debug.SetMemoryLimit(-1)>>20, os.Getenv("GOMEMLIMIT") != "")
+		for lines := bufio.NewScanner(os.Stdin); lines.Scan(); {
+			fmt.Println("limit", debug.SetMemoryLimit(-1)>>20)
+		}
+	},
+	"wait-for-all": func() {
+		time.Sleep(200 * time.Millisecond)
+		for {
+			if _, err := syscall.Wait4(-1, nil, 0, nil); err == syscall.ECHILD {
+				fmt.Println("alone")
+				return
+			}
+		}
+	},
+	"become-another": func() {
+		time.Sleep(200 * time.Millisecond)
+		log.Fatal(syscall.Exec(os.Args[0], []string{os.Args[0], "limit"}, os.Environ()))
 	},
 	// Live data that it never touches takes no memory.
 	"ballast": func() {

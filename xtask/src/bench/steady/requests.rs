@@ -1,25 +1,13 @@
 //! Requests at a fixed rate. Each one's latency runs from when it was due, so a pause counts against
 //! all that it holds up.
 
-use std::io::{Read, Write};
-use std::net::{Ipv4Addr, TcpStream};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, anyhow};
+use prmm_tests::http::get;
 
 const CONNECTIONS: usize = 8;
-const TIMEOUT: Duration = Duration::from_secs(60);
-
-fn get(port: u16) -> Result<()> {
-    let mut stream = TcpStream::connect((Ipv4Addr::LOCALHOST, port))?;
-    stream.set_read_timeout(Some(TIMEOUT))?;
-    stream.write_all(b"GET / HTTP/1.0\r\n\r\n")?;
-    let mut answer = String::new();
-    stream.read_to_string(&mut answer)?;
-    ensure!(answer.split(' ').nth(1) == Some("200"), "the service answered {answer:?}");
-    Ok(())
-}
 
 /// The latencies in milliseconds, the shortest first. It fails if any request does.
 pub fn send(port: u16, rate: u32, seconds: u32) -> Result<Vec<f64>> {
@@ -29,7 +17,7 @@ pub fn send(port: u16, rate: u32, seconds: u32) -> Result<Vec<f64>> {
         let time = |ticket| {
             let due = began + Duration::from_secs(1) * ticket / rate;
             std::thread::sleep(due.saturating_duration_since(Instant::now()));
-            get(port).map(|()| due.elapsed().as_secs_f64() * 1000.0)
+            get(port, "/").map(|_| due.elapsed().as_secs_f64() * 1000.0)
         };
         tickets.take_while(|&ticket| ticket < rate * seconds).map(time).collect()
     };
@@ -47,7 +35,8 @@ pub fn send(port: u16, rate: u32, seconds: u32) -> Result<Vec<f64>> {
 
 #[cfg(test)]
 mod tests {
-    use std::net::TcpListener;
+    use std::io::{Read, Write};
+    use std::net::{Ipv4Addr, TcpListener};
 
     use super::*;
 
@@ -58,7 +47,7 @@ mod tests {
         std::thread::spawn(move || {
             for (count, mut stream) in listener.incoming().flatten().enumerate() {
                 std::thread::sleep(Duration::from_millis(if count == 0 { 600 } else { 0 }));
-                stream.read_exact(&mut [0; 18]).unwrap();
+                stream.read_exact(&mut [0; 35]).unwrap();
                 stream.write_all(b"HTTP/1.0 200 OK\r\n\r\n").unwrap();
             }
         });

@@ -1,4 +1,4 @@
-//! Unpacks packages from Debian's backports, without adding that source to this machine.
+//! Unpacks packages from other suites of Debian's, without adding those sources to this machine.
 
 use std::fs;
 use std::path::PathBuf;
@@ -7,9 +7,17 @@ use anyhow::{Context, Result};
 
 use crate::shell::{self, Run, command};
 
-/// As [`shell::unpack`], from the mirror that this machine has its release from.
-pub fn unpack(package: &str) -> Result<PathBuf> {
-    let dir = shell::target_dir().join("debian/backports");
+/// The mirror that this machine has its release from.
+pub fn mirror() -> Result<String> {
+    let mirrors = command("apt-get indextargets --no-release-info --format $(REPO_URI)")
+        .arg("Release: bookworm")
+        .read()?;
+    Ok(mirrors.lines().next().context("this needs Debian 12's package sources")?.into())
+}
+
+/// As [`shell::unpack`].
+pub fn unpack(suite: &str, package: &str) -> Result<PathBuf> {
+    let dir = shell::target_dir().join("debian").join(suite);
     let (sources, lists) = (dir.join("sources.list"), dir.join("lists"));
     let options = [
         "Dir::Etc::SourceParts=-",
@@ -21,12 +29,8 @@ pub fn unpack(package: &str) -> Result<PathBuf> {
     ];
     let options = options.map(|option| format!("-o{option}"));
     if !dir.join(package).exists() {
-        let mirrors = command("apt-get indextargets --no-release-info --format $(REPO_URI)")
-            .arg("Release: bookworm")
-            .read()?;
-        let mirror = mirrors.lines().next().context("this needs Debian 12's package sources")?;
         fs::create_dir_all(lists.join("partial"))?;
-        fs::write(sources, format!("deb {mirror} bookworm-backports main\n"))?;
+        fs::write(sources, format!("deb {} {suite} main\n", mirror()?))?;
         command("apt-get update -qq").args(&options).run()?;
     }
     shell::unpack_with(package, &dir, &options)

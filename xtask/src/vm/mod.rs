@@ -1,5 +1,7 @@
 //! `cargo xtask vm`: the kernel tests on Debian's kernels, under QEMU.
 
+mod packages;
+
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
@@ -73,8 +75,8 @@ fn machines() -> [Machine; 4] {
 
 #[derive(Args, Debug)]
 pub struct Flags {
-    /// Of 6.1, 6.12-mglru-la57, 6.12-folios and arm64
-    #[arg(long, value_delimiter = ',', default_value = "6.1,6.12-mglru-la57,6.12-folios")]
+    /// Of 6.1, 6.12-mglru-la57, 6.12-folios and arm64; and packages, which tries those under systemd and Podman
+    #[arg(long, value_delimiter = ',', default_value = "packages,6.1,6.12-mglru-la57,6.12-folios")]
     machines: Vec<String>,
     /// On each machine, only the tests that its differences bear on most
     #[arg(long)]
@@ -109,11 +111,21 @@ impl Machine {
             .with_context(|| format!("{} has no kernel", boot.display()))
     }
 
-    /// Boots it to run `command`, and fails unless it reports a pass.
-    fn boot(&self, kernel: &Path, initramfs: &Path, program: &str) -> Result<()> {
+    /// Boots it to run `program` with an empty disk.
+    fn run(&self, kernel: &Path, initramfs: &Path, program: &str) -> Result<()> {
         let disk = dir().join(format!("{}.disk", self.name));
         File::create(&disk)?.set_len(3 << 30)?;
         command("/sbin/mkfs.ext4 -q -F").arg(&disk).run()?;
+        let variables = format!(
+            "PRMM_TEST_BIN=/bin PRMM_TEST_PATIENCE=2 PRMM_TEST_DELEGATED=1 PRMM_XTASK_INNER=1 PRMM_VM_SETTINGS={}",
+            self.settings
+        );
+        let line = format!("rdinit=/bin/workload {variables} -- init {program}");
+        self.boot(kernel, Some(initramfs), &disk, &line)
+    }
+
+    /// Fails unless it reports a pass. `line` ends the kernel's command line.
+    fn boot(&self, kernel: &Path, initramfs: Option<&Path>, disk: &Path, line: &str) -> Result<()> {
         let (qemu, console) = if self.is_arm64() {
             ("qemu-system-aarch64 -machine virt", "ttyAMA0")
         } else {
@@ -123,14 +135,11 @@ impl Machine {
             "timeout 3600 {qemu} -accel tcg -nic none -nographic -no-reboot -m 1024 -smp 2 -cpu {} -device nvme,drive=disk,serial=1",
             self.cpu
         ));
-        let variables = format!(
-            "PRMM_TEST_BIN=/bin PRMM_TEST_PATIENCE=2 PRMM_TEST_DELEGATED=1 PRMM_XTASK_INNER=1 PRMM_VM_SETTINGS={}",
-            self.settings
-        );
         qemu.arg("-drive")
             .arg(format!("file={},if=none,id=disk,format=raw,cache=unsafe", disk.display()));
-        qemu.arg("-kernel").arg(kernel).arg("-initrd").arg(initramfs);
-        qemu.arg("-append").arg(format!("console={console} loglevel=1 panic=-1 rdinit=/bin/workload {variables} -- init {program}"));
+        qemu.arg("-kernel").arg(kernel);
+        initramfs.map(|file| qemu.arg("-initrd").arg(file));
+        qemu.arg("-append").arg(format!("console={console} loglevel=1 panic=-1 {line}"));
         let mut running = qemu.stdin(Stdio::null()).stdout(Stdio::piped()).spawn()?;
         let (mut has_booted, mut passed, mut is_right) = (false, false, false);
         for line in BufReader::new(running.stdout.take().context("stdout is piped")?).split(b'\n') {
@@ -202,8 +211,15 @@ fn test_image(is_arm64: bool) -> Result<PathBuf> {
 
 pub fn run(flags: &Flags) -> Result<()> {
     shell::install(&["cpio", "e2fsprogs", "qemu-system-x86"])?;
-    let (all, mut images, mut jobs) = (machines(), [None, None], Vec::new());
+    let (all, mut images) = (machines(), [None, None]);
+    let mut jobs: Vec<Box<dyn FnOnce() -> Result<()> + Send>> = Vec::new();
     for name in flags.machines.iter().rev() {
+        if name == "packages" {
+            if flags.filters.is_empty() {
+                jobs.push(Box::new(packages::prepare()?));
+            }
+            continue;
+        }
         let machine = all
             .iter()
             .find(|machine| machine.name == name)
@@ -218,21 +234,15 @@ pub fn run(flags: &Flags) -> Result<()> {
         } else {
             KERNEL_TESTS
         };
-        jobs.push((
-            machine,
-            machine.kernel()?,
-            image,
-            format!("guest --test-threads=1 --color=never {tests}"),
-        ));
+        let (kernel, program) = (machine.kernel()?, format!("guest --test-threads=1 --color=never {tests}"));
+        jobs.push(Box::new(move || machine.run(&kernel, &image, &program)));
     }
     // A workload keeps one core busy, so there is a machine at a time for each core.
     let jobs = Mutex::new(jobs);
     let work = || {
         let next = || jobs.lock().ok()?.pop();
         std::iter::from_fn(next)
-            .filter_map(|(machine, kernel, image, program)| {
-                machine.boot(&kernel, &image, &program).err()
-            })
+            .filter_map(|job| job().err())
             .collect::<Vec<_>>()
     };
     let failures: Vec<_> = std::thread::scope(|scope| {
@@ -260,7 +270,7 @@ pub fn run_self(arguments: &str) -> Result<()> {
     let programs =
         [prmm_tests::program("prmm"), prmm_tests::program("workload"), std::env::current_exe()?];
     let [_, machine, ..] = machines();
-    machine.boot(
+    machine.run(
         &machine.kernel()?,
         &initramfs("self", &programs, None)?,
         &format!("xtask {arguments}"),

@@ -1,0 +1,94 @@
+//! Freed memory goes back under pressure, and only then.
+
+use std::process::Command;
+
+use anyhow::{Result, ensure};
+use prmm_client::units::MIB;
+use prmm_tests::check::within;
+use prmm_tests::{
+    Agent, Cgroup, Host, IN_TIME, Running, eventually, http, prmm, scratch_dir, workloads_dir,
+};
+
+fn held_mib(process: &Running) -> Result<f64> {
+    let status = std::fs::read(format!("/proc/{}/status", process.pid()))?;
+    Ok((prmm_budget::kernel_file::field(&status, "RssAnon").unwrap() / MIB) as f64)
+}
+
+/// It holds 200 MiB that it has freed, until its limit comes near.
+fn gives_back(agent: &Agent, cgroup: &Cgroup, process: &Running) -> Result<()> {
+    (0..3).try_for_each(|_| agent.tick())?;
+    let held = held_mib(process)?;
+    within("what it holds with room to spare", held, 200.0, 330.0)?;
+    cgroup.set_limit(cgroup.used_bytes().unwrap() + 8 * MIB)?;
+    eventually(IN_TIME, || within("what it holds", held_mib(process)?, 0.0, held - 160.0))
+}
+
+#[test]
+fn python_and_ruby_give_back_what_they_have_freed() -> Result<()> {
+    let _host = Host::share()?;
+    let agent = Agent::start("")?;
+    for (line, script) in [("-- /usr/bin/python3", "freed.py"), ("--no-agent -- ruby", "freed.rb")]
+    {
+        let cgroup = Cgroup::limited(1024 * MIB, false)?;
+        let mut command = agent.reach(prmm(&format!("run {line}")));
+        command.arg(workloads_dir().join(script));
+        let mut service = Running::start(cgroup.enclose(command)?)?;
+        let port = service.expect("ready")?.parse()?;
+        http::get(port, "/200")?;
+        let answer = http::get(port, "/")?;
+        gives_back(&agent, &cgroup, &service)?;
+        assert_eq!((http::get(port, "/")?, service.stderr()), (answer, String::new()));
+    }
+    Ok(())
+}
+
+#[test]
+fn a_native_program_does_under_a_flag_with_each_allocator() -> Result<()> {
+    let _host = Host::share()?;
+    let (agent, dir) = (Agent::start("")?, scratch_dir()?);
+    let program = dir.path().join("freed");
+    let mut compile = Command::new("cc");
+    compile.args(["-Wall", "-Wextra", "-Werror", "-o"]).arg(&program);
+    ensure!(compile.arg(workloads_dir().join("habits/freed.c")).status()?.success());
+    let start = |flags: &str, allocator: &str, cgroup: &Cgroup| {
+        let mut command = agent.reach(prmm(&format!("run {flags} --")));
+        command.arg(&program).env("LD_PRELOAD", allocator);
+        command.env("MALLOC_CONF", "dirty_decay_ms:-1").env("TCMALLOC_RELEASE_RATE", "0");
+        Running::ready(cgroup.enclose(command)?)
+    };
+    for allocator in ["", "libjemalloc.so.2", "libtcmalloc_minimal.so.4"] {
+        let cgroup = Cgroup::limited(1024 * MIB, false)?;
+        let mut native = start("--trim all", allocator, &cgroup)?;
+        gives_back(&agent, &cgroup, &native).map_err(|error| error.context(allocator))?;
+        assert!(native.finish(IN_TIME)?.success());
+    }
+    let cgroup = Cgroup::new()?;
+    let plain = start("", "", &cgroup)?;
+    assert_eq!(std::fs::read_dir(format!("/proc/{}/task", plain.pid()))?.count(), 1);
+    Ok(())
+}
+
+#[test]
+fn the_jvm_and_node_give_back_what_is_outside_their_heaps() -> Result<()> {
+    let _host = Host::share()?;
+    let (agent, dir) = (Agent::start("")?, scratch_dir()?);
+    let java = "class Freed { public static void main(String[] none) throws Exception {
+        var field = sun.misc.Unsafe.class.getDeclaredField(\"theUnsafe\"); field.setAccessible(true);
+        var unsafe = (sun.misc.Unsafe) field.get(null); long[] all = new long[13000];
+        for (int n = 0; n < all.length; n++) unsafe.setMemory(all[n] = unsafe.allocateMemory(16384), 16384, (byte) 1);
+        for (int n = 0; n < all.length; n++) if (n % 65 != 64) unsafe.freeMemory(all[n]);
+        System.out.println(\"ready\"); System.in.read(); } }";
+    let node = "let all = Array.from({ length: 13000 }, () => Buffer.alloc(16384, 1));
+        all = all.filter((_, n) => n % 65 == 64); gc(); console.log('ready'); process.stdin.on('data', () => all);";
+    for (line, name, source) in
+        [("java", "Freed.java", java), ("node --expose-gc", "freed.js", node)]
+    {
+        std::fs::write(dir.path().join(name), source)?;
+        let (cgroup, mut command) =
+            (Cgroup::limited(1024 * MIB, false)?, prmm(&format!("run -- {line}")));
+        command.arg(dir.path().join(name));
+        let runtime = Running::ready(cgroup.enclose(agent.reach(command))?)?;
+        gives_back(&agent, &cgroup, &runtime).map_err(|error| error.context(line))?;
+    }
+    Ok(())
+}
