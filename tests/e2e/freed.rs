@@ -79,7 +79,8 @@ fn the_jvm_and_node_give_back_what_is_outside_their_heaps() -> Result<()> {
         for (int n = 0; n < all.length; n++) if (n % 65 != 64) unsafe.freeMemory(all[n]);
         System.out.println(\"ready\"); System.in.read(); } }";
     let node = "let all = Array.from({ length: 13000 }, () => Buffer.alloc(16384, 1));
-        all = all.filter((_, n) => n % 65 == 64); gc(); console.log('ready'); process.stdin.on('data', () => all);";
+        all = all.filter((_, n) => n % 65 == 64); process.stdin.on('data', () => all);
+        setTimeout(() => { gc(); console.log('ready'); });";
     for (line, name, source) in
         [("java", "Freed.java", java), ("node --expose-gc", "freed.js", node)]
     {

@@ -39,7 +39,7 @@ fn go_node_and_java_join_under_a_static_prmm_and_keep_to_their_budgets() -> Resu
     let (agent, root) = (Agent::start("")?, scratch_dir()?);
     ensure!(in_root(root.path(), Command::new("sh")).args(["-ec", MAKE_ROOT]).status()?.success());
     let run = "prmm run --gc-share 0.1% --";
-    let names = "busybox env LD_LIBRARY_PATH=/java-lib LD_PRELOAD=names.so";
+    let names = "busybox env LD_LIBRARY_PATH=/java-lib:/built/releases/java11/lib/server LD_PRELOAD=names.so";
     let java = "/built/releases/java11/bin/java -XX:+UseG1GC -cp /built/classes Store";
     let programs = [
         ("go", format!("{run} /built/service-current-stock")),
@@ -49,13 +49,7 @@ fn go_node_and_java_join_under_a_static_prmm_and_keep_to_their_budgets() -> Resu
     for (runtime, line) in programs {
         let cgroup = Cgroup::limited(300 * MIB, false)?;
         let mut command = agent.reach(in_root(root.path(), Command::new("unshare")));
-        command.args([
-            "--mount",
-            "sh",
-            "-ec",
-            ENTER,
-            &line,
-        ]);
+        command.args(["--mount", "sh", "-ec", ENTER, &line]);
         let mut process = Running::ready(cgroup.enclose(command)?)?;
         // This is more than the JVM's stock maximum, and more than half of the limit.
         process.work(if runtime == "node" { 100 } else { 160 }, 30)?;

@@ -3,12 +3,14 @@
 set -eEuo pipefail
 cd /opt/check
 export HOME=/root
-trap 'echo "failed at line $LINENO: $BASH_COMMAND"; prmm status; journalctl --no-pager -n 30' ERR
+trap 'echo "failed at line $LINENO: $BASH_COMMAND"; prmm status || true; journalctl --no-pager -n 15' ERR
+# The console is slow, and the machine stops when this does.
+trap 'sleep 2' EXIT
 echo "prmm-vm: Linux $(uname -r)"
 
 step() { echo "$* (at $SECONDS s)"; }
 eventually() {
-  local end=$((SECONDS + 120))
+  local end=$((SECONDS + 90))
   until "$@" >/dev/null 2>&1; do
     ((SECONDS < end)) || return 1
     sleep 1
@@ -37,7 +39,7 @@ systemctl start app
 eventually participant "$java" '.wss_bytes > 0 and .budget_bytes < 400 * 1048576'
 eventually has_answered 0
 pid=$(participant "$java")
-prmm status --json | jq -e 'any(.services[]; .name == "app.service")' >/dev/null
+prmm status --json | jq -e 'any(.services[]; .cgroup == "/system.slice/app.service")' >/dev/null
 
 step "an upgrade beneath it"
 agent=$(systemctl show --value -p MainPID prmm)
@@ -47,9 +49,9 @@ eventually participant "$java" ".pid == $pid"
 eventually has_answered "$(answers)"
 
 step "a lower limit"
-prmm shrink app 160M --hold 5s
-systemctl set-property app MemoryMax=160M
-eventually budget_in "$java" 40 160
+prmm shrink app 120M --hold 5s
+systemctl set-property app MemoryMax=120M
+eventually budget_in "$java" 40 120
 eventually has_answered "$(answers)"
 grep -qx 'oom_kill 0' /sys/fs/cgroup/system.slice/app.service/memory.events
 systemctl stop app
@@ -59,7 +61,7 @@ go_at_scope() {
   echo "$1" >/proc/sys/kernel/yama/ptrace_scope
   systemd-run --quiet --pipe --uid nobody -p MemoryMax=200M prmm run -- /opt/check/app/go limit </dev/null
 }
-[[ $(go_at_scope 1) == ready\ [12]??\ false ]]
+[[ $(go_at_scope 1) =~ ^ready\ 1?[0-9]{2}\ false$ ]]
 [[ $(go_at_scope 2) == "ready 171 true" ]]
 echo 1 >/proc/sys/kernel/yama/ptrace_scope
 

@@ -2,7 +2,15 @@ import java.util.Arrays;
 
 /** The store workload for the JVM; see README.md. */
 public final class Store {
-    private record Node(long value, Node next) {}
+    private static final class Node {
+        final long value;
+        final Node next;
+
+        Node(long value, Node next) {
+            this.value = value;
+            this.next = next;
+        }
+    }
 
     private static final int LISTS_A_MIB = 680;
     private static Node[] store = {};

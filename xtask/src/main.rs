@@ -83,9 +83,8 @@ fn main() -> Result<()> {
             privileged::with_release_build(|| flags.prepare(), || bench::run(&flags))
         }
         Task::Compare(flags) => compare::run(&flags),
-        Task::Package { check, from_source } => {
-            package::build("release").and_then(|()| if check { package::check(from_source) } else { Ok(()) })
-        }
+        Task::Package { check, from_source } => package::build("release")
+            .and_then(|()| if check { package::check(from_source) } else { Ok(()) }),
         Task::BuildEbpf { check: false } => ebpf::renew(),
         Task::BuildEbpf { check: true } => ebpf::check(),
         Task::BuildDotnet => dotnet::renew(),

@@ -69,7 +69,11 @@ fn stage(profile: &str, prefix: &Path) -> Result<()> {
 pub fn build(profile: &str) -> Result<()> {
     shell::install(&["binutils", "dpkg-dev"])?;
     let is_debug = profile == "debug";
-    let which = if is_debug { "--workspace" } else { "--release --package prmm-user --package prmm-client" };
+    let which = if is_debug {
+        "--workspace"
+    } else {
+        "--release --package prmm-user --package prmm-client"
+    };
     command(&format!("cargo build {which}")).run()?;
     let _ = fs::remove_dir_all(dir());
     let (tree, name) = (dir().join("deb"), format!("prmm-{VERSION}"));
@@ -86,16 +90,17 @@ pub fn build(profile: &str) -> Result<()> {
         .run()?;
 
     // dpkg-shlibdeps insists on a source package's folder.
-    fs::create_dir_all(dir().join("debian"))?;
+    [dir().join("debian"), tree.join("DEBIAN")].iter().try_for_each(fs::create_dir_all)?;
     fs::write(dir().join("debian/control"), "")?;
-    let depends = command("dpkg-shlibdeps -O deb/usr/lib/prmm/libprmm_adapters.so deb/usr/lib/libprmm_client.so")
-        .current_dir(dir())
-        .read()?;
+    let depends = command(
+        "dpkg-shlibdeps -O deb/usr/lib/prmm/libprmm_adapters.so deb/usr/lib/libprmm_client.so",
+    )
+    .current_dir(dir())
+    .read()?;
     let control = fs::read_to_string(root().join("packaging/control.in"))?;
     let control = control
         .replace("@VERSION@", VERSION)
         .replace("@ARCHITECTURE@", &command("dpkg --print-architecture").read()?);
-    fs::create_dir_all(tree.join("DEBIAN"))?;
     fs::write(
         tree.join("DEBIAN/control"),
         control.replace("@DEPENDS@", depends.trim_start_matches("shlibs:Depends=")),

@@ -182,10 +182,11 @@ pub fn prepare_javac() -> Result<()> {
 /// The part of [`prepare`] that the demo needs.
 pub fn prepare_java() -> Result<()> {
     install_unless("javac -version", &["default-jdk-headless"])?;
-    let sources = ["Protocol", "Real", "Store"]
-        .map(|class| root().join(format!("tests/workloads/{class}.java")));
-    command("javac -Xlint:all -Werror --release 11 -d")
-        .arg(dir().join("classes"))
-        .args(sources)
-        .run()
+    for (release, classes) in [(17, ["Protocol", "Real"]), (11, ["Protocol", "Store"])] {
+        command(&format!("javac -Xlint:all -Werror --release {release} -d"))
+            .arg(dir().join("classes"))
+            .args(classes.map(|class| root().join(format!("tests/workloads/{class}.java"))))
+            .run()?;
+    }
+    Ok(())
 }

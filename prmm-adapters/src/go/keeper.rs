@@ -25,7 +25,20 @@ struct Keeper {
     terminated: OwnedFd,
 }
 
-/// The whole of `prmm-keeper PID`.
+/// A hook starts a keeper as root, which Yama would not let in otherwise, and names the program's user.
+fn become_user() -> bool {
+    let ids: Vec<u32> = std::env::args().skip(2).filter_map(|word| word.parse().ok()).collect();
+    let [uid, gid] = ids[..] else { return true };
+    // SAFETY: these only change this process's ids.
+    rustix::process::getuid().as_raw() == uid
+        || unsafe {
+            libc::setgroups(0, std::ptr::null()) == 0
+                && libc::setgid(gid) == 0
+                && libc::setuid(uid) == 0
+        }
+}
+
+/// The whole of `prmm-keeper PID [UID GID]`.
 pub fn main() {
     let pid = std::env::args().nth(1).and_then(|word| word.parse().ok());
     let Some(pid) = pid else { return eprintln!("prmm-keeper is started by prmm") };
@@ -88,21 +101,26 @@ impl Keeper {
     /// Keeps the process's present image, or the one that it is about to become. Says whether to
     /// go on to its next.
     fn keep(&self) -> Result<bool, String> {
-        let opened = self.until(|| {
-            let forbidden = |error| format!("its memory may not be written ({error})");
-            self.process.memory().map_err(forbidden)?;
+        let is_go = || {
             let program = self.process.program().ok_or("its file cannot be read")?;
             let build = Build::of(&program).ok_or("it is not, or no longer, a Go program")?;
-            Ok((program, build, self.process.memory().map_err(forbidden)?))
-        });
-        let Some((program, build, memory)) = opened? else { return Ok(false) };
+            Ok((program, build))
+        };
+        let Some((program, build)) = self.until(is_go)? else { return Ok(false) };
         if build.has_module {
             return Ok(false);
         }
         build.check()?;
+        // A program may shut others out as it starts, but may also have yet to let this keeper in.
+        let early = self.process.memory();
         // Most programs that are short have ended by then.
         if !self.rest(POLL / 2) {
             return Ok(false);
+        }
+        let memory = early.or_else(|_| self.process.memory());
+        let memory = memory.map_err(|error| format!("its memory may not be written ({error})"))?;
+        if !become_user() {
+            return Err("its user cannot be assumed".into());
         }
         let found = self.until(|| {
             let pages = self.process.zeroed_pages(&program).unwrap_or_default();

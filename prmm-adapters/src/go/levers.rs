@@ -17,6 +17,8 @@ pub struct Allowance {
     pub bytes: u64,
     /// How far it could pass that before anyone is short.
     pub slack_bytes: u64,
+    /// How far it could pass that with no kill near.
+    pub spare_bytes: u64,
     /// The limit is to start a cycle at once.
     pub starts_cycle: bool,
     /// No cycle has just ended, so a cut is to go only part of the way.
@@ -29,13 +31,14 @@ pub fn limit_bytes(heap: &Reading, allowance: &Allowance) -> u64 {
     let fixed = overhead_bytes + gap_bytes;
     // Under a lower limit it would collect back to back.
     let least = fixed + live_bytes + (live_bytes / 16).max(gap_bytes / 4).max(2 * MIB);
-    // The limit counts gaps as taken, though allocation fills them. So they are let go where they
-    // would bring a cycle on sooner than without prmm.
-    let stock = fixed + 2 * live_bytes + live_bytes / 16;
+    let goal = (2 * live_bytes + heap.roots_bytes).max(4 * MIB);
+    let stock = fixed + goal + goal / 32 + 2 * MIB;
     // The limit is soft. A cycle that runs late passes it, so the aim is short of the allowance.
     let margin = (allowance.bytes.saturating_sub(live_bytes) / 8).max(allowance.bytes / 32);
     let aim = allowance.bytes - margin.saturating_sub(allowance.slack_bytes);
-    let roomy = stock.min(aim + gap_bytes.min(allowance.slack_bytes));
+    // No cycle comes sooner than without prmm for memory that is spare, nor for gaps, which the limit
+    // counts as taken though allocation fills them.
+    let roomy = stock.min(aim + gap_bytes.min(allowance.slack_bytes).max(allowance.spare_bytes));
     // The runtime takes what it holds over the limit off its goal as well.
     let eased = |bytes: u64| bytes + total_bytes.saturating_sub(bytes) / 2;
     let bytes = aim.max(roomy);
@@ -116,12 +119,14 @@ mod tests {
             [410, 10, 300, 160].map(|mib| mib * MIB);
         heap.limit_bytes = 600 * MIB;
         let mib = |mib, is_gentle, starts_cycle| {
-            let allowance = Allowance { bytes: mib * MIB, slack_bytes: 0, starts_cycle, is_gentle };
+            let allowance = Allowance { bytes: mib * MIB, starts_cycle, is_gentle, ..Allowance::default() };
             limit_bytes(&heap, &allowance) / MIB
         };
         assert_eq!([mib(500, true, false), mib(250, true, false)], [457, 400]);
         assert_eq!([mib(250, false, false), mib(50, false, false)], [324, 295]);
         assert_eq!(mib(500, true, true), 360);
+        let spare = Allowance { bytes: 250 * MIB, spare_bytes: 900 * MIB, ..Allowance::default() };
+        assert_eq!(limit_bytes(&heap, &spare) / MIB, 376);
     }
 
     #[test]

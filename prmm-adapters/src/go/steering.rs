@@ -126,8 +126,10 @@ impl Steering {
         let is_auto = options.policy == PolicyKind::Auto;
         let bytes = if is_auto { decision.ceiling_bytes } else { decision.heap_bytes }?;
         let most = advice.available_bytes.get()?.min(options.max_bytes.unwrap_or(u64::MAX));
-        let slack_bytes = most.saturating_sub(advice.budget_bytes.get()?) / 4;
-        Some(Allowance { bytes, slack_bytes, starts_cycle: self.owes_cycle, is_gentle: false })
+        let over = |bytes: u64| Some(bytes.saturating_sub(advice.budget_bytes.get()?) / 4);
+        let safe = advice.safe_bytes().get().filter(|_| is_auto).unwrap_or(0);
+        let (slack_bytes, spare_bytes) = (over(most)?, over(safe.min(most))?);
+        Some(Allowance { bytes, slack_bytes, spare_bytes, starts_cycle: self.owes_cycle, is_gentle: false })
     }
 
     fn set_limit(&mut self, heap: &mut Reading, bytes: u64) {

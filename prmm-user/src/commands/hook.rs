@@ -4,7 +4,6 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
-use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::Duration;
@@ -49,8 +48,8 @@ fn start_keeper(flags: &Flags) -> Option<()> {
         .split(|&byte| byte == 0)
         .filter_map(|entry| str::from_utf8(entry).ok()?.split_once('='));
     let mut keeper = Command::new(flags.adapters.join(prmm_adapters::KEEPER));
-    keeper.arg(pid.to_string()).env_clear();
+    keeper.args([pid, owner.uid(), owner.gid()].map(|number| number.to_string())).env_clear();
     keeper.envs(entries.filter(|(name, _)| name.starts_with("PRMM_") || *name == "GOGC"));
-    keeper.env("PRMM_DIR", &flags.dir.dir).uid(owner.uid()).gid(owner.gid());
+    keeper.env("PRMM_DIR", &flags.dir.dir);
     keeper.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().ok().map(drop)
 }

@@ -102,11 +102,12 @@ fn has_thread(pid: u32) -> bool {
     tasks.any(|task| fs::read(task.path().join("comm")).is_ok_and(|name| name == b"prmm\n"))
 }
 
-/// A keeper's one argument is the PID, in its own namespace.
+/// A keeper's first argument is the PID, in its own namespace.
 fn has_keeper(pid: u32) -> bool {
     let kept = |other: u32| {
         let words = String::from_utf8(process::read(other, "cmdline").ok()?).ok()?;
-        let (program, argument) = words.trim_end_matches('\0').split_once('\0')?;
+        let mut words = words.split('\0');
+        let (program, argument) = (words.next()?, words.next()?);
         program
             .ends_with(prmm_adapters::KEEPER)
             .then(|| process::known_to(other, argument.parse().ok()?).ok())?

@@ -3,6 +3,8 @@
 mod accuracy;
 mod build;
 mod cost;
+mod freed;
+mod halving;
 mod heaps;
 mod on_disk;
 mod prediction;
@@ -10,6 +12,7 @@ mod reaction;
 mod reclaim;
 pub mod stats;
 mod steady;
+mod stock_go;
 pub mod table;
 mod trial;
 mod views;
@@ -61,6 +64,12 @@ enum Benchmark {
     Growth(reaction::Flags),
     /// The time that each runtime takes to give memory back
     Shrink(Programs),
+    /// Other people's Go servers, against GOMEMLIMIT and beside a neighbour
+    StockGo(stock_go::Flags),
+    /// What Python and Ruby give back of what they have freed, and what that costs
+    Freed,
+    /// `prmm shrink` of a busy Tomcat, to half of its limit
+    Halving,
     /// What the agent costs for one busy process
     Overhead,
     /// Cost and accuracy, against clear_refs
@@ -92,6 +101,7 @@ impl Flags {
         match self.benchmark {
             Some(Damon | Overhead | Paths | Reads | Reclaim | Scale | Wss) => Ok(()),
             Some(Build(_)) => build::prepare(),
+            Some(Benchmark::StockGo(_)) => stock_go::prepare(),
             Some(Views) => shell::install(&["tmux"]),
             Some(Prediction(_)) => prediction::prepare(),
             Some(Cache(_)) => on_disk::prepare(),
@@ -133,6 +143,9 @@ pub fn run(flags: &Flags) -> Result<()> {
         Benchmark::Cold(heaps) => heaps::run(Scenario::Cold, heaps, runs),
         Benchmark::Growth(flags) => reaction::growth(flags, runs),
         Benchmark::Shrink(Programs { programs }) => reaction::shrink(programs, runs),
+        Benchmark::StockGo(flags) => stock_go::run(flags, runs),
+        Benchmark::Freed => freed::run(runs),
+        Benchmark::Halving => halving::run(runs),
         Benchmark::Overhead => cost::one_process("Overhead", &[(1024, 256)], runs),
         Benchmark::Wss => {
             cost::one_process(

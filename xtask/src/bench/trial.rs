@@ -115,7 +115,7 @@ fn record(agent: &Agent, cgroup: &Cgroup) -> Result<Running> {
 
 /// A stage that has been set: its cgroup, its neighbour, and an agent if the heap needs one.
 pub struct Scene {
-    agent: Option<Agent>,
+    pub agent: Option<Agent>,
     private: tempfile::TempDir,
     _neighbour: Option<Running>,
     pub cgroup: Cgroup,

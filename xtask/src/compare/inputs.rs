@@ -18,6 +18,9 @@ pub enum Need {
     /// One that does, or whose documentation is the input. It goes under [`unpacked`].
     Unpacked(&'static str),
     JdkSources,
+    /// The workloads, and the newest Go with them.
+    Workloads,
+    Dotnet,
     /// Those of `node/package.json`, in [`node_modules`].
     NodePrograms,
 }
@@ -53,6 +56,8 @@ pub fn prepare(jobs: &[Job]) -> Result<()> {
         match need {
             Need::Installed(_) => {}
             Need::Unpacked(package) => _ = shell::unpack(package)?,
+            Need::Workloads => workloads::prepare()?,
+            Need::Dotnet => _ = crate::dotnet::install(8)?,
             Need::JdkSources => workloads::prepare_javac()?,
             Need::NodePrograms => install_node_programs()?,
         }

@@ -152,6 +152,48 @@ const ECL: Program = Program {
     line: "$JOBS/ecl.sh",
     ..BARE
 };
+const CSC: Program = Program {
+    name: "dotnet",
+    about: "Roslyn compiles 15,000 lines on .NET 8",
+    needs: &[Need::Dotnet],
+    line: "$JOBS/csc.sh",
+    ..BARE
+};
+const GOFMT: Program = Program {
+    name: "go-static",
+    about: "the newest Go's gofmt and go, which are static, check their own sources",
+    needs: &[Need::Workloads],
+    line: "$JOBS/gofmt.sh",
+    ..BARE
+};
+const GOJQ: Program = Program {
+    name: "go-dynamic",
+    about: "Debian's gojq groups records, and its promtool tests rules",
+    needs: &[Need::Unpacked("gojq"), Need::Unpacked("prometheus")],
+    line: "$JOBS/gojq.sh",
+    ..BARE
+};
+const JSON_TOOL: Program = Program {
+    name: "python-large",
+    about: "Python sorts a large JSON file, and compiles modules in forked workers",
+    needs: &[Need::Installed(&["python3"])],
+    line: "$JOBS/json.sh",
+    ..BARE
+};
+const RDOC: Program = Program {
+    name: "ruby",
+    about: "RDoc documents a part of Ruby's library",
+    needs: &[Need::Installed(&["ruby"])],
+    line: "rdoc --quiet --op out /usr/lib/ruby/3.1.0/net",
+    ..BARE
+};
+const TRIM_ALL: Program = Program {
+    name: "trim-all",
+    about: "g++ compiles a part of its library, under --trim all",
+    needs: &[Need::Installed(&["g++"])],
+    line: "env PRMM_TRIM=all g++ -std=c++20 -fsyntax-only -x c++ -include regex -include future /dev/null",
+    ..BARE
+};
 const GUILE: Program = Program {
     name: "guile",
     about: "Guile compiles one of its modules",
@@ -274,6 +316,12 @@ pub fn all() -> Vec<Job> {
         on_system(ECL),
         quick(on_system(MONO)),
         on_system(PYTHON),
+        on_system(JSON_TOOL),
+        on_system(RDOC),
+        on_system(TRIM_ALL),
+        on_system(CSC),
+        on_system(GOFMT),
+        quick(on_system(GOJQ)),
         BUILD_JOB,
         quick(on_system(MAKE)),
         quick(Job { node: Some(22), ..java(SCRIPT, 17) }),

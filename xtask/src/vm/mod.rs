@@ -234,16 +234,15 @@ pub fn run(flags: &Flags) -> Result<()> {
         } else {
             KERNEL_TESTS
         };
-        let (kernel, program) = (machine.kernel()?, format!("guest --test-threads=1 --color=never {tests}"));
+        let (kernel, program) =
+            (machine.kernel()?, format!("guest --test-threads=1 --color=never {tests}"));
         jobs.push(Box::new(move || machine.run(&kernel, &image, &program)));
     }
     // A workload keeps one core busy, so there is a machine at a time for each core.
     let jobs = Mutex::new(jobs);
     let work = || {
         let next = || jobs.lock().ok()?.pop();
-        std::iter::from_fn(next)
-            .filter_map(|job| job().err())
-            .collect::<Vec<_>>()
+        std::iter::from_fn(next).filter_map(|job| job().err()).collect::<Vec<_>>()
     };
     let failures: Vec<_> = std::thread::scope(|scope| {
         let workers: Vec<_> = (0..std::thread::available_parallelism().map_or(1, usize::from))

@@ -1,6 +1,6 @@
 //! Heaps that run for long, as a service's do: work, pauses and memory against the best fixed setting.
 
-mod requests;
+pub mod requests;
 
 use std::time::{Duration, Instant};
 
