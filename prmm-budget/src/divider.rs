@@ -150,7 +150,9 @@ impl Divider {
                     .get(&member.id)
                     .map_or(due, |&last| last.max(claim.workable_bytes).min(due));
                 let bytes = due.min(from + (((due - from) as f64 * rise) as u64).max(MIB));
-                self.budgets.insert(member.id, bytes);
+                // A budget that was given before its first report is none to rise from.
+                let has_reported = member.report.floor_bytes.get().is_some();
+                self.budgets.insert(member.id, if has_reported { bytes } else { u64::MAX });
                 let over = || member.chain.limits.iter().map(|&at| (&limits[at], at));
                 let available = over().map(|(limit, _)| limit.available_bytes(claim.held_bytes));
                 let safe = over().map(|(limit, at)| {
@@ -289,6 +291,22 @@ mod tests {
         };
         // The machine has plenty, and then 100 and 60 MiB beyond its own reserve.
         assert_eq!([1000, 4800, 4840].map(shown), [[512, 120], [500, 120], [460, 120]]);
+    }
+
+    #[test]
+    fn a_division_before_the_first_report_does_not_hold_the_next_budget_down() {
+        let (chain, mut divider) =
+            (Chain { limits: vec![0], swap_free_bytes: 0 }, Divider::default());
+        let mut first = report(4);
+        first.set_stock_bytes((900 * MIB).into());
+        let budgets = [(0, Report::default()), (20, first)].map(|(ms, report)| {
+            let member =
+                Member { id: 1, chain: &chain, rss_bytes: 4 * MIB, swap_bytes: 0, report: &report };
+            let division =
+                divider.divide(Duration::from_millis(ms), &[limit(0, 200, 4)], &[member]);
+            division.budgets[0].bytes / MIB
+        });
+        assert!(budgets[0] < 50 && budgets[1] == 196, "{budgets:?}");
     }
 
     #[test]

@@ -85,7 +85,10 @@ dpkg --remove prmm >/dev/null
 if systemctl is-active --quiet prmm; then false; fi
 PATH=$PWD/dist:$PATH
 hash -r
-podman kube play --quiet --network host packaging/kubernetes/agent.yaml
+# Podman takes a seccomp profile only from this annotation.
+sed 's|^    metadata:|&\n      annotations: {seccomp.security.alpha.kubernetes.io/pod: unconfined}|' \
+  packaging/kubernetes/agent.yaml >agent.yaml
+podman kube play --quiet --network host agent.yaml
 eventually podman exec prmm-pod-agent prmm status
 # Kubernetes pulls an image that is tagged so, and this one is only here.
 sed 's/^\( *\)image: example.*/&\n\1imagePullPolicy: Never/' packaging/kubernetes/example-pod.yaml >pod.yaml
@@ -101,5 +104,5 @@ eventually budget_in "$java" 200 400
 [[ $(participant "$java") == "$pid" ]]
 step "the metrics"
 app/bin/busybox wget -qO metrics.txt http://127.0.0.1:9464/metrics
-grep -q '^prmm_heap_.*container_id="[0-9a-f]\{64\}"' metrics.txt
+grep -q '^prmm_heap_.*container_id="[0-9a-f]\{12\}"' metrics.txt
 echo "prmm-vm: passed"

@@ -119,7 +119,8 @@ mod tests {
             [410, 10, 300, 160].map(|mib| mib * MIB);
         heap.limit_bytes = 600 * MIB;
         let mib = |mib, is_gentle, starts_cycle| {
-            let allowance = Allowance { bytes: mib * MIB, starts_cycle, is_gentle, ..Allowance::default() };
+            let allowance =
+                Allowance { bytes: mib * MIB, starts_cycle, is_gentle, ..Allowance::default() };
             limit_bytes(&heap, &allowance) / MIB
         };
         assert_eq!([mib(500, true, false), mib(250, true, false)], [457, 400]);

@@ -129,7 +129,13 @@ impl Steering {
         let over = |bytes: u64| Some(bytes.saturating_sub(advice.budget_bytes.get()?) / 4);
         let safe = advice.safe_bytes().get().filter(|_| is_auto).unwrap_or(0);
         let (slack_bytes, spare_bytes) = (over(most)?, over(safe.min(most))?);
-        Some(Allowance { bytes, slack_bytes, spare_bytes, starts_cycle: self.owes_cycle, is_gentle: false })
+        Some(Allowance {
+            bytes,
+            slack_bytes,
+            spare_bytes,
+            starts_cycle: self.owes_cycle,
+            is_gentle: false,
+        })
     }
 
     fn set_limit(&mut self, heap: &mut Reading, bytes: u64) {
