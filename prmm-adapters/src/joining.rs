@@ -88,11 +88,12 @@ pub fn launched() -> Result<(), String> {
     if getrlimit(Resource::Fsize).current.is_some_and(|bytes| bytes < MIB) {
         return Err("the size of its files is limited".into());
     }
-    // A thread and its allocator's arena take 66 MiB of addresses, and a larger heap far more.
-    match [Resource::As, Resource::Data].map(|resource| getrlimit(resource).current) {
-        [None, None] => Ok(()),
-        _ => Err("its address space is limited".into()),
-    }
+    has_address_space().then_some(()).ok_or("its address space is limited".into())
+}
+
+/// A thread and its allocator's arena take 66 MiB of addresses, and a larger heap far more.
+pub fn has_address_space() -> bool {
+    [Resource::As, Resource::Data].map(|resource| getrlimit(resource).current) == [None, None]
 }
 
 /// Joins for good, or says why not. The runtime then runs as if prmm were not there.

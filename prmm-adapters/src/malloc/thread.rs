@@ -1,8 +1,9 @@
 //! The thread that trims. It is there only while the process is large, and never across a `fork`.
 
+use std::cell::Cell;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
-use std::sync::{Mutex, OnceLock};
+use std::sync::{Mutex, MutexGuard, OnceLock};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
@@ -13,7 +14,7 @@ use prmm_client::units::MIB;
 use super::allocator::Trimmer;
 use super::shortage::Shortage;
 use crate::host::{self, guarded};
-use crate::joining::explain;
+use crate::joining::{explain, has_address_space};
 
 /// A process that holds less has little to give, and is most likely a script.
 const LARGE_BYTES: u64 = 48 * MIB;
@@ -33,17 +34,30 @@ static THREAD_ID: AtomicU32 = AtomicU32::new(0);
 /// The child of a `vfork` shares all of this, and must leave it alone.
 static PID: AtomicU32 = AtomicU32::new(0);
 
+type Held = MutexGuard<'static, Option<JoinHandle<()>>>;
+
+thread_local! {
+    /// Keeps another thread from starting ours while this one forks.
+    static FORKING: Cell<Option<Held>> = const { Cell::new(None) };
+}
+
 pub fn prepare(trimmer: Trimmer, options: Options) {
     extern "C" fn before_fork() {
-        guarded(stop);
+        let _ = FORKING.try_with(|held| held.set(guarded(stop)));
+    }
+    extern "C" fn in_parent() {
+        let _ = FORKING.try_with(Cell::take);
     }
     extern "C" fn in_child() {
-        PID.store(std::process::id(), Relaxed);
+        // Without the lock, the child may have the handle of a thread that it lacks.
+        if let Ok(Some(_)) = FORKING.try_with(Cell::take) {
+            PID.store(std::process::id(), Relaxed);
+        }
     }
     SETTINGS.get_or_init(|| (trimmer, options));
-    in_child();
+    PID.store(std::process::id(), Relaxed);
     // SAFETY: the library is never unloaded.
-    unsafe { libc::pthread_atfork(Some(before_fork), None, Some(in_child)) };
+    unsafe { libc::pthread_atfork(Some(before_fork), Some(in_parent), Some(in_child)) };
     UNTIL_LOOK.store(BYTES_A_LOOK, Relaxed);
 }
 
@@ -55,9 +69,10 @@ fn is_own_process() -> bool {
 #[cold]
 pub fn look() {
     guarded(|| {
+        UNTIL_LOOK.store(BYTES_A_LOOK, Relaxed);
         let mut thread = THREAD.try_lock().ok().filter(|_| is_own_process())?;
         UNTIL_LOOK.store(NO_LOOK, Relaxed);
-        if thread.is_some() || IS_RETIRED.load(Relaxed) {
+        if thread.is_some() || IS_RETIRED.load(Relaxed) || !has_address_space() {
             return None;
         }
         if field(&kernel_file::read("/proc/self/status").ok()?, "RssAnon")? < LARGE_BYTES {
@@ -71,14 +86,15 @@ pub fn look() {
 }
 
 /// Returns once the kernel no longer counts the thread. It starts again at a later look.
-fn stop() -> Option<()> {
+fn stop() -> Option<Held> {
+    is_own_process().then_some(())?;
     // A signal handler may fork while its thread is in a look.
     let began = Instant::now();
     let is_early = || began.elapsed() < Duration::from_secs(1);
     let tries =
         std::iter::repeat_with(|| THREAD.try_lock().inspect_err(|_| std::thread::yield_now()));
     let mut held = tries.take_while(|_| is_early()).find_map(Result::ok)?;
-    let thread = held.take()?;
+    let Some(thread) = held.take() else { return Some(held) };
     IS_TO_STOP.store(true, Release);
     thread.thread().unpark();
     let _ = thread.join();
@@ -87,14 +103,14 @@ fn stop() -> Option<()> {
         std::thread::yield_now();
     }
     UNTIL_LOOK.store(BYTES_A_LOOK, Relaxed);
-    Some(())
+    Some(held)
 }
 
 /// Ends the thread for good, in a process that does what needs it to have no other.
 pub fn retire() {
     let is_own_thread = rustix::thread::gettid().as_raw_pid() as u32 == THREAD_ID.load(Relaxed);
     if is_own_process() && !is_own_thread && !IS_RETIRED.swap(true, Relaxed) {
-        guarded(stop);
+        drop(guarded(stop));
         UNTIL_LOOK.store(NO_LOOK, Relaxed);
     }
 }

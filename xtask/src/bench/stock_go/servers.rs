@@ -111,7 +111,7 @@ impl Server {
             Self::Prometheus => "/api/v1/query?query=sum+by(zone)(load{shard=~%221.%22})",
             Self::Pushgateway => "/metrics",
             Self::Influxdb => {
-                "/query?db=d&q=SELECT+sum(value)+FROM+load+WHERE+shard='7'+GROUP+BY+zone"
+                "/query?db=d&q=SELECT+sum(value)+FROM+load+WHERE+%22shard%22='7'+GROUP+BY+zone"
             }
         };
         let answer = http::get(port, path)?;
