@@ -43,6 +43,20 @@ fn python_and_ruby_give_back_what_they_have_freed() -> Result<()> {
 }
 
 #[test]
+fn python_gives_back_when_its_cgroup_is_asked_to_shrink() -> Result<()> {
+    let _host = Host::share()?;
+    let (agent, cgroup) = (Agent::start("")?, Cgroup::limited(1024 * MIB, false)?);
+    let mut command = agent.reach(prmm("run -- /usr/bin/python3"));
+    command.arg(workloads_dir().join("freed.py"));
+    let mut service = Running::start(cgroup.enclose(command)?)?;
+    http::get(service.expect("ready")?.parse()?, "/200")?;
+    eventually(IN_TIME, || agent.process(service.pid()))?;
+    let output = agent.reach(prmm(&format!("shrink {} 80M", cgroup.dir().display()))).output()?;
+    ensure!(output.status.success(), "{output:?}");
+    within("what it holds", held_mib(&service)?, 0.0, 80.0)
+}
+
+#[test]
 fn a_native_program_does_under_a_flag_with_each_allocator() -> Result<()> {
     let _host = Host::share()?;
     let (agent, dir) = (Agent::start("")?, scratch_dir()?);

@@ -18,6 +18,9 @@ const SPACING: (Duration, Duration) = (Duration::from_millis(20), Duration::from
 const FASTEST_BYTES_PER_SECOND: f64 = (2048 * MIB) as f64;
 /// Giving back some hundred MiB takes a part of this.
 const NOTICE_SECONDS: f64 = 0.5;
+/// The agent warns every 2 s, also of a burst of growth that ends with plenty free. So a warning
+/// counts only if the last is no older than this.
+const WARNING_LASTS: Duration = Duration::from_secs(3);
 const RETRY: Duration = Duration::from_secs(5);
 
 pub struct Shortage {
@@ -29,6 +32,7 @@ pub struct Shortage {
     dir: Option<PathBuf>,
     link: Option<Link>,
     retry_at: Instant,
+    warned_at: Option<Instant>,
 }
 
 /// What is free before a limit counts as short: a tenth of it, and at least its reserve.
@@ -45,12 +49,15 @@ impl Shortage {
             dir: options.use_agent.then(|| options.dir.clone()),
             link: None,
             retry_at: Instant::now(),
+            warned_at: None,
         }
     }
 
     /// Whether memory is short, and how long to wait for the next look.
     pub fn look(&mut self) -> (bool, Duration) {
-        let (now, is_warned) = (Instant::now(), self.take_warning());
+        let now = Instant::now();
+        let is_warned = self.take_warning()
+            && self.warned_at.replace(now).is_some_and(|last| now < last + WARNING_LASTS);
         let Some(room) = self.least_room_bytes() else { return (is_warned, SPACING.1) };
         let fall = self.last.replace((now, room)).map_or(0.0, |(at, before)| {
             (before - room) as f64 / (now - at).max(SPACING.0).as_secs_f64()

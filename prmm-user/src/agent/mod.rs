@@ -324,8 +324,9 @@ impl Agent {
 
     fn shrink(&mut self, peer: Peer, cgroup: u64, bytes: u64, seconds: u16) -> Result<()> {
         self.admission.charge(peer.uid, 4);
-        let owner =
-            self.monitor.owner_of_cgroup(cgroup, |id| self.whiteboard.ticket_of(id).is_some());
+        let has_joined =
+            |id| self.whiteboard.ticket_of(id).is_some() || self.listeners.includes(id);
+        let owner = self.monitor.owner_of_cgroup(cgroup, has_joined);
         self.shrinks.ask(Instant::now(), (peer.uid, owner), cgroup, bytes, seconds)?;
         self.wake.notify_one();
         Ok(())

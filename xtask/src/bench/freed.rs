@@ -12,8 +12,8 @@ use super::trial::{Scene, Stage};
 
 const FREED_MIB: u64 = 300;
 /// The plain service and the other take this many turns of [`TURN`] in each run.
-const TURNS: usize = 20;
-const TURN: Duration = Duration::from_millis(100);
+const TURNS: usize = 60;
+const TURN: Duration = Duration::from_millis(40);
 
 struct Service {
     _process: Running,
