@@ -50,7 +50,6 @@ macro_rules! replace {
     ($($via:ident $name:ident $text:literal: $program:expr, $searches_path:literal, $environment:expr;)*) => {
         $(
             mod $name {
-                use super::$via;
                 pub(super) static FUNCTION: super::Function = super::Function {
                     name: $text,
                     program: $program,
@@ -58,7 +57,7 @@ macro_rules! replace {
                     environment: $environment,
                     real: super::AtomicUsize::new(0),
                 };
-                $via!($name, super::before, FUNCTION);
+                super::$via!($name, super::before, FUNCTION);
             }
         )*
         static FUNCTIONS: &[&Function] = &[$(&$name::FUNCTION),*];
