@@ -80,6 +80,17 @@ prmm shrink "${id:0:12}" 80M
 eventually budget_in go 8 80
 podman rm --force --time 0 "$id"
 
+step "an image with the manual's three lines"
+mkdir joined
+{
+  printf 'FROM example-java-app\nCOPY --from=prmm:0.1.0 /usr/bin/prmm /usr/bin/\nRUN prmm env --into /opt/prmm\n'
+  prmm env --format dockerfile --into /opt/prmm
+} >joined/Containerfile
+podman build --quiet --network none --tag joined joined
+id=$(podman run --detach --network none --volume /run/prmm:/run/prmm:ro joined)
+eventually participant "$java"
+podman rm --force --time 0 "$id"
+
 step "the DaemonSet and the pod"
 dpkg --remove prmm >/dev/null
 if systemctl is-active --quiet prmm; then false; fi
@@ -95,7 +106,7 @@ sed 's/^\( *\)image: example.*/&\n\1imagePullPolicy: Never/' packaging/kubernete
 podman kube play --quiet --network host pod.yaml
 eventually participant "$java" '.wss_bytes > 0 and .uid == 10001 and .budget_bytes > 200 * 1048576'
 pid=$(participant "$java")
-prmm shrink "$(podman inspect --format '{{.Id}}' prmm-example-app)" 160M --hold 5s
+podman exec prmm-pod-agent prmm shrink "$(podman inspect --format '{{.Id}}' prmm-example-app)" 160M --hold 5s
 podman update --memory 160m prmm-example-app
 sleep 6
 eventually budget_in "$java" 40 160
