@@ -3,8 +3,10 @@
 set -eEuo pipefail
 cd /opt/check
 export HOME=/root
+# The kernel's log is written to the console at once, whatever systemd does with the terminal.
+exec > >(while read -r line; do echo "<0>${line:0:300}" >/dev/kmsg; done) 2>&1
 trap 'echo "failed at line $LINENO: $BASH_COMMAND"; prmm status || true; journalctl --no-pager -n 15' ERR
-# The console is slow, and the machine stops when this does.
+# The machine stops when this does.
 trap 'sleep 2' EXIT
 echo "prmm-vm: Linux $(uname -r)"
 
@@ -21,6 +23,7 @@ participant() {
   prmm status --json | jq -e ".processes[] | select(.heap.runtime == \"$1\" and ${2:-true}) | .pid"
 }
 budget_in() { participant "$1" ".budget_bytes > $2 * 1048576 and .budget_bytes < $3 * 1048576"; }
+has_service() { prmm status --json | jq -e "any(.services[]; .cgroup == \"$1\")"; }
 answers() { journalctl --output cat --unit app | grep -c '^work'; }
 has_answered() { (($(answers) > $1)); }
 java='hotspot serial'
@@ -39,7 +42,7 @@ systemctl start app
 eventually participant "$java" '.wss_bytes > 0 and .budget_bytes < 400 * 1048576'
 eventually has_answered 0
 pid=$(participant "$java")
-prmm status --json | jq -e 'any(.services[]; .cgroup == "/system.slice/app.service")' >/dev/null
+eventually has_service /system.slice/app.service
 
 step "an upgrade beneath it"
 agent=$(systemctl show --value -p MainPID prmm)

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::Args;
-use prmm_budget::cgroup::{Mounts, Placement, Version};
+use prmm_budget::cgroup::{Cgroup, Mounts, Placement, Version};
 use prmm_budget::limit::{Limit, Survey};
 use prmm_client::units::{parse_duration, parse_size, show_duration, show_size};
 use prmm_client::whiteboard::Link;
@@ -56,17 +56,13 @@ struct Gauge {
 }
 
 impl Gauge {
-    fn new(mounts: &Mounts, place: &Place, bytes: u64) -> Result<Self> {
-        let placements =
-            [Version::V1, Version::V2].map(|version| mounts.find(version, &place.name));
-        let found = placements.into_iter().find_map(|placement| match &placement {
-            Placement::In(cgroup) if cgroup.dir.join("memory.stat").exists() => {
-                Some((cgroup.dir.metadata().ok()?.ino(), placement))
-            }
-            _ => None,
-        });
-        let name = place.name.display();
-        let (id, placement) = found.with_context(|| format!("{name} has no memory controller"))?;
+    fn new(Place { name, dir }: &Place, bytes: u64) -> Result<Self> {
+        let counters = [("memory.usage_in_bytes", Version::V1), ("memory.current", Version::V2)];
+        let found = counters.into_iter().find(|(file, _)| dir.join(file).exists());
+        let (_, version) =
+            found.with_context(|| format!("{} has no memory controller", name.display()))?;
+        let cgroup = Cgroup { version, name: name.clone(), dir: dir.clone(), depth: 0 };
+        let (id, placement) = (dir.metadata()?.ino(), Placement::In(cgroup));
         let mut survey = Survey::read()?;
         survey.included = vec![id];
         Ok(Self { survey, placement, id, bytes })
@@ -96,9 +92,8 @@ fn held_bytes(limit: &Limit) -> u64 {
 }
 
 pub fn run(flags: &Flags) -> Result<()> {
-    let mounts = Mounts::read()?;
-    let place = Place::find(&mounts, &flags.cgroup)?;
-    let mut gauge = Gauge::new(&mounts, &place, flags.size)?;
+    let place = Place::find(&Mounts::read()?, &flags.cgroup)?;
+    let mut gauge = Gauge::new(&place, flags.size)?;
     let (cgroup, name, size) = (gauge.id, place.name.display(), show_size(flags.size));
     let ask = |time: Duration| -> Result<()> {
         let request =

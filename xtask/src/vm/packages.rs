@@ -37,6 +37,6 @@ pub fn prepare() -> Result<impl FnOnce() -> Result<()> + Send> {
     let disk = dir().join("packages.disk");
     File::create(&disk)?.set_len(3 << 30)?;
     as_root("/sbin/mkfs.ext4").args(["-q", "-F", "-d"]).args([&tree, &disk]).run()?;
-    let line = "root=/dev/nvme0n1 rootwait rw systemd.unit=check.service systemd.show_status=0";
+    let line = "root=/dev/nvme0n1 rootwait rw systemd.unit=check.service systemd.show_status=0 printk.devkmsg=on";
     Ok(move || machine.boot(&kernel, None, &disk, line))
 }
