@@ -123,7 +123,7 @@ fn a_bound_of_the_users_or_the_programs_holds_and_the_import_wins() -> Result<()
     command.env("GOMEMLIMIT", "50MiB");
     assert_eq!(limit(&mut Running::start(command)?)?, (50.0, true));
 
-    let mut command = prmm("run --gc-share 0.1% -- sh -c");
+    let mut command = prmm("run --gc-share 0.1% --min 200M -- sh -c");
     command.arg("ulimit -n 16384; exec $0 set-bounds-late").arg(habits("current"));
     let mut go = Running::start(command)?;
     assert!(go.finish(2.0 * IN_TIME)?.success());
@@ -148,4 +148,19 @@ fn a_program_that_may_not_be_written_gets_a_limit_at_its_launch() -> Result<()> 
         Running::start(cgroup.enclose(as_user(NOBODY, &run("--verbose", program, "limit"))?)?)?;
     assert_eq!(limit(&mut go)?, (171.0, true));
     has_all(&go.stderr(), &["only GOMEMLIMIT", "it gains privileges"])
+}
+
+#[test]
+fn a_heap_that_goes_idle_is_no_larger_than_its_stock_size_where_that_could_be_a_kill() -> Result<()>
+{
+    let _host = Host::share()?;
+    let cgroup = Cgroup::limited(600 * MIB, false)?;
+    let mut command = prmm("run --gc-share 0.1% -- sh -c");
+    command.arg("ulimit -n 16384; exec $0").arg(built_dir().join("service-current-stock"));
+    let mut go = Running::ready(cgroup.enclose(command)?)?;
+    go.work(15, 400)?;
+    let grow = prmm_tests::workload("grow --size 510M --rate 400M");
+    Running::ready(cgroup.enclose(grow)?)?.expect("grown")?;
+    assert_eq!(cgroup.oom_kills()?, 0);
+    Ok(())
 }

@@ -83,10 +83,18 @@ impl Steering {
         if has_ended {
             let may_grow = !decision.keep_own_size && process.has_descriptors_to_spare(&status);
             let bytes = decision.heap_bytes.filter(|_| may_grow).unwrap_or(0);
-            let percent = levers::percent(heap.live_bytes, bytes);
+            let percent = levers::percent(heap.live_bytes, bytes.min(self.keepable_bytes(&heap)));
             self.set_percent(&mut heap, percent);
         }
         Ok(())
+    }
+
+    /// Nothing outside can make an idle program collect. So a heap passes its stock size only by what
+    /// swap could take, or up to the user's `--min`.
+    fn keepable_bytes(&self, heap: &Reading) -> u64 {
+        let swap = self.client.advice().and_then(|advice| advice.swap_free_bytes.get());
+        let bytes = swap.unwrap_or(0).saturating_add(2 * heap.live_bytes);
+        bytes.max(self.client.options().min_bytes.unwrap_or(0))
     }
 
     /// Says whether a cycle has ended.
