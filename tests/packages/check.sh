@@ -1,13 +1,20 @@
 #!/bin/bash
 # Uses the packages as the manual says to, as root in a machine with systemd, cgroup v2, Yama and Podman.
-set -eEuo pipefail
+set -euo pipefail
 cd /opt/check
 export HOME=/root
 # The kernel's log is written to the console at once, whatever systemd does with the terminal.
-exec > >(while read -r line; do echo "<0>${line:0:300}" >/dev/kmsg; done) 2>&1
-trap 'echo "failed at line $LINENO: $BASH_COMMAND"; prmm status || true; journalctl --no-pager -n 15' ERR
-# The machine stops when this does.
-trap 'sleep 2' EXIT
+exec > >(while read -r line; do echo "<0>${line:0:300}" >/dev/kmsg; done) 2>&1 3>&1
+# The machine stops when this does. It may end inside a command whose output is thrown away.
+finish() {
+  if (($1 != 0)); then
+    echo "failed with $1: $2"
+    prmm status || true
+    journalctl --no-pager -n 15
+  fi >&3 2>&1
+  sleep 2
+}
+trap 'finish $? "$BASH_COMMAND"' EXIT
 echo "prmm-vm: Linux $(uname -r)"
 
 step() { echo "$* (at $SECONDS s)"; }
@@ -24,7 +31,7 @@ participant() {
 }
 budget_in() { participant "$1" ".budget_bytes > $2 * 1048576 and .budget_bytes < $3 * 1048576"; }
 has_service() { prmm status --json | jq -e "any(.services[]; .cgroup == \"$1\")"; }
-answers() { journalctl --output cat --unit app | grep -c '^work'; }
+answers() { journalctl --output cat --unit app | grep -c '^work' || true; }
 has_answered() { (($(answers) > $1)); }
 java='hotspot serial'
 
