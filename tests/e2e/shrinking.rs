@@ -143,6 +143,18 @@ fn heaps_that_shrink_slowly_or_not_at_all_are_not_killed_by_a_neighbour() -> Res
     Ok(())
 }
 
+/// Nothing can make libgc collect while its program sleeps.
+#[test]
+fn an_idle_libgc_heap_leaves_a_neighbour_what_the_stock_heap_would() -> Result<()> {
+    let _host = Host::share()?;
+    let cgroup = Cgroup::limited(600 * MIB, false)?;
+    let mut guile = Running::ready(cgroup.enclose(store("guile", "--gc-share 0.1%", "")?)?)?;
+    guile.work(15, 1500)?;
+    let grow = workload("grow --size 520M --rate 400M");
+    Running::ready(cgroup.enclose(grow)?)?.expect("grown")?;
+    holds!(cgroup.oom_kills()? == 0, "{}", guile.stderr())
+}
+
 /// Plain Mono grows to about 190 MiB with this store, and is killed.
 #[test]
 fn mono_stays_under_its_ceiling_by_its_own_collections() -> Result<()> {
