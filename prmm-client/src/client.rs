@@ -148,7 +148,7 @@ impl Client {
     }
 
     /// Call this after each step of a collection in steps, and [`Client::after_collection`], with
-    /// no duration, after the last.
+    /// no duration, after the last. The steps that report work done are then its cost.
     pub fn after_step(&self, step: &Step) -> NextStep {
         let wait = self.with(|participant, now| participant.after_step(now, step));
         NextStep {

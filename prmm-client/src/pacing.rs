@@ -11,6 +11,8 @@ const WINDOW: Duration = Duration::from_secs(1);
 /// Pauses older than this cannot matter, unless one collection takes half a minute.
 const MEMORY: Duration = Duration::from_secs(60);
 const MOST_PAUSES: usize = 4096;
+/// Pauses shorter than the first are remembered as one, until they add up to the second.
+const JOINED: (Duration, Duration) = (Duration::from_micros(100), Duration::from_millis(10));
 
 /// How much a collector that works in steps does in one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -74,7 +76,13 @@ impl Pacer {
     }
 
     /// Notes a pause that ended at `end`.
-    pub fn record(&mut self, end: Duration, length: Duration) {
+    pub fn record(&mut self, end: Duration, mut length: Duration) {
+        let is_near = |&mut (start, last): &mut (Duration, Duration)| {
+            length < JOINED.0 && last - start < JOINED.1 && end.saturating_sub(last) < JOINED.1
+        };
+        if let Some((start, last)) = self.pauses.pop_back_if(is_near) {
+            length += last - start;
+        }
         while self.pauses.len() >= MOST_PAUSES
             || self.pauses.front().is_some_and(|&(_, old)| old + MEMORY < end)
         {
@@ -91,7 +99,8 @@ impl Pacer {
         // The worst window ends as the new pause does. Going back, find the earliest time at
         // which it may start without taking in too much of the earlier pauses.
         let mut allowed = window.mul_f64(1.0 - self.floor).saturating_sub(length);
-        for &(start, end) in self.pauses.iter().rev() {
+        let is_in_window = |&&(_, end): &&(Duration, Duration)| end + window > length + now;
+        for &(start, end) in self.pauses.iter().rev().take_while(is_in_window) {
             match allowed.checked_sub(end - start) {
                 Some(left) => allowed = left,
                 None => return (end - allowed + window).saturating_sub(length + now),
@@ -132,6 +141,14 @@ mod tests {
         assert_eq!(pacer.wait(ms(10_300), ms(200)), ms(0));
         assert_eq!(pacer.wait(ms(10_300), ms(300)), ms(500));
         assert_eq!(pacer.wait(ms(10_300), ms(2000)), ms(2000));
+    }
+
+    #[test]
+    fn very_many_short_pauses_are_all_counted() {
+        let (mut pacer, step) = (Pacer::new(0.5), Duration::from_micros(3));
+        (1..=200_000).for_each(|count| pacer.record(ms(1000) + step * count, step));
+        assert_eq!(pacer.wait(ms(1600), ms(0)), ms(500));
+        assert_eq!(pacer.pauses.len(), 60);
     }
 
     proptest! {

@@ -4,9 +4,14 @@
 
 -define(SHARDS, 16).
 -define(CLIENTS, 200).
+%% Each client makes this many requests, and has this many documents, of this many fields.
+-ifdef(LONG).
+-define(REQUESTS, 10000).
+-define(KEYS, 300).
+-else.
 -define(REQUESTS, 2500).
-%% Each client has this many documents, of this many fields.
 -define(KEYS, 100).
+-endif.
 -define(FIELDS, 40).
 
 -type document() :: [{integer(), integer()}].

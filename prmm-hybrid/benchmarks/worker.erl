@@ -2,7 +2,7 @@
 -module(worker).
 -export([main/0]).
 
--define(ROUNDS, 8).
+-define(ROUNDS, 4).
 -define(WORKERS, 400).
 -define(ITEMS, 5000).
 

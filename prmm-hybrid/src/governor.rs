@@ -6,7 +6,7 @@
 use std::time::{Duration, Instant};
 
 use prmm_client::pacing::Quantum;
-use prmm_client::{Client, Decision, JoinError};
+use prmm_client::{Client, Decision, JoinError, Options};
 
 use crate::heap::{Broken, Heap, Size};
 use crate::statistics::Statistics;
@@ -28,7 +28,13 @@ pub struct Governor {
 impl Governor {
     pub fn new(settings: &Settings, heap: &mut Heap) -> Result<Self, JoinError> {
         let client = match &settings.sizing {
-            Sizing::Budget(options) => Some(Client::join_with((**options).clone())?),
+            Sizing::Budget(options) => {
+                let mut options = Options::clone(options);
+                // Pages go back as they are swept, but a survivor never moves, and keeps its page.
+                (options.shrink_lag, options.may_stay_large) = (Duration::ZERO, true);
+                options.quantum = settings.quantum;
+                Some(Client::join_with(options)?)
+            }
             Sizing::Fixed(size) => {
                 heap.resize(*size);
                 None

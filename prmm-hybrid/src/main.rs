@@ -65,8 +65,7 @@ fn say(message: &str) {
 fn run(flags: Flags) -> Result<u8> {
     let mut options = Options::from_env("hybrid")?;
     options.log.sink = Some(Arc::new(say));
-    (options.quantum, options.policy) = (flags.quantum, flags.policy.unwrap_or(options.policy));
-    options.shrink_lag = std::time::Duration::ZERO;
+    options.policy = flags.policy.unwrap_or(options.policy);
     let settings = Settings {
         mode: flags.mode,
         quantum: flags.quantum,

@@ -69,6 +69,8 @@ pub struct Timings {
 pub struct Statistics {
     /// From the start of `main/0`, and so without compiling or the analysis.
     pub seconds: f64,
+    /// The most that the process has had resident, if `/proc` says.
+    pub peak_bytes: Option<u64>,
     /// The heap's.
     #[serde(flatten)]
     pub counts: Counts,
@@ -82,10 +84,22 @@ fn cpu_time() -> Duration {
     clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap_or_default()
 }
 
+fn peak_bytes() -> Option<u64> {
+    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+    let kib: u64 = status.split_once("VmHWM:")?.1.split_whitespace().next()?.parse().ok()?;
+    Some(kib * 1024)
+}
+
 impl Statistics {
     pub(crate) fn new(times_pauses: bool) -> Self {
         let pauses = times_pauses.then(Timings::default);
-        Self { seconds: 0.0, counts: Counts::default(), pauses, began: Instant::now() }
+        Self {
+            seconds: 0.0,
+            peak_bytes: None,
+            counts: Counts::default(),
+            pauses,
+            began: Instant::now(),
+        }
     }
 
     pub(crate) fn start(&mut self) {
@@ -120,6 +134,7 @@ impl Statistics {
 
     pub(crate) fn finish(mut self, counts: Counts) -> Self {
         (self.seconds, self.counts) = (self.began.elapsed().as_secs_f64(), counts);
+        self.peak_bytes = peak_bytes();
         if let Some(Timings { local, shared, budget, utilisation }) = &mut self.pauses {
             [local, shared, budget].into_iter().for_each(Pauses::finish);
             utilisation.resize((self.seconds / WINDOW.as_secs_f64()) as usize + 1, 1.0);

@@ -11,6 +11,7 @@ mod freed;
 mod go;
 mod harmless;
 mod headroom;
+mod hybrid;
 mod joining;
 mod keeper;
 mod lifecycle;

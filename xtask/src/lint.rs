@@ -49,6 +49,7 @@ pub fn run() -> Result<()> {
     go()?;
     javascript()?;
     erlang()?;
+    erlang_modules()?;
     dotnet::check()?;
     python_and_ruby()?;
     shell::install(&["shellcheck"])?;
@@ -106,6 +107,23 @@ fn erlang() -> Result<()> {
             Faults -> io:format("~p~n", [Faults]), halt(1)
         end."#;
     command("erl -noshell -eval").arg(lint).run()
+}
+
+/// The hybrid heap's. Only its prelude is source, and so is type-checked.
+fn erlang_modules() -> Result<()> {
+    const PRELUDE: &str = "prmm-hybrid/src/machine/hybrid.erl";
+    let others =
+        command("git ls-files prmm-hybrid/benchmarks prmm-hybrid/tests/programs").read()?;
+    let lint = || command("erlc -Wall -Werror +strong_validation");
+    lint().args(others.lines()).run()?;
+    lint().args(["+warn_missing_spec_all", PRELUDE]).run()?;
+    shell::install(&["erlang-dialyzer"])?;
+    let types = shell::target_dir().join("erts.plt");
+    if !types.exists() {
+        command("dialyzer --quiet --build_plt --apps erts --output_plt").arg(&types).run()?;
+    }
+    // The natives that it calls are in no module.
+    command("dialyzer --quiet -Wno_missing_calls --plt").arg(types).args(["--src", PRELUDE]).run()
 }
 
 /// Against the Kubernetes API's schemas, which the validator's package carries.

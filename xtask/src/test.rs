@@ -37,7 +37,7 @@ pub fn run(filters: &[String]) -> Result<()> {
     std::fs::copy(suites::unpack("trixie", "musl")?.join(musl), workloads::dir().join("musl.so"))?;
     command("cargo build --workspace").run()?;
     if filters.is_empty() {
-        command("cargo test --workspace --lib --bins --test layout --test limits --test segq_against_lru --test whiteboard_loom").run()?;
+        command("cargo test --workspace --lib --bins --test layout --test limits --test segq_against_lru --test whiteboard_loom --test heap_properties --test programs --test command_line").run()?;
         command("cargo test --workspace --doc").run()?;
         for go in [PathBuf::from("go"), workloads::current_go()] {
             Command::new(go)

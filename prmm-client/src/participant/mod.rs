@@ -20,7 +20,7 @@ use surroundings::Surroundings;
 use crate::forcing::{Ask, Forcing};
 use crate::heap::{Collection, Heap};
 use crate::options::Options;
-use crate::pacing::Step;
+use crate::pacing::{Pacer, Step};
 use crate::policy::{Policy, Reason, Situation};
 use crate::pressure::{Detector, Usage};
 use crate::units::show_size;
@@ -57,6 +57,10 @@ pub struct Participant<S = Process> {
     surroundings: S,
     detector: Detector,
     forcing: Forcing,
+    /// Paces every step, forced or not.
+    steps: Pacer,
+    /// The time in steps that did work, since the last collection.
+    stepped: Duration,
     heap: Heap,
     idleness: Idleness,
     usage: Usage,
@@ -98,6 +102,8 @@ impl<S: Surroundings> Participant<S> {
             over_since: None,
             detector: Detector::new(usage),
             forcing: Forcing::new(options.min_utilisation),
+            steps: Pacer::new(options.min_utilisation),
+            stepped: Duration::ZERO,
             heap: Heap::new(now, usage.rss_bytes),
             usage,
             usage_at: now,
@@ -127,8 +133,11 @@ impl<S: Surroundings> Participant<S> {
     pub fn after_collection(&mut self, now: Duration, collection: &Collection) -> Decision {
         self.forcing.shrank(self.heap.bytes, collection.heap_bytes);
         self.resized(now, collection.heap_bytes);
-        self.heap.record(now, collection, self.options.gc_share);
         self.forcing.collected(now, collection.duration);
+        // Steps cost what one pause of their length would, and a larger heap saves as much of it.
+        let duration = collection.duration.max(std::mem::take(&mut self.stepped));
+        let collection = &Collection { duration, ..*collection };
+        self.heap.record(now, collection, self.options.gc_share);
         self.idleness.collected();
         let is_fresh = now >= self.usage_at + USAGE_SPACING && self.read_usage(now);
         match collection.outside_bytes {
@@ -155,8 +164,12 @@ impl<S: Surroundings> Participant<S> {
 
     /// How long the next step must wait, if it is as long as this one.
     pub fn after_step(&mut self, now: Duration, step: &Step) -> Duration {
-        self.forcing.pacer.record(now, step.duration);
-        self.forcing.pacer.wait(now, step.duration)
+        if step.done_bytes > 0 {
+            self.stepped = self.stepped.saturating_add(step.duration);
+        }
+        self.forcing.collected(now, step.duration);
+        self.steps.record(now, step.duration);
+        self.steps.wait(now, step.duration)
     }
 
     pub fn start(&mut self, now: Duration) -> Decision {

@@ -170,11 +170,9 @@ impl Heap {
         }
         // Dead objects in a local heap keep messages alive. So before marking is due, each process
         // that runs is asked to collect its own.
-        if !collector.has_called
-            && occupied > collector.live_words.midpoint(collector.limits.trigger)
-        {
-            (collector.calls, collector.has_called) = (collector.calls + 1, true);
-        }
+        let is_halfway = occupied > collector.live_words.midpoint(collector.limits.trigger);
+        collector.calls += u64::from(is_halfway && !collector.has_called);
+        collector.has_called = is_halfway;
         if collector.forced == Forced::Asked {
             collector.forced = Forced::UnderWay;
         } else if occupied < collector.limits.trigger {

@@ -37,9 +37,14 @@ impl Heap {
             verifier.process(number)?;
         }
         for object in self.objects(self.young.nursery.used.clone()) {
-            let is_scanned =
-                object.address() + self.store.arena.shape(object).0 <= self.young.scanned;
-            verifier.shared(object, is_scanned || self.collector.phase != Phase::Rescuing)?;
+            let is_stale = |(at, part): (usize, Term)| {
+                at < self.young.scanned && self.store.arena.region(part) == self.young.from.region
+            };
+            check(
+                !self.parts(object).any(is_stale),
+                "the scanned nursery points to the from-space",
+            )?;
+            verifier.shared(object, self.collector.phase != Phase::Rescuing)?;
         }
         self.verify_counts()?;
         let tables = self.processes.end() + self.store.binaries.all.len();

@@ -48,7 +48,8 @@ pub enum Type {
     Function,
     List,
     Cons,
-    Port,
+    /// One that the machine has no terms of.
+    Absent,
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -75,7 +75,7 @@ impl Machine<'_> {
             Type::Function => matches!(boxed(), Some(Kind::Closure | Kind::Export)),
             Type::List => term.is_cons() || term == NIL,
             Type::Cons => term.is_cons(),
-            Type::Port => false,
+            Type::Absent => false,
         }
     }
 

@@ -6,6 +6,7 @@ mod cost;
 mod freed;
 mod halving;
 mod heaps;
+mod hybrid;
 mod on_disk;
 mod prediction;
 mod reaction;
@@ -70,6 +71,8 @@ enum Benchmark {
     Freed,
     /// `prmm shrink` of a busy Tomcat, to half of its limit
     Halving,
+    /// The hybrid heap: its pauses, its messages, and its time beside a neighbour
+    Hybrid(hybrid::Flags),
     /// What the agent costs for one busy process
     Overhead,
     /// Cost and accuracy, against clear_refs
@@ -102,6 +105,7 @@ impl Flags {
             Some(Damon | Overhead | Paths | Reads | Reclaim | Scale | Wss) => Ok(()),
             Some(Build(_)) => build::prepare(),
             Some(Benchmark::StockGo(_)) => stock_go::prepare(),
+            Some(Benchmark::Hybrid(_)) => hybrid::prepare(),
             Some(Views) => shell::install(&["tmux"]),
             Some(Prediction(_)) => prediction::prepare(),
             Some(Cache(_)) => on_disk::prepare(),
@@ -146,6 +150,7 @@ pub fn run(flags: &Flags) -> Result<()> {
         Benchmark::StockGo(flags) => stock_go::run(flags, runs),
         Benchmark::Freed => freed::run(runs),
         Benchmark::Halving => halving::run(runs),
+        Benchmark::Hybrid(flags) => hybrid::run(flags, runs),
         Benchmark::Overhead => cost::one_process("Overhead", &[(1024, 256)], runs),
         Benchmark::Wss => {
             cost::one_process(

@@ -33,7 +33,7 @@ pub const ALL: &[Native] = &[
     is!("erlang:is_bitstring/1", Type::Binary),
     is!("erlang:is_function/1", Type::Function),
     is!("erlang:is_list/1", Type::List),
-    is!("erlang:is_port/1", Type::Port),
+    is!("erlang:is_port/1", Type::Absent),
     holds!("erlang:</2", Less, 0),
     holds!("erlang:>/2", Less, 1),
     holds!("erlang:>=/2", NotLess, 0),

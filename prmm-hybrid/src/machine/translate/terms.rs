@@ -69,7 +69,7 @@ impl Translator<'_, '_> {
                     "is_function" => Type::Function,
                     "is_list" => Type::List,
                     "is_nonempty_list" => Type::Cons,
-                    "is_port" => Type::Port,
+                    "is_port" | "is_any_native_record" => Type::Absent,
                     _ => return None,
                 };
                 Op::Is { kind, value: self.arg(value)?, fail: self.label(fail)? }
