@@ -29,8 +29,7 @@ pub const LIBRARY: &str = "libprmm_adapters.so";
 pub const LOADER: &str =
     if cfg!(target_arch = "x86_64") { "ld-linux-x86-64.so.2" } else { "ld-linux-aarch64.so.1" };
 /// Why most programs do not take part.
-pub const NO_RUNTIME: &str =
-    "it is no runtime that prmm knows; `--trim all` would have it give back what it has freed";
+pub const NO_RUNTIME: &str = "it is no runtime that prmm knows, so it joins only if it links the client; `--trim all` would have it give back what it has freed";
 
 /// What is known of a runtime outside its folder.
 pub struct Runtime {

@@ -79,6 +79,7 @@ fn each_ending_has_its_status_and_its_cause() {
             2,
             "the module n exports no main/0",
         ),
+        ("ok", "sed -i '2a -on_load(main/0).' m.erl; hybrid m.erl", 2, "on_load is not supported"),
         ("ok", "PATH=/nowhere hybrid m.erl", 2, "cannot run erlc, which comes with Erlang/OTP"),
         ("ok", "PRMM_POLICY=best hybrid m.erl", 2, "PRMM_POLICY"),
         ("ok", "hybrid --stats no/such m.erl", 2, "cannot write no/such"),

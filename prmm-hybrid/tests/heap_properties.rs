@@ -161,9 +161,8 @@ impl Trial {
         self.expected.keys().for_each(|&number| self.heap.exit(number));
         for _ in 0..2 {
             self.heap.force();
-            while self.heap.has_work() {
-                self.heap.step(Quantum::Work(1 << 20));
-            }
+            let ends = (0..100_000).any(|_| self.heap.step(self.quantum).remaining_bytes == 0);
+            assert!(ends && !self.heap.has_work(), "the collection makes no progress");
         }
         self.heap.verify().unwrap();
         assert_eq!(self.heap.bytes(), 0);

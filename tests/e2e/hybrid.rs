@@ -33,7 +33,7 @@ fn churn(flags: &str, rounds: i32) -> Result<(Command, TempDir)> {
 }
 
 fn holds(cgroup: &Cgroup, process: &Running, low_mib: f64, high_mib: f64) -> Result<()> {
-    eventually(3.0 * IN_TIME, || {
+    eventually(IN_TIME, || {
         let held = cgroup.used_bytes().unwrap_or(0) / MIB;
         within("what it holds", held as f64, low_mib, high_mib)
             .map_err(|error| error.context(process.stderr()))
@@ -45,10 +45,10 @@ fn it_fills_its_budget_and_makes_way_for_a_neighbour() -> Result<()> {
     let _host = Host::share()?;
     let agent = Agent::start("")?;
     for flags in ["--policy auto", "--policy cramm", "--no-agent"] {
-        let (cgroup, (command, _dir)) = (Cgroup::limited(800 * MIB, false)?, churn(flags, -1)?);
+        let (cgroup, (command, _dir)) = (Cgroup::limited(1200 * MIB, false)?, churn(flags, -1)?);
         let mut process = Running::ready(cgroup.enclose(agent.reach(command))?)?;
-        holds(&cgroup, &process, 150.0, 800.0)?;
-        let grown = Running::ready(cgroup.enclose(workload("grow --size 680M --rate 200M"))?)?
+        holds(&cgroup, &process, 140.0, 400.0)?;
+        let grown = Running::ready(cgroup.enclose(workload("grow --size 1080M --rate 400M"))?)?
             .expect("grown");
         ensure!(
             grown.is_ok() && cgroup.oom_kills()? == 0 && process.is_alive(),
@@ -90,7 +90,7 @@ fn every_policy_reports_to_the_agent_and_those_that_size_it_keep_to_the_most() -
 fn its_pages_go_back_to_the_kernel_when_it_goes_idle() -> Result<()> {
     let _host = Host::share()?;
     let (cgroup, (command, _dir)) =
-        (Cgroup::limited(600 * MIB, false)?, churn("--no-agent", 1500)?);
+        (Cgroup::limited(1200 * MIB, false)?, churn("--no-agent", 1500)?);
     let mut process = Running::ready(cgroup.enclose(command)?)?;
     holds(&cgroup, &process, 110.0, 600.0)?;
     process.expect("resting")?;

@@ -115,7 +115,7 @@ impl Heap {
         self.collector.stepped_at = self.young.nursery.used.end;
         self.counts.steps += 1;
         // What is left of the roots is not known, so it is never taken to be less than two steps.
-        let remaining = self.remaining_words().max(2 * quota.done_words());
+        let remaining = self.remaining_words().max(2 * quota.done_words()).max(1);
         Step {
             duration: start.elapsed(),
             done_bytes: 8 * quota.done_words() as u64,
@@ -217,7 +217,6 @@ impl Heap {
         self.rescuer(quota).0.nursery()?;
         while let Some(number) = self.collector.active.front() {
             if self.processes.get(number).cycle != self.collector.cycle {
-                quota.scan(PROCESS_COST)?;
                 self.rewind(number, quota)?;
             }
             let (mut rescue, processes) = self.rescuer(quota);
@@ -228,11 +227,12 @@ impl Heap {
         Some(())
     }
 
-    /// Readies a process's cursors for this cycle.
+    /// Readies a process's cursors for this cycle. A forced one first collects its whole heap.
     fn rewind(&mut self, number: usize, quota: &mut Quota) -> Option<()> {
         let (process, is_marking) = (self.processes.get_mut(number), self.collector.is_marking);
-        if is_marking && self.collector.forced == Forced::UnderWay {
-            quota.scan(process.local.words())?;
+        let collects = is_marking && self.collector.forced == Forced::UnderWay;
+        quota.scan(PROCESS_COST + if collects { process.local.words() } else { 0 })?;
+        if collects {
             local::collect(process, &mut self.store, true);
         }
         let local = &mut process.local;

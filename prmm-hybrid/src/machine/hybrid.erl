@@ -144,6 +144,11 @@ report(Who, Class, Reason, Trace) ->
 'erlang:monotonic_time'(Unit) -> erlang:convert_time_unit(erlang:monotonic_time(), native, Unit).
 -spec 'erlang:system_time'(erlang:time_unit()) -> integer().
 'erlang:system_time'(Unit) -> erlang:convert_time_unit(erlang:system_time(), native, Unit).
+-spec 'erlang:timestamp'() -> erlang:timestamp().
+'erlang:timestamp'() ->
+    Micro = erlang:system_time(microsecond), {Micro div 1000000000000, Micro div 1000000 rem 1000000, Micro rem 1000000}.
+-spec 'os:timestamp'() -> erlang:timestamp().
+'os:timestamp'() -> erlang:timestamp().
 -spec 'erts_internal:time_unit'() -> pos_integer().
 'erts_internal:time_unit'() -> 1000000000.
 
@@ -408,6 +413,10 @@ decode(_, _, _, _) -> error(badarg).
 
 -spec 'erlang:phash'(term(), pos_integer()) -> pos_integer().
 'erlang:phash'(Term, Range) -> hash(Term, 0) rem Range + 1.
+%% rand seeds itself with this. The hash of a pid has no one right value.
+-spec 'erlang:phash2'(term()) -> non_neg_integer().
+'erlang:phash2'([{_, Pid}]) when is_pid(Pid) -> hash(Pid, 0) rem (1 bsl 27);
+'erlang:phash2'(_) -> hybrid:refuse("erlang:phash2/1").
 -spec mix(integer(), integer(), integer()) -> non_neg_integer().
 mix(Hash, Factor, Added) -> (Hash * Factor + Added) band 16#FFFFFFFF.
 -spec mix_bytes(binary(), integer(), integer()) -> non_neg_integer().

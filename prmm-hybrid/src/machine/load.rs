@@ -12,8 +12,13 @@ impl Machine<'_> {
     /// Gives the module's name.
     pub fn load(&mut self, file: &[u8]) -> Result<Term, Error> {
         let space = std::mem::replace(&mut self.space, Space::Literal);
-        let name = self.read_module(file).and_then(|module| Translator::translate(self, &module));
+        let module = self.read_module(file);
+        let name = module.as_ref().and_then(|module| Translator::translate(self, module));
         self.space = space;
+        let mut opcodes = module.iter().flat_map(|module| &module.code);
+        if opcodes.any(|&(opcode, _)| self.compiled.opcodes[opcode].0 == "on_load") {
+            return Err(Error::Unsupported("the attribute on_load".into()));
+        }
         let release = self.compiled.release;
         name.ok_or_else(|| Error::Unsupported(format!("the format of OTP {release}'s modules")))
     }

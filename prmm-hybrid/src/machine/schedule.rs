@@ -128,7 +128,7 @@ impl Machine<'_> {
         self.heap.switch_to(number);
         self.scheduler.running = number;
         let (mut at, process) = (self.scheduler.processes[number].at, self.heap.running_mut());
-        if process.stack.terms().is_empty() {
+        if at == self.start {
             process.stack.push(mark(RETURN, self.exit), 1);
             process.registers.insert(0, self.empty_map);
         }

@@ -12,4 +12,5 @@ main() ->
         queue:to_list(queue:drop(lists:foldl(fun queue:in/2, queue:new(), lists:sublist(Keys, 9)))),
         array:sparse_to_orddict(lists:foldl(fun(K, A) -> array:set(K, -K, A) end, array:new(), Keys)),
         element(1, lists:mapfoldl(fun rand:uniform_s/2, rand:seed_s(exsss, 7), [10, 1000, 1 bsl 70])),
+        lists:member(rand:uniform(3), [1, 2, 3]), element(2, timer:tc(fun() -> tuple_size(os:timestamp()) end)),
         calendar:gregorian_days_to_date(740000)]].

@@ -1,5 +1,6 @@
 //! The hybrid heap, on the programs in `prmm-hybrid/benchmarks`, with the tables of its paper.
 
+mod disk;
 mod plot;
 
 use std::fs;
@@ -7,6 +8,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, ValueEnum};
+use disk::SlowDisk;
 use prmm_client::units::MIB;
 use prmm_tests::{Heap, Swap, program, scratch_dir};
 use serde_json::{Value, json};
@@ -18,6 +20,8 @@ use crate::shell::{self, Run, command, root};
 
 /// A run beside the neighbour is stopped after this long, and counts as having taken that.
 const TIMEOUT_SECONDS: f64 = 150.0;
+/// What a general-purpose network volume commonly gives.
+const SLOW_READS_PER_SECOND: u32 = 3000;
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 enum Part {
@@ -29,11 +33,13 @@ enum Part {
     Messages,
     /// Policies against fixed heaps, beside a neighbour that comes and goes
     Neighbour,
+    /// The same, where swap is read no faster than a cloud's disk is
+    SlowDisk,
 }
 
 #[derive(Args, Debug)]
 pub struct Flags {
-    #[arg(long, value_delimiter = ',', default_value = "pauses,work,messages,neighbour")]
+    #[arg(long, value_delimiter = ',', default_value = "pauses,work,messages,neighbour,slow-disk")]
     parts: Vec<Part>,
     #[arg(long, value_delimiter = ',', default_value = "worker,msort_q,ring,server")]
     programs: Vec<String>,
@@ -41,6 +47,13 @@ pub struct Flags {
 
 /// A label, and the program's flags; or with none, Erlang/OTP.
 type Variant = (&'static str, Option<&'static str>);
+
+/// Where a program runs.
+#[derive(Default)]
+struct Place {
+    stage: Stage,
+    disk: Option<SlowDisk>,
+}
 
 pub fn prepare() -> Result<()> {
     shell::install(&["erlang-base"])?;
@@ -63,7 +76,12 @@ pub fn run(flags: &Flags, runs: usize) -> Result<()> {
             pauses("Hybrid heap, work quanta", &variants, flags, runs)
         }
         Part::Messages => messages(flags, runs),
-        Part::Neighbour => neighbour(runs),
+        Part::Neighbour => neighbour("Hybrid heap, neighbour", None, runs),
+        Part::SlowDisk => neighbour(
+            "Hybrid heap, neighbour, slow disk",
+            Some(SlowDisk::new(SLOW_READS_PER_SECOND)?),
+            runs,
+        ),
     })
 }
 
@@ -71,12 +89,16 @@ fn source(name: &str) -> std::path::PathBuf {
     root().join(format!("prmm-hybrid/benchmarks/{name}.erl"))
 }
 
-/// Gives the run's statistics, with what it printed and its major faults.
-fn on_hybrid(name: &str, flags: &str, stage: &Stage, options: &str) -> Result<Value> {
+/// Gives the run's statistics, with what it printed and the pages that it read back.
+fn on_hybrid(name: &str, flags: &str, Place { stage, disk }: &Place) -> Result<Value> {
     let (scene, dir) = (Scene::set(stage, &Heap::Prmm(String::new()))?, scratch_dir()?);
-    let (mut hybrid, file) = (Command::new(program("prmm-hybrid")), dir.path().join("stats"));
+    let path = program("prmm-hybrid");
+    let (mut hybrid, file) = (
+        disk.as_ref().map_or_else(|| Command::new(&path), |disk| disk.command(&path)),
+        dir.path().join("stats"),
+    );
     hybrid.args(flags.split_whitespace()).arg("--stats").arg(&file).arg(source(name));
-    hybrid.env("ERL_COMPILER_OPTIONS", options);
+    hybrid.envs(stage.neighbour.as_ref().map(|_| ("ERL_COMPILER_OPTIONS", "[{d, 'LONG'}]")));
     let mut running = scene.start_command(hybrid)?;
     let mut stats = match running.finish(TIMEOUT_SECONDS) {
         Ok(status) => {
@@ -113,12 +135,11 @@ fn on_otp(name: &str) -> Result<Value> {
 fn compare(
     name: &str,
     variants: &[Variant],
-    stage: &Stage,
-    options: &str,
+    place: &Place,
     runs: usize,
 ) -> Result<Vec<Vec<Value>>> {
     let run = |(_, flags): &Variant| {
-        flags.map_or_else(|| on_otp(name), |flags| on_hybrid(name, flags, stage, options))
+        flags.map_or_else(|| on_otp(name), |flags| on_hybrid(name, flags, place))
     };
     let results = interleaved(runs, variants, run)?;
     let mut printed: Vec<_> = results
@@ -171,7 +192,7 @@ fn pauses(title: &str, variants: &[Variant], flags: &Flags, runs: usize) -> Resu
     let mut lengths = Table::new(format!("{title}: pauses in µs"), &columns);
     let mut plots = Vec::new();
     for name in &flags.programs {
-        let results = compare(name, variants, &Stage::default(), "[]", runs)?;
+        let results = compare(name, variants, &Place::default(), runs)?;
         for (&(label, _), runs) in variants.iter().zip(&results) {
             let median =
                 |pointer, unit, decimals| Cell::median(each(runs, pointer, unit), decimals);
@@ -241,7 +262,7 @@ fn messages(flags: &Flags, runs: usize) -> Result<()> {
     ];
     let mut table = Table::new("Hybrid heap, messages", &columns);
     for name in &flags.programs {
-        let results = compare(name, &variants, &Stage::default(), "[]", runs)?;
+        let results = compare(name, &variants, &Place::default(), runs)?;
         for (&(label, _), runs) in variants.iter().zip(&results) {
             let count = |pointer| Cell::median(each(runs, pointer, 1.0), 0);
             table.row([
@@ -262,7 +283,7 @@ fn messages(flags: &Flags, runs: usize) -> Result<()> {
 
 /// The server has about 100 MiB live. The limit is 720 MiB, of which the neighbour locks 400 for two
 /// seconds in every five.
-fn neighbour(runs: usize) -> Result<()> {
+fn neighbour(title: &str, disk: Option<SlowDisk>, runs: usize) -> Result<()> {
     let _swap = Swap::on(2048 * MIB)?;
     let neighbour = Some("grow --size 400M --rate 200M --away 1s --hold 2s --lock".into());
     let stage = Stage { limit_mib: Some(720), swap: true, neighbour, ..Stage::default() };
@@ -283,8 +304,8 @@ fn neighbour(runs: usize) -> Result<()> {
         "longest step, µs",
         "peak MiB",
     ];
-    let mut table = Table::new("Hybrid heap, neighbour", &columns);
-    let results = compare("server", &variants, &stage, "[{d, 'LONG'}]", runs)?;
+    let mut table = Table::new(title, &columns);
+    let results = compare("server", &variants, &Place { stage, disk }, runs)?;
     for (&(label, _), runs) in variants.iter().zip(&results) {
         table.row([
             label.into(),
