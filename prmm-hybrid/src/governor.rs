@@ -18,7 +18,7 @@ const IDLE_POLL: Duration = Duration::from_millis(10);
 pub struct Governor {
     client: Option<Client>,
     quantum: Quantum,
-    /// A forced collection's next step is not taken before this.
+    /// A step that allocation has not made due is not taken before this.
     not_before: Instant,
     /// If it verifies: how many pauses are to pass before it next does.
     unverified: Option<usize>,
@@ -85,8 +85,9 @@ impl Governor {
                 obey(client.check(), heap);
             });
         }
-        // A forced collection goes on whether or not the program allocates.
-        if heap.is_forced() && Instant::now() >= self.not_before { self.step(heap) } else { Ok(()) }
+        // These go on whether or not the program allocates.
+        let is_pressing = heap.is_forced() || heap.is_behind();
+        if is_pressing && Instant::now() >= self.not_before { self.step(heap) } else { Ok(()) }
     }
 
     /// Spends some of the time until `deadline`, before which no process can run.

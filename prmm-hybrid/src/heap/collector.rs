@@ -98,6 +98,11 @@ impl Heap {
         self.collector.forced != Forced::No
     }
 
+    /// Whether a send has put far more in the young generation than its steps were paced for.
+    pub fn is_behind(&self) -> bool {
+        self.young.from.used.len() > 2 * self.young.size
+    }
+
     /// The collections that have ended since this was last called.
     pub fn take_ended(&mut self) -> Vec<Collection> {
         take(&mut self.collector.ended)

@@ -19,9 +19,7 @@ use super::trial::{Scene, Stage};
 use crate::shell::{self, Run, command, root};
 
 /// A run beside the neighbour is stopped after this long, and counts as having taken that.
-const TIMEOUT_SECONDS: f64 = 150.0;
-/// What a general-purpose network volume commonly gives.
-const SLOW_READS_PER_SECOND: u32 = 3000;
+const TIMEOUT_SECONDS: f64 = 90.0;
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 enum Part {
@@ -33,7 +31,7 @@ enum Part {
     Messages,
     /// Policies against fixed heaps, beside a neighbour that comes and goes
     Neighbour,
-    /// The same, where swap is read no faster than a cloud's disk is
+    /// `cramm` against the oversized heap, where swap is slow to read
     SlowDisk,
 }
 
@@ -43,6 +41,9 @@ pub struct Flags {
     parts: Vec<Part>,
     #[arg(long, value_delimiter = ',', default_value = "worker,msort_q,ring,server")]
     programs: Vec<String>,
+    /// The slow disks' reads a second: a common network volume's, and the disk's in the CRAMM paper
+    #[arg(long, value_delimiter = ',', default_value = "3000,100")]
+    reads: Vec<u32>,
 }
 
 /// A label, and the program's flags; or with none, Erlang/OTP.
@@ -76,12 +77,8 @@ pub fn run(flags: &Flags, runs: usize) -> Result<()> {
             pauses("Hybrid heap, work quanta", &variants, flags, runs)
         }
         Part::Messages => messages(flags, runs),
-        Part::Neighbour => neighbour("Hybrid heap, neighbour", None, runs),
-        Part::SlowDisk => neighbour(
-            "Hybrid heap, neighbour, slow disk",
-            Some(SlowDisk::new(SLOW_READS_PER_SECOND)?),
-            runs,
-        ),
+        Part::Neighbour => neighbour(None, runs),
+        Part::SlowDisk => flags.reads.iter().try_for_each(|&reads| neighbour(Some(reads), runs)),
     })
 }
 
@@ -283,14 +280,15 @@ fn messages(flags: &Flags, runs: usize) -> Result<()> {
 
 /// The server has about 100 MiB live. The limit is 720 MiB, of which the neighbour locks 400 for two
 /// seconds in every five.
-fn neighbour(title: &str, disk: Option<SlowDisk>, runs: usize) -> Result<()> {
+fn neighbour(reads: Option<u32>, runs: usize) -> Result<()> {
+    let disk = reads.map(SlowDisk::new).transpose()?;
     let _swap = Swap::on(2048 * MIB)?;
     let neighbour = Some("grow --size 400M --rate 200M --away 1s --hold 2s --lock".into());
     let stage = Stage { limit_mib: Some(720), swap: true, neighbour, ..Stage::default() };
     let variants = [
         ("oversized, 1,080 MiB", Some("--pauses --heap 1080M")),
-        ("fixed, 280 MiB", Some("--pauses --heap 280M")),
         ("prmm cramm", Some("--pauses --policy cramm")),
+        ("fixed, 280 MiB", Some("--pauses --heap 280M")),
         ("prmm auto", Some("--pauses --policy auto")),
         ("prmm thresholds", Some("--pauses --policy thresholds")),
         ("prmm poor-richard", Some("--pauses --policy poor-richard")),
@@ -304,8 +302,10 @@ fn neighbour(title: &str, disk: Option<SlowDisk>, runs: usize) -> Result<()> {
         "longest step, µs",
         "peak MiB",
     ];
-    let mut table = Table::new(title, &columns);
-    let results = compare("server", &variants, &Place { stage, disk }, runs)?;
+    let slowed = reads.map_or(String::new(), |reads| format!(", {reads} reads a second"));
+    let mut table = Table::new(format!("Hybrid heap, neighbour{slowed}"), &columns);
+    let variants = if reads.is_some() { &variants[..2] } else { &variants };
+    let results = compare("server", variants, &Place { stage, disk }, runs)?;
     for (&(label, _), runs) in variants.iter().zip(&results) {
         table.row([
             label.into(),
