@@ -208,22 +208,22 @@ fn holds(seeds: u64, mode: Mode, quantum: Quantum) {
 
 #[test]
 fn with_a_quantum_of_two_words() {
-    holds(24, Mode::Incremental, Quantum::Work(16));
+    holds(100, Mode::Incremental, Quantum::Work(16));
 }
 
 /// It has always run out at the first look at the clock, so a step can end anywhere, and ends at the
 /// same place each time.
 #[test]
 fn with_a_quantum_of_next_to_no_time() {
-    holds(24, Mode::Incremental, Quantum::Time(Duration::from_nanos(7)));
+    holds(100, Mode::Incremental, Quantum::Time(Duration::from_nanos(7)));
 }
 
 #[test]
 fn when_it_stops_the_world() {
-    holds(12, Mode::StopTheWorld, Quantum::Work(16));
+    holds(25, Mode::StopTheWorld, Quantum::Work(16));
 }
 
 #[test]
 fn with_private_heaps() {
-    holds(12, Mode::Private, Quantum::Work(16));
+    holds(25, Mode::Private, Quantum::Work(16));
 }

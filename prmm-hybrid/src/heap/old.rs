@@ -39,7 +39,7 @@ pub struct Old {
     used: Bits,
     black: Bits,
     /// The terms, of black objects, that are yet to be shaded.
-    gray: Vec<Range<usize>>,
+    pub gray: Vec<Range<usize>>,
     /// What is left of the hole, and of the empty pages, that were last claimed.
     hole: Range<usize>,
     fresh: Range<usize>,
@@ -152,6 +152,10 @@ impl Old {
         let at = address - self.region.start;
         let is_judged = self.phase != Phase::Marking && self.is_unswept(at / PAGE);
         self.used.has(at) && (!is_judged || self.black.has(at))
+    }
+
+    pub fn is_black(&self, term: Term) -> bool {
+        self.black.has(term.address() - self.region.start)
     }
 
     pub fn begin_marking(&mut self) {

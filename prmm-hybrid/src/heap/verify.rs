@@ -6,6 +6,7 @@ use std::ops::Range;
 use super::Heap;
 use super::arena::{LITERAL, LOCAL, OLD};
 use super::collector::Phase;
+use super::old::Phase as OldPhase;
 use super::process::{Cursor, Process};
 use super::term::{Header, Kind, Term};
 
@@ -22,6 +23,8 @@ struct Verifier<'a> {
     heap: &'a Heap,
     /// Every object in the nursery and the from-space.
     young: HashSet<Term>,
+    /// While marking: the white objects that it will still find.
+    findable: Option<HashSet<Term>>,
     /// The shared objects that have been checked, and if for a process that is not active.
     seen: HashSet<(Term, bool)>,
     words: usize,
@@ -32,7 +35,13 @@ impl Heap {
     pub fn verify(&self) -> Result<usize, Broken> {
         let halves = [&self.young.nursery, &self.young.from];
         let young = halves.iter().flat_map(|half| self.objects(half.used.clone())).collect();
-        let mut verifier = Verifier { heap: self, young, seen: HashSet::new(), words: 0 };
+        let mut verifier = Verifier {
+            heap: self,
+            young,
+            findable: self.findable(),
+            seen: HashSet::new(),
+            words: 0,
+        };
         for number in 0..self.processes.end() {
             verifier.process(number)?;
         }
@@ -62,6 +71,19 @@ impl Heap {
 
     fn parts(&self, object: Term) -> impl Iterator<Item = (usize, Term)> {
         self.store.arena.shape(object).1.map(|at| (at, self.store.arena.get(at)))
+    }
+
+    fn findable(&self) -> Option<HashSet<Term>> {
+        let (arena, mut found) = (&self.store.arena, HashSet::new());
+        let mut pending = self.old.gray.clone();
+        while let Some(terms) = pending.pop() {
+            for term in terms.map(|at| arena.get(at)) {
+                if arena.region(term) == OLD && !self.old.is_black(term) && found.insert(term) {
+                    pending.push(arena.shape(term).1);
+                }
+            }
+        }
+        (self.old.phase == OldPhase::Marking).then_some(found)
     }
 
     fn verify_counts(&self) -> Result<(), Broken> {
@@ -133,7 +155,8 @@ impl Verifier<'_> {
         Ok(())
     }
 
-    /// Checks all that a term leads to. If `is_done`, none of it may be in the from-space.
+    /// Checks all that a term leads to. If `is_done`, none of it may be in the from-space, or
+    /// be hidden from marking.
     fn shared(&mut self, term: Term, is_done: bool) -> Result<(), Broken> {
         let (heap, arena) = (self.heap, &self.heap.store.arena);
         let mut pending = vec![term];
@@ -146,6 +169,12 @@ impl Verifier<'_> {
             if region == OLD {
                 let mut words = term.address()..term.address() + arena.shape(term).0;
                 check(words.all(|at| heap.old.holds(at)), "a live object is free")?;
+                let is_safe =
+                    |found: &HashSet<Term>| heap.old.is_black(term) || found.contains(&term);
+                check(
+                    !is_done || self.findable.as_ref().is_none_or(is_safe),
+                    "marking would miss an object",
+                )?;
                 let is_old = heap.parts(term).all(|(_, part)| !arena.is_young(part));
                 check(is_old, "the old generation points to the young")?;
             } else {
