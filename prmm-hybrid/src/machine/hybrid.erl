@@ -2,6 +2,8 @@
 %% 'module:name' takes the place of that one. What it calls as hybrid:name is in natives/.
 -module(hybrid).
 -compile([export_all, nowarn_export_all]).
+%% OTP's iterator over a map is an improper list.
+-dialyzer({no_improper_lists, 'erts_internal:map_next'/3}).
 
 %%% A process's beginning and end
 
@@ -62,7 +64,11 @@ report(Who, Class, Reason, Trace) ->
 'io:printable_range'() -> latin1.
 %% The atoms that are quoted for the sake of a feature that is on by default.
 -spec 'erl_features:keywords'() -> [atom()].
-'erl_features:keywords'() -> [Word || ?OTP_RELEASE >= 27, Word <- ['maybe', 'else']].
+-if(?OTP_RELEASE >= 27).
+'erl_features:keywords'() -> ['maybe', 'else'].
+-else.
+'erl_features:keywords'() -> [].
+-endif.
 
 %%% Processes
 
