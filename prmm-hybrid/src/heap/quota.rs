@@ -6,6 +6,9 @@ use prmm_client::pacing::Quantum;
 
 /// The clock is read after this much, which is a page fault or two and a few microseconds.
 const BETWEEN_LOOKS: isize = 512;
+/// A step stops with one part in this many of its time left. A page fault that a hypervisor has to
+/// serve takes up to 0.3 ms, and any step may end with one.
+const SPARE_PART: u32 = 4;
 
 /// It counts half words, since an object is visited once before it is copied.
 pub struct Quota {
@@ -23,9 +26,10 @@ impl Quota {
             Some(Quantum::Work(bytes)) => {
                 (2 * allocated_words.max(bytes as usize / 8).max(1), None)
             }
-            Some(Quantum::Time(time)) => {
-                (time.as_nanos().clamp(1, BETWEEN_LOOKS as u128) as usize, start.checked_add(time))
-            }
+            Some(Quantum::Time(time)) => (
+                time.as_nanos().clamp(1, BETWEEN_LOOKS as u128) as usize,
+                start.checked_add(time - time / SPARE_PART),
+            ),
         };
         Self { left: left.min(isize::MAX as usize) as isize, deadline, spent: 0 }
     }
