@@ -2,17 +2,11 @@
 
 use std::process::Command;
 
-use anyhow::{Result, ensure};
-use prmm_tests::check::{fails_saying, has_all};
+use anyhow::Result;
+use prmm_tests::check::{fails_saying, has_all, printed};
 use prmm_tests::{
     Agent, Heap, Host, IN_TIME, Running, Runtime, built_dir, eventually, holds, prmm, scratch_dir,
 };
-
-fn printed(mut command: Command) -> Result<String> {
-    let output = command.output()?;
-    ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    Ok(String::from_utf8(output.stdout)?)
-}
 
 #[test]
 fn the_variables_alone_make_a_program_join_and_doctor_sees_that() -> Result<()> {

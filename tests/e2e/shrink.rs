@@ -2,21 +2,15 @@
 
 use std::process::Command;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use prmm_client::units::MIB;
-use prmm_tests::check::{NOBODY, as_user, fails_saying, figure_is, has_agent, has_all};
+use prmm_tests::check::{NOBODY, as_user, fails_saying, figure_is, has_agent, has_all, printed};
 use prmm_tests::{
     Agent, Cgroup, Heap, Host, IN_TIME, Running, Runtime, eventually, holds, prmm, workload,
 };
 
 fn shrink(agent: &Agent, cgroup: &Cgroup, rest: &str) -> Command {
     agent.reach(prmm(&format!("shrink {} {rest}", cgroup.dir().display())))
-}
-
-fn succeeds(mut command: Command) -> Result<String> {
-    let output = command.output()?;
-    ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    Ok(String::from_utf8(output.stdout)?)
 }
 
 #[test]
@@ -27,7 +21,7 @@ fn a_busy_jvms_limit_can_be_halved_only_afterwards_and_what_does_not_fit_is_name
     let mut java = Running::ready(cgroup.enclose(agent.reach(command))?)?;
     java.order(100, 1_000_000)?;
     eventually(IN_TIME, || holds!(cgroup.used_bytes() > Some(380 * MIB)))?;
-    has_all(&succeeds(shrink(&agent, &cgroup, "350M"))?, &["keeps under 350 MiB for 1.0 min"])?;
+    has_all(&printed(shrink(&agent, &cgroup, "350M"))?, &["keeps under 350 MiB for 1.0 min"])?;
     assert!(cgroup.used_bytes() < Some(350 * MIB));
     cgroup.set_limit(350 * MIB)?;
     let words = ["does not fit in 90", &format!("java ({})", java.pid()), "live"];
@@ -46,7 +40,7 @@ fn only_the_owner_may_ask_and_the_request_lapses_even_where_there_is_no_limit() 
     let as_nobody = || as_user(NOBODY, &shrink(&agent, &cgroup, "100M --hold 3s"));
     fails_saying(as_nobody()?, &["only the cgroup's owner or root"])?;
     std::os::unix::fs::chown(cgroup.dir(), Some(NOBODY), None)?;
-    succeeds(as_nobody()?)?;
+    printed(as_nobody()?)?;
     figure_is(&agent, participant.pid(), "budget_bytes", 8.0, 100.0)?;
     eventually(IN_TIME, || figure_is(&agent, participant.pid(), "budget_bytes", 300.0, f64::MAX))
 }

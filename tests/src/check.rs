@@ -68,10 +68,15 @@ pub fn figure_is(agent: &Agent, pid: u32, field: &str, low_mib: f64, high_mib: f
 
 /// `prmm wss --json`, for the default five seconds unless under emulation.
 pub fn measure(pid: u32) -> Result<Value> {
-    let output =
-        prmm(&format!("wss --json --duration {}ms {pid}", patience(5.0).as_millis())).output()?;
+    let command = prmm(&format!("wss --json --duration {}ms {pid}", patience(5.0).as_millis()));
+    Ok(serde_json::from_str(&printed(command)?)?)
+}
+
+/// The output of a command, which must succeed.
+pub fn printed(mut command: Command) -> Result<String> {
+    let output = command.output()?;
     ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    Ok(serde_json::from_slice(&output.stdout)?)
+    Ok(String::from_utf8(output.stdout)?)
 }
 
 /// The command must fail with one line, which has each of `words`.
