@@ -75,9 +75,11 @@ fn a_users_program_joins_the_agent_follows_its_limit_and_is_left_as_it_was() -> 
     cgroup.set_limit(400 * MIB)?;
     eventually(IN_TIME, || within("the limit", go.ask("limit")?.parse()?, 300.0, 400.0))?;
 
-    let mut other = Running::start(cgroup.enclose(run("", habits("current"), "limit"))?)?;
-    limit(&mut other)?;
-    kill_process(Pid::from_raw(keepers(&cgroup)[0]).unwrap(), Signal::TERM)?;
+    // The first one's keeper has moved with it, if it started after the move.
+    let apart = Cgroup::limited(200 * MIB, false)?;
+    let mut other = Running::start(apart.enclose(run("", habits("current"), "limit"))?)?;
+    within("the other's limit", limit(&mut other)?.0, 120.0, 200.0)?;
+    kill_process(Pid::from_raw(keepers(&apart)[0]).unwrap(), Signal::TERM)?;
     eventually(IN_TIME, || holds!(other.ask("limit")? == (i64::MAX >> 20).to_string()))
 }
 
