@@ -104,6 +104,14 @@ fn the_analysis_finds_what_is_sent_and_a_forwarded_message_is_copied_once() {
 }
 
 #[test]
+fn the_analysis_finds_a_message_beside_more_code_than_it_can_follow() {
+    let compiled = Compiled::new(&[source("strings")]).unwrap();
+    let copied = |analyses| run(&compiled, &Settings { analyses, ..usual() }).1.copied_words;
+    assert!(copied(false) > 26 * 5);
+    assert_eq!(copied(true), 0);
+}
+
+#[test]
 fn the_analysis_leaves_local_what_is_not_sent() {
     for (name, cycles) in [("list_functions", 0..1), ("trees", 100..u64::MAX)] {
         let settings = Settings { nursery_words: Some(32), ..usual() };

@@ -1,6 +1,6 @@
 //! Which allocations can each value have come from? This is Andersen's analysis, with funs.
 
-use std::collections::HashSet;
+use std::collections::{HashSet, VecDeque};
 
 use crate::machine::code::Label;
 
@@ -13,8 +13,9 @@ pub const NOTHING: Node = 0;
 pub const SENT: Node = 1;
 pub const RECEIVED: Node = 2;
 
-/// After this many pairs of a node and a site, the rest are left unfound. That only costs copying.
-const MOST_FACTS: usize = 2_000_000;
+/// The work grows with the cube of the code that is reached. After this many steps the longer flows
+/// are left unfound, which only costs copying.
+const MOST_STEPS: usize = 1_000_000;
 
 /// The objects that one instruction makes.
 #[derive(Clone, Default)]
@@ -47,8 +48,9 @@ pub struct Flows {
     /// The sites that have reached each node, and been put to its uses.
     reached: Vec<Vec<usize>>,
     facts: HashSet<(Node, usize)>,
-    pending: Vec<(Node, usize)>,
+    pending: VecDeque<(Node, usize)>,
     copies: HashSet<(Node, Node)>,
+    steps: usize,
 }
 
 impl Flows {
@@ -83,13 +85,14 @@ impl Flows {
     }
 
     fn reach(&mut self, node: Node, site: usize) {
+        self.steps += 1;
         if self.facts.insert((node, site)) {
-            self.pending.push((node, site));
+            self.pending.push_back((node, site));
         }
     }
 
     fn copy(&mut self, from: Node, to: Node) {
-        if self.copies.insert((from, to)) {
+        if from != NOTHING && self.copies.insert((from, to)) {
             self.uses[from].push(Use::Copy(to));
             for index in 0..self.reached[from].len() {
                 self.reach(to, self.reached[from][index]);
@@ -99,7 +102,7 @@ impl Flows {
 
     /// The instructions whose objects may be sent.
     pub fn sent(mut self) -> impl Iterator<Item = Label> {
-        while let Some((node, site)) = self.pending.pop().filter(|_| self.facts.len() < MOST_FACTS)
+        while let Some((node, site)) = self.pending.pop_front().filter(|_| self.steps < MOST_STEPS)
         {
             self.reached[node].push(site);
             for index in 0..self.uses[node].len() {
@@ -113,6 +116,7 @@ impl Flows {
     }
 
     fn apply(&mut self, used: Use, index: usize) {
+        self.steps += 1;
         let Site { fields, is_uniform, hidden, function, .. } = self.sites[index].clone();
         match (used, function) {
             (Use::Read(Some(index), to), _) if !is_uniform => {

@@ -11,4 +11,7 @@ main() ->
                          string:tokens("a b", " "), string:reverse("abc")]]),
     io:format("~w~n", [[unicode:characters_to_list(Data) || Data <- [<<195, 188>>, <<97, 195>>, <<97, 255>>, [<<195>>, <<188>>]]]]),
     io:format("~w~n", [[unicode:characters_to_binary("é", utf8, utf16), atom_to_binary('é'), binary_to_atom(<<"x y">>),
-                        list_to_existing_atom("main"), iolist_size([1, <<2>>, [[3]] | <<4>>])]]).
+                        list_to_existing_atom("main"), iolist_size([1, <<2>>, [[3]] | <<4>>])]]),
+    Main = self(),
+    spawn(fun() -> Main ! {numbered, [{N, $a + N} || N <- lists:seq(0, 25)]} end),
+    receive {numbered, Letters} -> io:format("~s~n", [[Letter || {_, Letter} <- Letters]]) end.
