@@ -39,7 +39,7 @@ enum Task {
     Lint,
     /// Check that the released commit's interface is kept
     Released {
-        /// Only build the checker, which takes some minutes
+        /// Only build the checker and the released commit, which takes some minutes
         #[arg(long)]
         install: bool,
     },
@@ -77,7 +77,7 @@ fn main() -> Result<()> {
         Task::Vm(flags) => vm::run(&flags),
         Task::Lint => lint::run(),
         Task::Released { install: false } => released::run(),
-        Task::Released { install: true } => released::install_semver_checks().map(drop),
+        Task::Released { install: true } => released::install(),
         Task::Demo => privileged::with_release_build(workloads::prepare_java, demo::run),
         Task::Bench(flags) => {
             privileged::with_release_build(|| flags.prepare(), || bench::run(&flags))

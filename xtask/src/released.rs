@@ -16,6 +16,7 @@ const COMMIT: &str = "8a52d796d9e70e1570dcaa97c7007312af958190";
 const CRATES: [&str; 3] = ["prmm-common", "prmm-client", "prmm-user"];
 /// It must read the JSON of this toolchain's rustdoc.
 const SEMVER_CHECKS: &str = "0.51.0";
+const EXAMPLE: &str = "build --locked --package prmm-client --example advice";
 
 /// Where the tests look for the commit's sources, and for the programs that are built from them.
 fn dir() -> PathBuf {
@@ -94,8 +95,16 @@ pub fn run() -> Result<()> {
     clients(&released)
 }
 
+/// The part of [`run`] that reads none of today's sources.
+pub fn install() -> Result<()> {
+    let released = Tree::released()?;
+    install_semver_checks()?;
+    released.document()?;
+    released.cargo(EXAMPLE).run()
+}
+
 /// Unoptimised, it takes far less time to build than it then loses.
-pub fn install_semver_checks() -> Result<PathBuf> {
+fn install_semver_checks() -> Result<PathBuf> {
     let prefix = shell::target_dir().join("tools");
     command("cargo install --locked cargo-semver-checks --version")
         .args([SEMVER_CHECKS.as_ref(), Path::new("--root"), &prefix])
@@ -131,7 +140,7 @@ fn rust(released: &Tree, today: &Tree) -> Result<()> {
 /// Builds the commit's clients, and has `tests/e2e/released.rs` run them.
 fn clients(released: &Tree) -> Result<()> {
     workloads::prepare()?;
-    released.cargo("build --locked --package prmm-client --example advice").run()?;
+    released.cargo(EXAMPLE).run()?;
     command("go build -buildvcs=false -tags prmm -o")
         .arg(dir().join("service"))
         .env("CGO_ENABLED", "0")
