@@ -185,7 +185,7 @@ impl Collector {
     }
 }
 
-/// G1 is made to size its heap as it would if the aim were its maximum. It grows by a share of what
+/// G1 is made to grow its heap as it would if its reach were its maximum. It grows by a share of what
 /// is not committed, times up to 2, whenever collection takes more than 1 / (1 + GCTimeRatio) of the
 /// time, or in proportion less while the heap is under half of its maximum.
 ///
@@ -206,13 +206,14 @@ fn g1(decision: &Decision, sizes: &Sizes) -> Vec<Setting> {
         }
         false => 0,
     };
-    let step = aim.map(|bytes| percent(STOCK_EXPAND_PERCENT, bytes));
-    let (step, time_ratio) = match paying.filter(has_room) {
-        Some(bytes) => {
-            let step = step.unwrap_or(STOCK_EXPAND_PERCENT).max(percent(50, bytes));
-            (Some(step), Some(EAGER_TIME_RATIO))
+    let reach = sizes.reach(decision);
+    let step = reach.map(|bytes| percent(STOCK_EXPAND_PERCENT, bytes));
+    // It is hurried only by a step that cannot take it past what pays.
+    let (step, time_ratio) = match paying.filter(has_room).map(|bytes| percent(50, bytes)) {
+        Some(eager) if eager >= step.unwrap_or(STOCK_EXPAND_PERCENT) => {
+            (Some(eager), Some(EAGER_TIME_RATIO))
         }
-        None => (step, aim.map(time_ratio)),
+        _ => (step, reach.map(time_ratio)),
     };
     let over = aim.filter(|&bytes| sizes.has_least && bytes < committed_bytes);
     let near = aim.filter(|&bytes| bytes < 3 * committed_bytes);
@@ -236,7 +237,7 @@ impl Sizes {
         ceiling.map(|bytes| bytes - bytes.saturating_sub(self.committed_bytes) / 16)
     }
 
-    /// The same, but a heap passes its stock maximum only as far as it needs to or that pays.
+    /// The same, but while collection is cheap a heap passes its stock maximum only as far as it needs to.
     pub fn aim(&self, decision: &Decision) -> Option<u64> {
         let needed = decision.heap_bytes.filter(|_| decision.keep_own_size);
         let needed = needed.map(|bytes| bytes.min(2 * self.live_bytes).max(self.stock_max_bytes));
@@ -246,6 +247,12 @@ impl Sizes {
             .chain(self.ceiling(decision))
             .chain(self.goal_bytes)
             .min()
+    }
+
+    /// How far it may grow: past its stock maximum, only as far as pays. Unlike the aim, this shrinks nothing.
+    pub fn reach(&self, decision: &Decision) -> Option<u64> {
+        let paying = decision.heap_bytes.map(|bytes| bytes.max(self.stock_max_bytes));
+        paying.filter(|&bytes| bytes < self.max_bytes).into_iter().chain(self.aim(decision)).min()
     }
 
     /// The percentage of `capacity_bytes` that the live data leaves free.
@@ -362,11 +369,23 @@ mod tests {
         // A fifth of the 750 left of the stock maximum is 4% of the 3,750 that is not committed.
         let g1 = |committed, ceiling, keeps| values(Collector::G1, committed, ceiling, keeps);
         assert_eq!(g1(250, 4000, true), [None, None, None, Some(4), Some(2), None]);
-        assert_eq!(g1(250, 4000, false), [Some(600 * MIB), None, None, Some(20), Some(99), None]);
+        assert_eq!(g1(250, 4000, false), [Some(600 * MIB), None, None, Some(4), Some(99), None]);
         assert_eq!(
             g1(1000, 500, false),
             [Some(500 * MIB), Some(0), Some(0), Some(0), Some(0), None]
         );
+    }
+
+    #[test]
+    fn g1_takes_no_step_past_both_its_stock_maximum_and_what_pays() {
+        for (committed, keeps) in
+            (100..1500).step_by(50).flat_map(|mib| [(mib, true), (mib, false)])
+        {
+            let percent = values(Collector::G1, committed, 4000, keeps)[3];
+            // It takes up to twice the step.
+            let step = 2 * percent.unwrap_or(STOCK_EXPAND_PERCENT) * (4000 - committed) / 100;
+            assert!(committed + step <= committed.max(1000), "{committed} {keeps}: {step}");
+        }
     }
 
     #[test]

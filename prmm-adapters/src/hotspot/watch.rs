@@ -156,7 +156,7 @@ impl Watch<'_> {
 
     fn size_young(&mut self, decision: &Decision, sizes: &Sizes) {
         let Some(young) = &mut self.young else { return };
-        young.allow(sizes.aim(decision).unwrap_or(sizes.max_bytes) / 3);
+        young.allow(sizes.reach(decision).unwrap_or(sizes.max_bytes) / 3);
         let ceiling = sizes.ceiling(decision).into_iter().chain(sizes.goal_bytes).min();
         // Eden may have the room that the old generation has yet to fill.
         let is_over =
