@@ -60,10 +60,10 @@ impl Budget {
             available_bytes: self.available_bytes.into(),
             budget_bytes: self.bytes.into(),
             does_not_fit: (!self.fits()).into(),
+            uncharged_bytes: self.uncharged_bytes.into(),
+            safe_bytes: self.safe_bytes.into(),
             ..Advice::default()
         }
-        .with_uncharged_bytes(self.uncharged_bytes.into())
-        .with_safe_bytes(self.safe_bytes.into())
     }
 }
 
@@ -175,8 +175,7 @@ impl Divider {
 
 /// For each member, the part of its RSS that costs its innermost limit nothing. The members' sizes add
 /// up to more than is charged where libraries are charged elsewhere or counted in several of them,
-/// and each is taken to have an equal part of that. A client that is too old to give its likely floor
-/// would not add that to its budget, so it has none.
+/// and each is taken to have an equal part of that.
 fn uncharged_bytes(limits: &[Limit], members: &[Member]) -> Vec<u64> {
     let mut totals = vec![(0, 0); limits.len()];
     for member in members {
@@ -185,10 +184,7 @@ fn uncharged_bytes(limits: &[Limit], members: &[Member]) -> Vec<u64> {
         }
     }
     let part = |&at: &usize| limits[at].uncharged_bytes(totals[at].0) / totals[at].1;
-    let of = |member: &Member| {
-        let is_aware = member.report.likely_floor_bytes().get().is_some();
-        member.chain.limits.first().filter(|_| is_aware).map_or(0, part).min(member.rss_bytes)
-    };
+    let of = |member: &Member| member.chain.limits.first().map_or(0, part).min(member.rss_bytes);
     members.iter().map(of).collect()
 }
 
@@ -231,7 +227,7 @@ mod tests {
 
     fn report(floor_mib: u64) -> Report {
         let mut report = Report { floor_bytes: (floor_mib * MIB).into(), ..Report::default() };
-        report.set_likely_floor_bytes(report.floor_bytes);
+        report.likely_floor_bytes = report.floor_bytes;
         report
     }
 
@@ -253,9 +249,9 @@ mod tests {
     fn a_cache_that_fills_what_a_heap_leaves_does_not_take_its_stock_size() {
         let chain = Chain { limits: vec![0], swap_free_bytes: 0 };
         let mut report = report(100);
-        report.set_stock_bytes((200 * MIB).into());
+        report.default_bytes = (200 * MIB).into();
         for (read_mib, mapped_mib) in [(380, 0), (0, 380)] {
-            report.set_cache_bytes((mapped_mib * MIB).into());
+            report.cache_bytes = (mapped_mib * MIB).into();
             let member = Member {
                 id: 1,
                 chain: &chain,
@@ -298,7 +294,7 @@ mod tests {
         let (chain, mut divider) =
             (Chain { limits: vec![0], swap_free_bytes: 0 }, Divider::default());
         let mut first = report(4);
-        first.set_stock_bytes((900 * MIB).into());
+        first.default_bytes = (900 * MIB).into();
         let budgets = [(0, Report::default()), (20, first)].map(|(ms, report)| {
             let member =
                 Member { id: 1, chain: &chain, rss_bytes: 4 * MIB, swap_bytes: 0, report: &report };
@@ -307,21 +303,5 @@ mod tests {
             division.budgets[0].bytes / MIB
         });
         assert!(budgets[0] < 50 && budgets[1] == 196, "{budgets:?}");
-    }
-
-    #[test]
-    fn an_older_client_has_its_whole_floor_in_its_budget() {
-        let chain = Chain { limits: vec![1, 0], swap_free_bytes: u64::MAX };
-        let reports = [Report { reserved: [0; 10], ..report(100) }, report(400)];
-        let members = [(0, 100), (1, 400)].map(|(at, rss_mib)| Member {
-            id: at as u64,
-            chain: &chain,
-            rss_bytes: rss_mib * MIB,
-            swap_bytes: 0,
-            report: &reports[at],
-        });
-        let limits = [limit(0, 5000, 1000), limit(1, 420, 400)];
-        let older = Divider::default().divide(Duration::ZERO, &limits, &members).budgets[0];
-        assert_eq!((older.bytes / MIB, older.uncharged_bytes), (100, 0));
     }
 }

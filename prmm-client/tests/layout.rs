@@ -13,7 +13,7 @@ macro_rules! offsets {
 }
 
 #[test]
-fn the_layout_is_version_1s() {
+fn the_layout_is_the_one_that_go_has() {
     let slot = size_of::<Header>();
     let (advice, report) =
         (slot + offset_of!(Slot, advice) + 8, slot + offset_of!(Slot, report) + 8);
@@ -38,8 +38,7 @@ fn the_layout_is_version_1s() {
         runtime policy strategy weight priority min_bytes max_bytes heap_bytes live_bytes
         target_bytes floor_bytes want_bytes rss_bytes major_faults collections collection_ns
         allocated_bytes_per_second collected_bytes_per_second shrink_ns forced_collections
-        forced_reason alarms attended limits rss_correction_bytes));
-    own.push(("report.stock_bytes", (report + offset_of!(Report, reserved)) as u64));
+        forced_reason alarms attended limits rss_correction_bytes default_bytes));
     own.push(("report.end", (report + size_of::<Report>()) as u64));
 
     let shared = include_str!("../adapters/go/internal/whiteboard/testdata/layout.txt");

@@ -130,7 +130,7 @@ fn planted_links_and_open_directories_are_refused() -> Result<()> {
     fails_saying(agent_in(shown), &["other users"])?;
 
     // A client without an agent does not follow one either.
-    symlink(&precious, dir.path().join("prmm-0.whiteboard1"))?;
+    symlink(&precious, dir.path().join("prmm-0.whiteboard2"))?;
     let mut client = workload("participant");
     client.env("PRMM_DIR", dir.path());
     Running::ready(client)?;

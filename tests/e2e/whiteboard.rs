@@ -213,7 +213,7 @@ fn many_writers_that_come_and_go_never_share_a_slot_or_tear_a_record() -> Result
         std::fs::File::options()
             .read(true)
             .write(true)
-            .open(dir.path().join("prmm-0.whiteboard1"))?,
+            .open(dir.path().join("prmm-0.whiteboard2"))?,
         255,
     )?;
     let mut sizes = std::collections::HashSet::new();

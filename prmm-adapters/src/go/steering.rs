@@ -135,7 +135,7 @@ impl Steering {
         let bytes = if is_auto { decision.ceiling_bytes } else { decision.heap_bytes }?;
         let most = advice.available_bytes.get()?.min(options.max_bytes.unwrap_or(u64::MAX));
         let over = |bytes: u64| Some(bytes.saturating_sub(advice.budget_bytes.get()?) / 4);
-        let safe = advice.safe_bytes().get().filter(|_| is_auto).unwrap_or(0);
+        let safe = advice.safe_bytes.get().filter(|_| is_auto).unwrap_or(0);
         let (slack_bytes, spare_bytes) = (over(most)?, over(safe.min(most))?);
         Some(Allowance {
             bytes,

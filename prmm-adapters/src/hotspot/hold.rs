@@ -38,7 +38,7 @@ impl Marks {
     /// A hold lasts for the rest of a cycle, which can be seconds. So it comes only as far past the
     /// first mark as the process may safely pass its budget, and never past the user's maximum.
     pub fn new(slow_bytes: u64, advice: &Advice, max_bytes: Option<u64>) -> Self {
-        let safe = advice.safe_bytes().get().unwrap_or(0).min(max_bytes.unwrap_or(u64::MAX));
+        let safe = advice.safe_bytes.get().unwrap_or(0).min(max_bytes.unwrap_or(u64::MAX));
         let spare = advice.budget_bytes.get().map_or(0, |budget| safe.saturating_sub(budget));
         Self { slow_bytes, stop_bytes: slow_bytes.saturating_add(spare) }
     }
@@ -124,7 +124,7 @@ mod tests {
         ];
         for (safe, most, used, wait) in rows {
             let advice = Advice { budget_bytes: 500.into(), ..Advice::default() };
-            let advice = advice.with_safe_bytes(safe.into());
+            let advice = Advice { safe_bytes: safe.into(), ..advice };
             assert_eq!(Marks::new(400, &advice, most).wait(used), wait, "{safe:?}, {used}");
         }
     }

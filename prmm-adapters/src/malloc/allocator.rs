@@ -112,7 +112,7 @@ impl Trimmer {
             return;
         };
         let size = Usage::read_apart().map_or(0, |(usage, _)| usage.rss_bytes);
-        let charged = size.saturating_sub(advice.uncharged_bytes().get().unwrap_or(0));
+        let charged = size.saturating_sub(advice.uncharged_bytes.get().unwrap_or(0));
         let is_held = decision.heap_bytes.is_some_and(|it| Some(it) == decision.ceiling_bytes);
         if advice.pressure != 0
             || charged > available - available / 8

@@ -87,9 +87,9 @@ impl<S: Surroundings> Participant<S> {
             shrink_ns: (shrink.as_nanos() as u64).into(),
             ..self.report
         };
-        self.report.set_stock_bytes(self.kept_bytes().into());
-        self.report.set_likely_floor_bytes(self.likely_floor_bytes().into());
-        self.report.set_last_try_ns(((shrink / self.tries()).as_nanos() as u64).into());
+        self.report.default_bytes = self.kept_bytes().into();
+        self.report.likely_floor_bytes = self.likely_floor_bytes().into();
+        self.report.last_try_ns = ((shrink / self.tries()).as_nanos() as u64).into();
     }
 
     pub(super) fn publish(&mut self) {

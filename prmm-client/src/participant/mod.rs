@@ -93,7 +93,7 @@ impl<S: Surroundings> Participant<S> {
             priority: options.priority,
             ..Report::default()
         };
-        report.set_cache_bytes(cache_bytes.into());
+        report.cache_bytes = cache_bytes.into();
         report.runtime.iter_mut().zip(options.runtime.bytes()).for_each(|(to, from)| *to = from);
         Self {
             policy: options.policy.create(),
@@ -192,7 +192,7 @@ impl<S: Surroundings> Participant<S> {
     fn read_usage(&mut self, now: Duration) -> bool {
         self.usage_at = now;
         let Some((mut usage, cache_bytes)) = self.surroundings.usage() else { return false };
-        self.report.set_cache_bytes(cache_bytes.into());
+        self.report.cache_bytes = cache_bytes.into();
         if self.options.heap_is_shared_memory {
             self.report.rss_correction_bytes =
                 self.heap.bytes.wrapping_sub(usage.shared_bytes) as i64;

@@ -44,7 +44,7 @@ impl<S: Surroundings> Participant<S> {
     }
 
     fn uncharged_bytes(&self) -> u64 {
-        self.advice.uncharged_bytes().get().unwrap_or(0)
+        self.advice.uncharged_bytes.get().unwrap_or(0)
     }
 
     /// No lever holds memory outside the heap, and a collection takes a moment to free any. So what
@@ -132,7 +132,7 @@ impl<S: Surroundings> Participant<S> {
 
     /// The most that it can hold and still give back in time by its last try.
     fn safe_bytes(&self) -> Option<u64> {
-        let safe = self.advice.safe_bytes().get()?;
+        let safe = self.advice.safe_bytes.get()?;
         let available = self.advice.available_bytes.get().unwrap_or(safe);
         let needed = available.saturating_sub(safe) / u64::from(self.tries());
         Some((available - needed).saturating_add(self.uncharged_bytes()))

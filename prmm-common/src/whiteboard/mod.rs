@@ -1,7 +1,7 @@
 //! The whiteboard's layout: a [`Header`], then [`Slot`]s. `docs/formats.md` is the specification.
 //!
-//! Running clients hold this layout, so within a [`VERSION`] nothing moves. A new field takes a
-//! reserved word, which reads as zero, and so as unknown, from an older writer.
+//! Running clients hold this layout, so any change to it raises [`VERSION`]. A client that finds
+//! another version goes on alone.
 
 mod flag;
 mod record;
@@ -15,7 +15,7 @@ pub use record::{Record, Word};
 /// The first word of every whiteboard.
 pub const MAGIC: u64 = u64::from_le_bytes(*b"prmm-wb\0");
 /// The layout's version.
-pub const VERSION: u64 = 1;
+pub const VERSION: u64 = 2;
 /// How long advice holds once the heartbeat stops. With a client's delay in looking, under 2 s.
 pub const HEARTBEAT_TIMEOUT_MS: u64 = 1500;
 
@@ -101,32 +101,12 @@ pub struct Advice {
     pub does_not_fit: u64,
     /// The swap that the process could still use.
     pub swap_free_bytes: Figure,
-    /// [`Advice::uncharged_bytes`], [`Advice::safe_bytes`], and then zero.
-    pub reserved: [u64; 8],
-}
-
-impl Advice {
     /// The part of the process's RSS that is charged elsewhere, and so comes on top of its budget.
-    pub fn uncharged_bytes(&self) -> Figure {
-        Figure(self.reserved[0])
-    }
-
-    /// The same advice, with that set.
-    pub fn with_uncharged_bytes(mut self, bytes: Figure) -> Self {
-        self.reserved[0] = bytes.0;
-        self
-    }
-
+    pub uncharged_bytes: Figure,
     /// What the process could hold and still give back in time, as its neighbours grow.
-    pub fn safe_bytes(&self) -> Figure {
-        Figure(self.reserved[1])
-    }
-
-    /// The same advice, with that set.
-    pub fn with_safe_bytes(mut self, bytes: Figure) -> Self {
-        self.reserved[1] = bytes.0;
-        self
-    }
+    pub safe_bytes: Figure,
+    /// Zero.
+    pub padding: [u64; 6],
 }
 
 /// What a participant says about itself. The agent trusts none of it.
@@ -183,51 +163,22 @@ pub struct Report {
     pub limits: [u64; 4],
     /// What to add to its RSS, if its heap is shared memory that is mapped several times or not yet.
     pub rss_correction_bytes: i64,
-    /// [`Report::stock_bytes`], [`Report::likely_floor_bytes`], [`Report::last_try_ns`],
-    /// [`Report::cache_bytes`], and then zero.
-    pub reserved: [u64; 10],
-}
-
-impl Report {
     /// What the process would come to hold without prmm.
-    pub fn stock_bytes(&self) -> Figure {
-        Figure(self.reserved[0])
-    }
-
-    /// Sets that.
-    pub fn set_stock_bytes(&mut self, bytes: Figure) {
-        self.reserved[0] = bytes.0;
-    }
-
-    /// The floor, with the data that looks live but that no whole-heap collection has yet found so.
-    pub fn likely_floor_bytes(&self) -> Figure {
-        Figure(self.reserved[1])
-    }
-
-    /// Sets that.
-    pub fn set_likely_floor_bytes(&mut self, bytes: Figure) {
-        self.reserved[1] = bytes.0;
-    }
-
-    /// The part of `shrink_ns` that its last resort takes, where it tries a cheaper means first.
-    pub fn last_try_ns(&self) -> Figure {
-        Figure(self.reserved[2])
-    }
-
-    /// Sets that.
-    pub fn set_last_try_ns(&mut self, ns: Figure) {
-        self.reserved[2] = ns.0;
-    }
-
+    pub default_bytes: Figure,
     /// The mapped files that it takes for cache, and leaves out of all its other figures.
-    pub fn cache_bytes(&self) -> Figure {
-        Figure(self.reserved[3])
-    }
-
-    /// Sets that.
-    pub fn set_cache_bytes(&mut self, bytes: Figure) {
-        self.reserved[3] = bytes.0;
-    }
+    pub cache_bytes: Figure,
+    /// Times that its brake has held a process or a thread.
+    pub holds: u64,
+    /// How long those holds have lasted.
+    pub held_ns: u64,
+    /// The name of the first that the last hold took, padded with zero bytes.
+    pub held_name: [u8; 16],
+    /// The floor, with the data that looks live but that no whole-heap collection has yet found so.
+    pub likely_floor_bytes: Figure,
+    /// The part of `shrink_ns` that its last resort takes, where it tries a cheaper means first.
+    pub last_try_ns: Figure,
+    /// Zero.
+    pub padding: [u64; 2],
 }
 
 const _: () = assert!(size_of::<Header>() == 512 && size_of::<Slot>() == 512);

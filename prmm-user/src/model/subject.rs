@@ -61,7 +61,7 @@ pub struct Subject {
 impl Subject {
     /// The part of a participant's RSS that is cache, and so comes on top of its budget.
     pub fn cache_bytes(&self) -> u64 {
-        let reported = self.reading.report.and_then(|report| report.cache_bytes().get());
+        let reported = self.reading.report.and_then(|report| report.cache_bytes.get());
         reported.unwrap_or(0).min(self.reading.rss_bytes)
     }
 
@@ -171,10 +171,10 @@ impl Subject {
             pressure: self.share.pressure as u64,
             does_not_fit: (self.fits() == Some(false)).into(),
             swap_free_bytes: self.reading.bounds.swap_free_bytes().into(),
+            uncharged_bytes: self.share.uncharged_bytes.into(),
+            safe_bytes: self.share.safe_bytes.into(),
             ..Advice::default()
         }
-        .with_uncharged_bytes(self.share.uncharged_bytes.into())
-        .with_safe_bytes(self.share.safe_bytes.into())
     }
 
     pub fn snapshot(&self, at: Duration, machine: Option<Duration>) -> snapshot::Process {

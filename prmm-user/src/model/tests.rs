@@ -139,12 +139,12 @@ fn library_pages_that_are_charged_elsewhere_come_on_top_of_the_budget() {
         scene.tick.processes[0].bounds = Bounds::Known { limits: vec![7, 0], swap_free_bytes: 0 };
         let report = scene.tick.processes[0].report.as_mut().unwrap();
         report.shrink_ns = 375_000_000.into();
-        report.set_likely_floor_bytes(report.floor_bytes);
+        report.likely_floor_bytes = report.floor_bytes;
         scene.tick.limits[1].used_bytes -= uncharged_mib * MIB;
         scene.run(1);
         let advice = scene.model.advice(0).unwrap();
         let mib =
-            [advice.budget_bytes, advice.uncharged_bytes()].map(|bytes| bytes.get().unwrap() / MIB);
+            [advice.budget_bytes, advice.uncharged_bytes].map(|bytes| bytes.get().unwrap() / MIB);
         assert_eq!(mib, [501 - 175, uncharged_mib]);
     }
 }

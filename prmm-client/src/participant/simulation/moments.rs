@@ -23,8 +23,8 @@ fn collects(stock_heap_mib: u64, budget_mib: u64, safe_mib: u64) -> bool {
     (javac.heap.bytes, javac.heap.live_bytes) = (35 * MIB, Some(24 * MIB));
     javac.heap.surely_outside_bytes = Some(76 * MIB);
     let [budget_bytes, safe_bytes] = [budget_mib, safe_mib].map(|mib| (mib * MIB).into());
-    javac.advice = Advice { budget_bytes, available_bytes: safe_bytes, ..Advice::default() }
-        .with_safe_bytes(safe_bytes);
+    javac.advice =
+        Advice { budget_bytes, available_bytes: safe_bytes, safe_bytes, ..Advice::default() };
     javac.policy.collect(&javac.situation(Duration::ZERO).unwrap()).is_some()
 }
 

@@ -10,7 +10,7 @@ import (
 // The header's constants, and the codes that Go uses.
 const (
 	magic              = 0x0062772d6d6d7270
-	version            = 1
+	version            = 2
 	heartbeatTimeoutMs = 1500
 
 	Auto       = 1
