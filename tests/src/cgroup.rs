@@ -35,17 +35,26 @@ fn own() -> Result<(PathBuf, Version)> {
     Ok((dir, own.version))
 }
 
-fn write(path: PathBuf, value: impl ToString) -> Result<()> {
+pub(crate) fn write(path: PathBuf, value: impl ToString) -> Result<()> {
     let value = value.to_string();
     fs::write(&path, &value).with_context(|| format!("cannot write {value} to {}", path.display()))
 }
 
-fn members(dir: &Path) -> Vec<i32> {
+pub(crate) fn members(dir: &Path) -> Vec<i32> {
     fs::read_to_string(dir.join("cgroup.procs"))
         .unwrap_or_default()
         .lines()
         .filter_map(|line| line.parse().ok())
         .collect()
+}
+
+/// Makes a cgroup with a name that the sweep for leftovers knows.
+pub(crate) fn make_below(parent: &Path) -> Result<PathBuf> {
+    static COUNT: AtomicU32 = AtomicU32::new(0);
+    let count = COUNT.fetch_add(1, Ordering::Relaxed);
+    let dir = parent.join(format!("{PREFIX}{}-{count}", std::process::id()));
+    fs::create_dir(&dir).with_context(|| format!("cannot make {}", dir.display()))?;
+    Ok(dir)
 }
 
 fn enable_memory_below(dir: &Path) -> Result<()> {
@@ -86,17 +95,10 @@ impl Cgroup {
     }
 
     fn below(parent: &Path, version: Version) -> Result<Self> {
-        static COUNT: AtomicU32 = AtomicU32::new(0);
         if version == Version::V2 {
             enable_memory_below(parent)?;
         }
-        let dir = parent.join(format!(
-            "{PREFIX}{}-{}",
-            std::process::id(),
-            COUNT.fetch_add(1, Ordering::Relaxed)
-        ));
-        fs::create_dir(&dir).with_context(|| format!("cannot make {}", dir.display()))?;
-        Ok(Self { dir, version })
+        Ok(Self { dir: make_below(parent)?, version })
     }
 
     /// Whether it has the v2 interface.
@@ -165,7 +167,7 @@ impl Cgroup {
     }
 }
 
-fn remove(dir: &Path) {
+pub(crate) fn remove(dir: &Path) {
     for entry in
         fs::read_dir(dir).into_iter().flatten().flatten().filter(|entry| entry.path().is_dir())
     {

@@ -100,6 +100,7 @@ pub(crate) fn leftovers(dir: &Path) -> Vec<PathBuf> {
 
 /// Removes the cgroups, swap and files of runs that were killed before they could.
 pub(crate) fn remove_leftovers() {
+    crate::quota::remove_leftovers();
     crate::cgroup::remove_leftovers();
     for dir in leftovers(scratch_root()) {
         crate::swap::turn_off(&dir.join(crate::swap::FILE));

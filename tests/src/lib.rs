@@ -6,6 +6,8 @@ mod cgroup;
 pub mod check;
 mod host;
 pub mod http;
+mod neighbour;
+mod quota;
 pub mod rootfs;
 mod running;
 mod runtime;
@@ -18,6 +20,8 @@ pub use cgroup::Cgroup;
 pub use host::{
     IN_TIME, eventually, patience, prmm, program, scratch_dir, workload, workloads_dir,
 };
+pub use neighbour::Grown;
+pub use quota::CpuQuota;
 pub use running::Running;
 pub use runtime::{Heap, RELEASES, Runtime, Worked, built_dir, release};
 pub use swap::Swap;

@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 
@@ -56,6 +57,12 @@ pub enum Heap {
     Stock,
     /// At about this many MiB, as an expert would set it.
     Fixed(u64),
+    /// By the one flag that is usual in a container: `MaxRAMPercentage` or Node's old space at 75%
+    /// of the limit, or `GOMEMLIMIT` at 90%. Other runtimes keep their defaults.
+    OneFlag {
+        /// The limit that it will run under.
+        limit_mib: u64,
+    },
     /// By `GOMEMLIMIT` alone, at this many MiB.
     GoLimit(u64),
     /// By `prmm run` with these flags.
@@ -115,11 +122,23 @@ impl std::str::FromStr for Runtime {
 }
 
 impl Runtime {
+    /// What [`Heap::OneFlag`] sets: an argument, or for Go a variable.
+    pub fn one_flag(&self, limit_mib: u64) -> Option<String> {
+        match self {
+            Self::Java { .. } => Some("-XX:MaxRAMPercentage=75".into()),
+            Self::Node { .. } => Some(format!("--max-old-space-size={}", limit_mib * 3 / 4)),
+            Self::Go { .. } => Some(format!("GOMEMLIMIT={}MiB", limit_mib * 9 / 10)),
+            _ => None,
+        }
+    }
+
     /// The command that starts it.
     pub fn command(&self, heap: &Heap) -> Command {
         let (built, sources) = (built_dir(), workloads_dir());
         let text = |path: PathBuf| path.display().to_string();
         let fixed = if let Heap::Fixed(mib) = heap { Some(*mib) } else { None };
+        let one_flag =
+            if let Heap::OneFlag { limit_mib } = heap { self.one_flag(*limit_mib) } else { None };
         let mut variables = Vec::new();
         let mut words: Vec<String> = match self {
             Self::Guile | Self::Ecl => {
@@ -160,6 +179,7 @@ impl Runtime {
                 ]
                 .into_iter()
                 .chain(sizes)
+                .chain(one_flag.clone())
                 .chain(main)
                 .collect()
             }
@@ -170,6 +190,8 @@ impl Runtime {
                     Heap::GoLimit(mib) => variables.push(("GOMEMLIMIT", format!("{mib}MiB"))),
                     _ => {}
                 }
+                let setting = one_flag.as_deref().and_then(|flag| flag.split_once('='));
+                variables.extend(setting.map(|(name, value)| (name, value.into())));
                 let name = format!(
                     "service-{}-{}",
                     if *current { "current" } else { "system" },
@@ -185,6 +207,7 @@ impl Runtime {
                 ["node".into()]
                     .into_iter()
                     .chain(sizes)
+                    .chain(one_flag.clone())
                     .chain([text(sources.join("service.cjs"))])
                     .chain(worker.then(|| "worker".into()))
                     .collect()
@@ -250,5 +273,14 @@ impl Running {
     pub fn work(&mut self, live_mib: u64, units: u64) -> Result<Worked> {
         self.order(live_mib, units)?;
         self.answer(60.0)
+    }
+
+    /// Has it work for `time`, in orders of `units`, and leaves it working without end.
+    pub fn warm_up(&mut self, live_mib: u64, units: u64, time: Duration) -> Result<()> {
+        let began = Instant::now();
+        while began.elapsed() < time {
+            self.work(live_mib, units)?;
+        }
+        self.order(live_mib, 1_000_000)
     }
 }

@@ -133,7 +133,7 @@ fn variant(
         "fixed" => sweep(stage, programs, room_mib)
             .map(|mib| (format!("best fixed, {mib} MiB"), Heap::Fixed(mib)))?,
         "go90" if programs.iter().all(|program| matches!(program.runtime, Runtime::Go { .. })) => {
-            ("GOMEMLIMIT at 90%".into(), Heap::GoLimit(limit_mib * 9 / 10))
+            ("GOMEMLIMIT at 90%".into(), Heap::OneFlag { limit_mib })
         }
         "go90" => return Ok(None),
         _ => trial::under_prmm(name)?,

@@ -51,7 +51,7 @@ enum Benchmark {
     Plenty(heaps::Flags),
     /// Heaps under a steady limit
     Tight(heaps::Flags),
-    /// Long runs under a limit, with pauses and memory beside the work done
+    /// Long runs under a limit against one flag, with pauses and memory beside the work done
     Steady(steady::Flags),
     /// Ant with forked JVMs beside tsc, under one limit
     Build(build::Flags),
@@ -61,7 +61,7 @@ enum Benchmark {
     Shared(heaps::Flags),
     /// Heaps beside a neighbour that holds memory and does not use it
     Cold(heaps::Flags),
-    /// Whether each runtime survives a growing neighbour without swap
+    /// Whether each runtime survives a neighbour at full speed without swap, and how long that waits
     Growth(reaction::Flags),
     /// The time that each runtime takes to give memory back
     Shrink(Programs),

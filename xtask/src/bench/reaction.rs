@@ -3,145 +3,203 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use clap::Args;
+use clap::{Args, ValueEnum};
 use prmm_client::units::MIB;
-use prmm_tests::{Agent, Cgroup, Heap, Running, eventually, holds, workload};
+use prmm_tests::{Agent, Cgroup, Grown, Heap, Running, eventually, holds, workload};
+use rustix::process::Signal;
 
+use super::stats::Spread;
 use super::table::{Cell, Table};
-use super::trial::Program;
+use super::trial::{Program, Scene, Stage, holds_said, keep_log};
 
-const NEIGHBOUR_MIB: u64 = 400;
-const USUAL_RATE_MIB: u64 = 200;
-const FASTER_MIB: [u64; 3] = [400, 800, 1600];
-const SLOWER_MIB: [u64; 3] = [140, 100, 50];
+/// What the usual limit has beyond one that is tight for the program.
+const SPARE_MIB: u64 = 400;
 const WARM_UP: Duration = Duration::from_secs(4);
-/// More work than any of these runs has time for.
-const ENDLESS: u64 = 1_000_000;
+/// How long a quota is in force before the neighbour starts.
+const QUOTA_LEAD: Duration = Duration::from_millis(300);
+/// How long the heap must live beside the grown neighbour.
+const AFTERMATH: Duration = Duration::from_millis(500);
+
+/// The processor time that the heap has while the neighbour grows.
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+enum Cores {
+    All,
+    #[value(name = "0.1")]
+    Tenth,
+}
+
+/// What there is of the agent while the neighbour grows.
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+enum AgentState {
+    Running,
+    Absent,
+    /// By SIGSTOP, as the neighbour starts
+    Stopped,
+    /// By SIGKILL, as the neighbour starts
+    Killed,
+}
 
 #[derive(Args, Debug)]
 pub struct Flags {
-    #[arg(long, value_delimiter = ',', default_value = "guile,g1,serial,go-current,node")]
+    #[arg(
+        long,
+        value_delimiter = ',',
+        default_value = "g1,serial,parallel,z,shenandoah,go-current-stock,node,erlang,mono,guile"
+    )]
     programs: Vec<Program>,
-    /// Go on to other rates, to find the fastest that each survives
-    #[arg(long)]
-    fastest: bool,
+    /// The runs take turns at each of these with each of --agent
+    #[arg(long, value_delimiter = ',', default_value = "all,0.1")]
+    cores: Vec<Cores>,
+    #[arg(long, value_delimiter = ',', default_value = "running,absent,stopped,killed")]
+    agent: Vec<AgentState>,
+    /// More flags for `prmm run`, as one argument
+    #[arg(long, default_value = "", allow_hyphen_values = true)]
+    run_flags: String,
     /// The live data in MiB, instead of each program's usual
     #[arg(long, requires = "limit")]
     live: Option<u64>,
     /// The limit in MiB, instead of each program's usual
     #[arg(long)]
     limit: Option<u64>,
-    /// The MiB of it that another neighbour holds from the start
-    #[arg(long, requires = "limit")]
-    resting: Option<u64>,
 }
 
-/// Starts a program, lets its heap grow for a while, and leaves it working.
-fn busy(program: &Program, heap: &Heap, cgroup: &Cgroup, agent: &Agent) -> Result<Running> {
-    let mut process = Running::ready(cgroup.enclose(agent.reach(program.runtime.command(heap)))?)?;
-    let began = Instant::now();
-    while began.elapsed() < WARM_UP {
-        process.work(program.live_mib, program.units.div_ceil(20))?;
-    }
-    process.order(program.live_mib, ENDLESS)?;
-    Ok(process)
+/// Lets a program's heap grow for a while, and leaves it working.
+fn warm_up(process: &mut Running, program: &Program) -> Result<()> {
+    process.expect("ready")?;
+    process.warm_up(program.live_mib, program.units.div_ceil(20), WARM_UP)
 }
 
-fn grow(cgroup: &Cgroup, mib: u64, rate_mib: u64) -> Result<Running> {
-    Running::ready(cgroup.enclose(workload(&format!("grow --size {mib}M --rate {rate_mib}M")))?)
+/// A program, its limit, and a neighbour that fits beside its default heap.
+struct Contest<'a> {
+    program: &'a Program,
+    stage: Stage,
+    default_peak_mib: u64,
+    neighbour_mib: u64,
 }
 
-impl Flags {
-    fn limit_mib(&self, program: &Program) -> u64 {
-        self.limit.unwrap_or(program.tight_mib + NEIGHBOUR_MIB)
-    }
+/// One run under prmm.
+struct Run {
+    cores: Cores,
+    /// What the heap's cgroup held before the neighbour came.
+    before_mib: Option<f64>,
+    is_killed: bool,
+    /// `None` after a kill, or any other failure.
+    grown: Option<Grown>,
+}
 
-    /// The limit, and the neighbour that rests under it.
-    fn stage(&self, program: &Program) -> Result<(Cgroup, Option<Running>)> {
-        let cgroup = Cgroup::limited(self.limit_mib(program) * MIB, false)?;
-        let rest = |mib| -> Result<Running> {
-            let mut neighbour = grow(&cgroup, mib, FASTER_MIB[2])?;
-            neighbour.expect("grown").map(|_| neighbour)
-        };
-        let resting = self.resting.map(rest).transpose()?;
-        Ok((cgroup, resting))
-    }
-
-    /// The most that the program survives without prmm, less a little. Under its usual limit, that is
-    /// at least the usual neighbour.
-    fn neighbour_mib(&self, program: &Program, agent: &Agent) -> Result<u64> {
-        let (cgroup, _resting) = self.stage(program)?;
-        let process = busy(program, &Heap::Stock, &cgroup, agent);
+impl<'a> Contest<'a> {
+    /// Runs the program once without prmm. One run may miss the highest peak, so the neighbour
+    /// leaves a sixteenth more.
+    fn measure(program: &'a Program, limit_mib: u64) -> Result<Self> {
+        let stage = Stage { limit_mib: Some(limit_mib), ..Stage::default() };
+        let scene = Scene::set(&stage, &Heap::Stock)?;
+        let mut process = scene.start(program, &Heap::Stock)?;
+        let failed = || format!("{} fails in {limit_mib} MiB without prmm", program.name);
+        warm_up(&mut process, program).with_context(failed)?;
         std::thread::sleep(WARM_UP);
-        if cgroup.oom_kills()? == 0 {
-            process?;
-        }
-        let peak_mib = cgroup.peak_bytes().context("the cgroup has no figure for its peak")? / MIB;
-        let own_mib = peak_mib.saturating_sub(self.resting.unwrap_or(0));
-        let left_mib = self.limit_mib(program).saturating_sub(peak_mib + own_mib / 16);
-        let mib = left_mib.max(if self.limit.is_none() { NEIGHBOUR_MIB } else { 0 });
-        ensure!(mib > 0, "the stock heap of {} leaves nothing of the limit", program.name);
-        Ok(mib)
+        ensure!(process.is_alive(), "{}: {}", failed(), process.stderr());
+        let peak = scene.cgroup.peak_bytes().context("the cgroup has no figure for its peak")?;
+        let default_peak_mib = peak.div_ceil(MIB);
+        let neighbour_mib = limit_mib.saturating_sub(default_peak_mib + default_peak_mib / 16);
+        ensure!(neighbour_mib > 0, "the default heap of {} fills the limit", program.name);
+        Ok(Self { program, stage, default_peak_mib, neighbour_mib })
     }
 
-    /// The rate that the neighbour reached, in MiB a second, if nobody was killed.
-    fn survives(
-        &self,
-        program: &Program,
-        agent: &Agent,
-        mib: u64,
-        rate_mib: u64,
-    ) -> Result<Option<f64>> {
-        let (cgroup, _resting) = self.stage(program)?;
-        let mut process = busy(program, &Heap::Prmm(String::new()), &cgroup, agent)?;
-        let mut neighbour = grow(&cgroup, mib, rate_mib)?;
-        let reached = neighbour.expect("grown").ok().and_then(|rate| rate.parse::<f64>().ok());
-        std::thread::sleep(Duration::from_millis(300));
-        Ok(reached
-            .filter(|_| process.is_alive() && cgroup.oom_kills().is_ok_and(|kills| kills == 0))
-            .map(|rate| rate / MIB as f64))
+    /// The neighbour's MiB a second with the limit to itself.
+    fn speed_alone(&self) -> Result<f64> {
+        let scene = Scene::set(&self.stage, &Heap::Stock)?;
+        Ok(scene.cgroup.neighbour(self.neighbour_mib)?.grown()?.mib_per_second)
+    }
+
+    fn run(&self, cores: Cores, agent: AgentState, run_flags: &str) -> Result<Run> {
+        let alone = if agent == AgentState::Absent { "--no-agent" } else { "" };
+        let heap = Heap::Prmm(format!("--verbose {alone} {run_flags}"));
+        let scene = Scene::set(&self.stage, &heap)?;
+        let (cgroup, mut before_mib) = (&scene.cgroup, None);
+        let mut process = scene.start(self.program, &heap)?;
+        let mut contend = || -> Result<Grown> {
+            warm_up(&mut process, self.program)?;
+            let quota = (cores == Cores::Tenth).then(|| cgroup.throttle(0.1)).transpose()?;
+            if quota.is_some() {
+                std::thread::sleep(QUOTA_LEAD);
+            }
+            before_mib = cgroup.used_bytes().map(|bytes| (bytes / MIB) as f64);
+            match (&scene.agent, agent) {
+                (Some(own), AgentState::Stopped) => own.process.signal(Signal::STOP)?,
+                (Some(own), AgentState::Killed) => own.process.signal(Signal::KILL)?,
+                _ => {}
+            }
+            let mut neighbour = cgroup.neighbour(self.neighbour_mib)?;
+            let grown = neighbour.grown().context("the neighbour did not grow")?;
+            std::thread::sleep(AFTERMATH);
+            ensure!(process.is_alive(), "the program ended");
+            Ok(grown)
+        };
+        let (grown, is_killed) = (contend(), cgroup.oom_kills()? > 0);
+        let log = || keep_log(self.program, &process).map(|path| path.display().to_string());
+        let verdict = match &grown {
+            _ if is_killed => format!("KILLED, see {}", log()?),
+            Err(error) => format!("FAILED, see {}: {error:#}", log()?),
+            Ok(grown) => format!("the neighbour waited {:.2} s", grown.held_up_seconds),
+        };
+        eprintln!(
+            "{}, cores {cores:?}, agent {agent:?}: {:.0} MiB before, {} holds, {verdict}",
+            self.program.name,
+            before_mib.unwrap_or(f64::NAN),
+            holds_said(&process.stderr()),
+        );
+        Ok(Run { cores, before_mib, is_killed, grown: grown.ok().filter(|_| !is_killed) })
     }
 }
 
-fn slowest_if_all_survived(runs: Vec<Option<f64>>) -> Option<f64> {
-    runs.into_iter().collect::<Option<Vec<f64>>>()?.into_iter().reduce(f64::min)
-}
-
-/// Without swap: `runs` at the usual rate. Then, if asked, two at each faster one until there is a
-/// kill, or at each slower one until there is none.
+/// Without swap: `runs` of each program, which take turns at the conditions.
 pub fn growth(flags: &Flags, runs: usize) -> Result<()> {
-    let agent = Agent::start("")?;
     let mut table = Table::new(
-        "Growth: a neighbour takes what the stock heap leaves, no swap",
-        &["program", "neighbour MiB", "runs at 200 MiB/s", "killed", "fastest survived, MiB/s"],
+        "Growth: a neighbour takes what the default heap leaves, at full speed, no swap",
+        &[
+            "program",
+            "neighbour MiB",
+            "its MiB/s alone",
+            "MiB before it",
+            "default peak MiB",
+            "runs",
+            "killed",
+            "failed otherwise",
+            "median wait s, all cores",
+            "worst wait s, all cores",
+            "median wait s, 0.1 core",
+            "worst wait s, 0.1 core",
+        ],
     );
+    let with_each_cores = |&agent| flags.cores.iter().map(move |&cores| (cores, agent));
+    let conditions = flags.agent.iter().flat_map(with_each_cores).cycle().take(runs);
     for program in &flags.programs {
         let program =
             &Program { live_mib: flags.live.unwrap_or(program.live_mib), ..program.clone() };
-        let mib = flags.neighbour_mib(program, &agent)?;
-        let at = |rate, runs| {
-            (0..runs)
-                .map(|_| flags.survives(program, &agent, mib, rate))
-                .collect::<Result<Vec<_>>>()
-        };
-        let first = at(USUAL_RATE_MIB, runs)?;
-        let killed = first.iter().filter(|reached| reached.is_none()).count();
-        let mut fastest = slowest_if_all_survived(first);
-        let rates = if killed == 0 { &FASTER_MIB } else { &SLOWER_MIB };
-        for &rate in rates.iter().filter(|_| flags.fastest) {
-            let reached = slowest_if_all_survived(at(rate, 2)?);
-            fastest = reached.or(fastest);
-            if reached.is_some() != (killed == 0) {
-                break;
-            }
-        }
-        table.row([
+        let limit_mib = flags.limit.unwrap_or(program.tight_mib + SPARE_MIB);
+        let contest = Contest::measure(program, limit_mib)?;
+        let speeds = (0..3).map(|_| contest.speed_alone()).collect::<Result<Vec<_>>>()?;
+        let run = |(cores, agent)| contest.run(cores, agent, &flags.run_flags);
+        let results = conditions.clone().map(run).collect::<Result<Vec<_>>>()?;
+        let killed = results.iter().filter(|run| run.is_killed).count();
+        let unfinished = results.iter().filter(|run| run.grown.is_none()).count();
+        let mut row = vec![
             program.name.as_str().into(),
-            mib.to_string().into(),
+            contest.neighbour_mib.to_string().into(),
+            Cell::median(speeds, 0),
+            Cell::median(results.iter().filter_map(|run| run.before_mib), 0),
+            contest.default_peak_mib.to_string().into(),
             runs.to_string().into(),
             killed.to_string().into(),
-            Cell::Number(fastest, 0),
-        ]);
+            (unfinished - killed).to_string().into(),
+        ];
+        for cores in [Cores::All, Cores::Tenth] {
+            let own = results.iter().filter(|run| run.cores == cores);
+            let waits = Spread::of(own.filter_map(|run| Some(run.grown?.held_up_seconds)));
+            row.push(Cell::Number(waits.map(|waits| waits.median), 2));
+            row.push(Cell::Number(waits.map(|waits| waits.max), 2));
+        }
+        table.row(row);
     }
     table.publish()
 }
@@ -150,7 +208,9 @@ pub fn growth(flags: &Flags, runs: usize) -> Result<()> {
 /// given back. A lower limit would kill it first, so the cut comes from a participant's `--min`.
 fn shrink_once(program: &Program, agent: &Agent) -> Result<Option<(f64, f64)>> {
     let cgroup = Cgroup::limited(3 * program.tight_mib * MIB, false)?;
-    let _process = busy(program, &Heap::Prmm(String::new()), &cgroup, agent)?;
+    let command = agent.reach(program.runtime.command(&Heap::Prmm(String::new())));
+    let mut process = Running::start(cgroup.enclose(command)?)?;
+    warm_up(&mut process, program)?;
     let from = cgroup.used_bytes().context("the cgroup has no figure for its use")?;
     let goal = (program.tight_mib * MIB).min(from * 4 / 5);
     let mut claimant = workload("participant");

@@ -1,5 +1,6 @@
 //! One run of some programs in one cgroup, with or without a neighbour.
 
+use std::path::PathBuf;
 use std::time::Instant;
 
 use anyhow::Result;
@@ -59,6 +60,26 @@ pub fn under_prmm(name: &str) -> Result<(String, Heap)> {
 /// How many a program under `--verbose` has said that it was made to do.
 pub fn forced_collections(stderr: &str) -> f64 {
     stderr.matches("collecting (").count() as f64
+}
+
+/// How many times a program under `--verbose` has said that its brake held something.
+pub fn holds_said(stderr: &str) -> f64 {
+    stderr.matches("holding ").count() as f64
+}
+
+/// The processor time that it has used so far.
+pub fn cpu_seconds(process: &Running) -> Result<f64> {
+    let stat = Process::new(process.pid() as i32)?.stat()?;
+    Ok((stat.utime + stat.stime) as f64 / procfs::ticks_per_second() as f64)
+}
+
+/// Saves a run's standard error, which has prmm's decisions and any log of the collector's.
+pub fn keep_log(program: &Program, process: &Running) -> Result<PathBuf> {
+    let dir = output_dir()?.join("logs");
+    std::fs::create_dir_all(&dir)?;
+    let path = dir.join(format!("{}-{}.log", program.name, process.pid()));
+    std::fs::write(&path, process.stderr())?;
+    Ok(path)
 }
 
 /// The surroundings of a run.
@@ -181,10 +202,7 @@ pub fn run(stage: &Stage, programs: &[Program], heap: &Heap) -> Result<Outcome> 
         .collect();
     Ok(Outcome {
         seconds,
-        cpu_seconds: stats
-            .iter()
-            .map(|stat| (stat.utime + stat.stime) as f64 / procfs::ticks_per_second() as f64)
-            .sum(),
+        cpu_seconds: running.iter().filter_map(|one| cpu_seconds(one).ok()).sum(),
         major_faults: stats.iter().map(|stat| stat.majflt as f64).sum(),
         peak_mib: cgroup.peak_bytes().map(|bytes| (bytes / MIB) as f64),
         longest_pause_ms: answers

@@ -1,4 +1,4 @@
-//! Heaps that run for long, as a service's do: work, pauses and memory against the best fixed setting.
+//! Heaps that run for long, as a service's do: work, pauses and memory against one usual flag.
 
 pub mod requests;
 
@@ -11,17 +11,17 @@ use prmm_tests::{Heap, Running};
 
 use super::stats::Spread;
 use super::table::{Cell, Table};
-use super::trial::{Program, Scene, Stage, forced_collections, under_prmm};
+use super::trial::{
+    Program, Scene, Stage, cpu_seconds, forced_collections, holds_said, keep_log, under_prmm,
+};
 
-/// Fixed settings to try, in percent of the memory that is always there.
-const SWEEP: [u64; 3] = [86, 74, 62];
 /// A program that works flat out is given orders of about this length.
 const ORDER: Duration = Duration::from_millis(500);
 
 #[derive(Args, Debug)]
 pub struct Flags {
     /// As for the other scenarios; with --rate, of tomcat-g1, node and go-current
-    #[arg(long, value_delimiter = ',', default_value = "g1,serial,go-current,node")]
+    #[arg(long, value_delimiter = ',', default_value = "g1,serial,parallel,node,go-current-stock")]
     programs: Vec<Program>,
     /// The live data in MiB
     #[arg(long, default_value_t = 150)]
@@ -36,22 +36,18 @@ pub struct Flags {
     /// for 5 s, and is away for 5
     #[arg(long, num_args = 0..=1, default_missing_value = "400")]
     neighbour: Option<u64>,
-    /// The seconds of work before those that count
+    /// The seconds of work before those that count. Stalls, collections and holds count from the start
     #[arg(long, default_value_t = 8)]
     warm_up: u32,
     /// The seconds that count
     #[arg(long, default_value_t = 30, value_parser = clap::value_parser!(u32).range(1..=86_400))]
     seconds: u32,
-    /// The fixed setting in MiB, instead of the best of a sweep
-    #[arg(long)]
-    fixed: Option<u64>,
-    /// Of stock, auto, alone, whole (no room is kept for neighbours), cramm, thresholds, selfish,
-    /// communal and leadered
-    #[arg(long, value_delimiter = ',', default_value = "auto,alone")]
+    /// Of default (no flag and no prmm), auto, alone, cramm, thresholds, selfish, communal and leadered
+    #[arg(long, value_delimiter = ',', default_value = "default,auto,alone")]
     variants: Vec<String>,
 }
 
-/// A run that ended well.
+/// A run that ended well. Only the work and the percentile leave out start-up and warm-up.
 #[derive(Clone, Copy, Debug)]
 struct Figures {
     /// Units or requests, a second.
@@ -60,8 +56,16 @@ struct Figures {
     p99_ms: Option<f64>,
     stall_ms: f64,
     forced: f64,
+    holds: f64,
+    cpu_seconds: f64,
     peak_mib: Option<f64>,
 }
+
+/// A run's figures, or in a word or two why it has none.
+type Outcome = Result<Figures, &'static str>;
+
+/// What the JVM and Node say when a heap is at its maximum.
+const EXHAUSTED: [&str; 2] = ["OutOfMemoryError", "heap out of memory"];
 
 impl Flags {
     fn room_mib(&self) -> u64 {
@@ -103,73 +107,72 @@ impl Flags {
         Ok((done as f64 / began.elapsed().as_secs_f64(), None, stall_ms as f64))
     }
 
-    /// `None` if anything was killed.
-    fn run(&self, program: &Program, heap: &Heap, seconds: u32) -> Result<Option<Figures>> {
+    fn run(&self, program: &Program, heap: &Heap) -> Result<Outcome> {
         let scene = Scene::set(&self.stage(), heap)?;
         let mut process = scene.start(program, heap)?;
         let mut measure = || -> Result<Figures> {
             let ready = process.expect("ready")?;
             anyhow::ensure!(self.rate.is_none() || !ready.is_empty(), "it is no service");
-            process.work(self.live, 1)?;
-            self.drive(&mut process, &ready, self.warm_up)?;
-            let forced = |process: &Running| forced_collections(&process.stderr());
-            let before = forced(&process);
-            let (work, p99_ms, stall_ms) = self.drive(&mut process, &ready, seconds)?;
-            let peak_mib = scene.cgroup.peak_bytes().map(|bytes| (bytes / MIB) as f64);
-            Ok(Figures { work, p99_ms, stall_ms, forced: forced(&process) - before, peak_mib })
+            let building_ms = process.work(self.live, 1)?.longest_pause_ms as f64;
+            let (.., warming_ms) = self.drive(&mut process, &ready, self.warm_up)?;
+            let (work, p99_ms, stall_ms) = self.drive(&mut process, &ready, self.seconds)?;
+            Ok(Figures {
+                work,
+                p99_ms,
+                stall_ms: stall_ms.max(warming_ms).max(building_ms),
+                forced: forced_collections(&process.stderr()),
+                holds: holds_said(&process.stderr()),
+                cpu_seconds: cpu_seconds(&process)?,
+                peak_mib: scene.cgroup.peak_bytes().map(|bytes| (bytes / MIB) as f64),
+            })
         };
         let figures = measure();
         keep_log(program, &process)?;
         if scene.cgroup.oom_kills()? > 0 {
-            return Ok(None);
+            return Ok(Err("killed"));
         }
-        figures.map(Some).with_context(|| format!("{} failed", program.name))
-    }
-
-    /// The setting that survives a short run and does best in it; the smallest if none does. One
-    /// run is noisy, so a smaller heap has to beat a larger by a tenth.
-    fn best_fixed_mib(&self, program: &Program) -> Result<u64> {
-        let sizes = SWEEP.map(|percent| self.room_mib() * percent / 100);
-        let mut best = (0.0, sizes[SWEEP.len() - 1]);
-        for mib in sizes {
-            let figures = self.run(program, &Heap::Fixed(mib), self.seconds.div_ceil(4))?;
-            eprintln!("{} with a fixed {mib} MiB: {figures:.1?}", program.name);
-            let score = figures.map(|run| run.p99_ms.map_or(run.work, f64::recip));
-            best = score.filter(|&score| score > 1.1 * best.0).map_or(best, |score| (score, mib));
+        let error = match figures {
+            Ok(figures) => return Ok(Ok(figures)),
+            Err(error) => error,
+        };
+        let said = format!("{error:#} {}", process.stderr());
+        match EXHAUSTED.into_iter().find(|words| said.contains(words)) {
+            Some(words) => Ok(Err(words)),
+            // A default heap that barely holds the live data may collect without end instead.
+            None if *heap == Heap::Stock => Ok(Err("no answer")),
+            None => Err(error).with_context(|| format!("{} failed", program.name)),
         }
-        Ok(best.1)
     }
 }
 
-/// Saves a run's standard error, which has prmm's decisions and any log of the collector's.
-fn keep_log(program: &Program, process: &Running) -> Result<()> {
-    let dir = crate::shell::target_dir().join("bench/logs");
-    std::fs::create_dir_all(&dir)?;
-    let name = format!("{}-{}.log", program.name, process.pid());
-    Ok(std::fs::write(dir.join(name), process.stderr())?)
+/// As in `1 killed, 2 OutOfMemoryError`.
+fn failures(runs: &[Outcome]) -> String {
+    let mut reasons: Vec<_> = runs.iter().filter_map(|run| run.err()).collect();
+    reasons.sort_unstable();
+    let counted = reasons.chunk_by(|a, b| a == b).map(|same| format!("{} {}", same.len(), same[0]));
+    if reasons.is_empty() { "0".into() } else { counted.collect::<Vec<_>>().join(", ") }
 }
 
-fn row(
-    program: &str,
-    label: &str,
-    runs: &[Option<Figures>],
-    fixed: &[Option<Figures>],
-) -> [Cell; 9] {
+fn row(program: &str, label: &str, runs: &[Outcome], baseline: &[Outcome]) -> [Cell; 12] {
     let ended = || runs.iter().flatten();
-    let pairs = runs
-        .iter()
-        .zip(fixed)
-        .filter_map(|(own, fixed)| Some(own.as_ref()?.work / fixed.as_ref()?.work));
+    let ratios = |figure: fn(Figures) -> f64| {
+        let pairs = runs.iter().zip(baseline);
+        let each = pairs.filter_map(|(own, base)| Some(figure(own.ok()?) / figure(base.ok()?)));
+        Cell::Runs(Spread::of(each.filter(|ratio| ratio.is_finite())), 2)
+    };
     [
         program.into(),
         label.into(),
         Cell::runs(ended().map(|run| run.work), 0),
-        Cell::Runs(Spread::of(pairs), 2),
+        ratios(|run| run.work),
         Cell::runs(ended().filter_map(|run| run.p99_ms), 1),
         Cell::runs(ended().map(|run| run.stall_ms), 0),
+        ratios(|run| run.stall_ms),
         Cell::runs(ended().map(|run| run.forced), 0),
+        Cell::runs(ended().map(|run| run.holds), 0),
+        Cell::median(ended().map(|run| run.cpu_seconds), 1),
         Cell::median(ended().filter_map(|run| run.peak_mib), 0),
-        (runs.len() - ended().count()).to_string().into(),
+        failures(runs).into(),
     ]
 }
 
@@ -183,29 +186,31 @@ pub fn run(flags: &Flags, runs: usize) -> Result<()> {
             "program",
             "heap",
             "work a second",
-            "÷ fixed",
+            "work ÷ one flag",
             "99th percentile ms",
             "longest stall ms",
+            "stall ÷ one flag",
             "forced collections",
+            "holds",
+            "CPU seconds",
             "peak MiB",
-            "runs with a kill",
+            "failed runs",
         ],
     );
     for program in &flags.programs {
-        let mib = flags.fixed.map_or_else(|| flags.best_fixed_mib(program), Ok)?;
         let variant = |name: &String| match name.as_str() {
-            "stock" => Ok((name.clone(), Heap::Stock)),
-            "whole" => {
-                let flags = format!("--verbose --min {limit_mib}M");
-                Ok(("prmm, --min at the limit".into(), Heap::Prmm(flags)))
-            }
+            "default" => Ok((name.clone(), Heap::Stock)),
             _ => under_prmm(name),
         };
-        let fixed = (format!("fixed, {mib} MiB"), Heap::Fixed(mib));
+        let flag = program.runtime.one_flag(limit_mib);
+        let label = flag.unwrap_or_else(|| "default, for want of a flag".into());
+        let baseline = (label, Heap::OneFlag { limit_mib });
         let others = flags.variants.iter().map(variant);
-        let variants = [Ok(fixed)].into_iter().chain(others).collect::<Result<Vec<_>>>()?;
-        let results = super::interleaved(runs, &variants, |(_, heap)| {
-            flags.run(program, heap, flags.seconds)
+        let variants = [Ok(baseline)].into_iter().chain(others).collect::<Result<Vec<_>>>()?;
+        let results = super::interleaved(runs, &variants, |(label, heap)| {
+            let outcome = flags.run(program, heap)?;
+            eprintln!("{}, {label}: {outcome:.1?}", program.name);
+            Ok(outcome)
         })?;
         for ((label, _), own) in variants.iter().zip(&results) {
             table.row(row(&program.name, label, own, &results[0]));
