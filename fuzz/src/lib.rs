@@ -5,7 +5,7 @@ use std::time::Duration;
 use prmm_budget::cgroup::Mounts;
 use prmm_budget::limit::Limit;
 use prmm_client::units::{parse_duration, parse_share, parse_size, show_duration, show_size};
-use prmm_common::protocol::{Extension, Request};
+use prmm_common::protocol::Request;
 use prmm_common::whiteboard::Report;
 use prmm_user::model::snapshot::Role;
 use prmm_user::model::{DEFAULT_WINDOW, Model, Settings, Viewer};
@@ -17,9 +17,6 @@ use prmm_user::view;
 pub fn request(bytes: &[u8]) {
     if let Ok(request) = Request::parse(bytes) {
         assert_eq!(Request::parse(request.to_string().as_bytes()), Ok(request));
-    }
-    if let Some(request) = Extension::parse(bytes) {
-        assert_eq!(Extension::parse(request.to_string().as_bytes()), Some(request));
     }
 }
 

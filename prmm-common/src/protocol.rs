@@ -4,6 +4,7 @@
 //! reason. What follows depends on the request. `docs/formats.md` is the specification.
 
 use core::fmt;
+use core::str::FromStr;
 
 /// The socket's name in `PRMM_DIR`.
 pub const SOCKET_NAME: &str = "agent.sock";
@@ -36,12 +37,6 @@ pub enum Request {
     Follow,
     /// systemd's memory pressure protocol: no answer, and then a byte whenever memory is short.
     Pressure,
-}
-
-/// A request that an older agent refuses as [`BadRequest::Malformed`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Extension {
     /// As [`Request::Join`], for another of the user's processes, by its PID in the client's
     /// namespace. It is refused while that process takes part by itself.
     Keep(u32),
@@ -56,37 +51,6 @@ pub enum Extension {
     },
 }
 
-impl Extension {
-    /// Parses a line, which must end in its newline.
-    pub fn parse(line: &[u8]) -> Option<Self> {
-        let mut words = str::from_utf8(line.strip_suffix(b"\n")?).ok()?.split(' ');
-        (words.next()? == "prmm" && words.next()?.parse() == Ok(VERSION)).then_some(())?;
-        let request = match words.next()? {
-            "keep" => Self::Keep(words.next()?.parse().ok()?),
-            "shrink" => Self::Shrink {
-                cgroup: words.next()?.parse().ok()?,
-                bytes: words.next()?.parse().ok()?,
-                seconds: words.next()?.parse().ok()?,
-            },
-            _ => return None,
-        };
-        words.next().is_none().then_some(request)
-    }
-}
-
-/// The request's line, with its newline.
-impl fmt::Display for Extension {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "prmm {VERSION} ")?;
-        match self {
-            Self::Keep(pid) => writeln!(f, "keep {pid}"),
-            Self::Shrink { cgroup, bytes, seconds } => {
-                writeln!(f, "shrink {cgroup} {bytes} {seconds}")
-            }
-        }
-    }
-}
-
 /// Why a line is not a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum BadRequest {
@@ -96,26 +60,39 @@ pub enum BadRequest {
     Malformed,
 }
 
+fn number<T: FromStr>(word: Option<&str>) -> Result<T, BadRequest> {
+    word.and_then(|word| word.parse().ok()).ok_or(BadRequest::Malformed)
+}
+
 impl Request {
     /// Parses a line, which must end in its newline.
     pub fn parse(line: &[u8]) -> Result<Self, BadRequest> {
         let text = line.strip_suffix(b"\n").and_then(|text| str::from_utf8(text).ok());
         let mut words = text.ok_or(BadRequest::Malformed)?.split(' ');
-        let number = |word: &str| word.parse::<u32>().map_err(|_| BadRequest::Malformed);
-        let (Some("prmm"), Some(version)) = (words.next(), words.next()) else {
+        if words.next() != Some("prmm") {
             return Err(BadRequest::Malformed);
-        };
-        match (number(version)?, words.next(), words.next(), words.next()) {
-            (VERSION, Some("join"), None, _) => Ok(Self::Join),
-            (VERSION, Some("observe"), Some(pid), None) => Ok(Self::Observe(number(pid)?)),
-            (VERSION, Some("status"), None, _) => Ok(Self::Status),
-            (VERSION, Some("census"), None, _) => Ok(Self::Census),
-            (VERSION, Some("events"), None, _) => Ok(Self::Events),
-            (VERSION, Some("follow"), None, _) => Ok(Self::Follow),
-            (VERSION, Some("pressure"), None, _) => Ok(Self::Pressure),
-            (VERSION, ..) => Err(BadRequest::Malformed),
-            (other, ..) => Err(BadRequest::Version(other)),
         }
+        let version = number(words.next())?;
+        if version != VERSION {
+            return Err(BadRequest::Version(version));
+        }
+        let request = match words.next() {
+            Some("join") => Self::Join,
+            Some("keep") => Self::Keep(number(words.next())?),
+            Some("shrink") => Self::Shrink {
+                cgroup: number(words.next())?,
+                bytes: number(words.next())?,
+                seconds: number(words.next())?,
+            },
+            Some("observe") => Self::Observe(number(words.next())?),
+            Some("status") => Self::Status,
+            Some("census") => Self::Census,
+            Some("events") => Self::Events,
+            Some("follow") => Self::Follow,
+            Some("pressure") => Self::Pressure,
+            _ => return Err(BadRequest::Malformed),
+        };
+        words.next().map_or(Ok(request), |_| Err(BadRequest::Malformed))
     }
 }
 
@@ -125,6 +102,10 @@ impl fmt::Display for Request {
         write!(f, "prmm {VERSION} ")?;
         match self {
             Self::Join => writeln!(f, "join"),
+            Self::Keep(pid) => writeln!(f, "keep {pid}"),
+            Self::Shrink { cgroup, bytes, seconds } => {
+                writeln!(f, "shrink {cgroup} {bytes} {seconds}")
+            }
             Self::Observe(pid) => writeln!(f, "observe {pid}"),
             Self::Status => writeln!(f, "status"),
             Self::Census => writeln!(f, "census"),
@@ -158,7 +139,11 @@ mod tests {
 
     #[test]
     fn every_request_reads_back() {
-        for request in [Join, Observe(u32::MAX), Status, Census, Events, Follow, Pressure] {
+        let longest = Shrink { cgroup: u64::MAX, bytes: u64::MAX, seconds: u16::MAX };
+        let with_numbers = [Keep(u32::MAX), Observe(u32::MAX), longest];
+        for request in
+            [Join, Status, Census, Events, Follow, Pressure].into_iter().chain(with_numbers)
+        {
             let line = request.to_string();
             assert!(line.len() <= MAX_REQUEST_BYTES);
             assert_eq!(Request::parse(line.as_bytes()), Ok(request));
@@ -167,28 +152,17 @@ mod tests {
     }
 
     #[test]
-    fn every_extension_reads_back_and_is_whole() {
-        let longest = Extension::Shrink { cgroup: u64::MAX, bytes: u64::MAX, seconds: u16::MAX };
-        for request in [Extension::Keep(u32::MAX), longest] {
-            let line = request.to_string();
-            assert!(line.len() <= MAX_REQUEST_BYTES);
-            assert_eq!(Extension::parse(line.as_bytes()), Some(request));
-        }
-        for line in ["prmm 2 keep 1\n", "prmm 1 keep 1", "prmm 1 keep 1 2\n", "prmm 1 shrink 1 2\n"]
-        {
-            assert_eq!(Extension::parse(line.as_bytes()), None, "{line}");
-        }
-    }
-
-    #[test]
     fn other_lines_are_refused_by_cause() {
         assert_eq!(Request::parse(b"prmm 2 anything at all\n"), Err(BadRequest::Version(2)));
-        let malformed: [&[u8]; 7] = [
+        let malformed: [&[u8]; 10] = [
             b"",
             b"prmm 1 join",
             b"prmm 1 join now\n",
             b"prmm 1 observe\n",
             b"prmm 1 observe -1\n",
+            b"prmm 1 keep 1 2\n",
+            b"prmm 1 shrink 1 2\n",
+            b"prmm 1 shrink 1 2 65536\n",
             b"prmm \xff\n",
             b"GET / HTTP/1.1\n",
         ];

@@ -11,7 +11,6 @@ use prmm_common::protocol::Request;
 use serde::{Deserialize, Serialize};
 
 use crate::model::event::Event;
-use crate::model::service::{Overview, Service};
 use crate::model::snapshot::Snapshot;
 
 /// How long an agent has to answer.
@@ -27,7 +26,9 @@ pub enum Message {
 
 impl Message {
     pub fn line(&self) -> Vec<u8> {
-        line_of(self)
+        let mut line = serde_json::to_vec(self).expect("every key is a string");
+        line.push(b'\n');
+        line
     }
 
     pub fn time_ms(&self) -> u64 {
@@ -38,30 +39,6 @@ impl Message {
     }
 }
 
-/// A [`Message::Snapshot`] with more or less in it.
-#[derive(Serialize, Deserialize)]
-struct Enclosed<T> {
-    snapshot: T,
-}
-
-#[derive(Deserialize)]
-struct Services {
-    #[serde(default)]
-    services: Vec<Service>,
-}
-
-impl Overview {
-    pub fn line(&self) -> Vec<u8> {
-        line_of(&Enclosed { snapshot: self })
-    }
-}
-
-fn line_of(message: &impl Serialize) -> Vec<u8> {
-    let mut line = serde_json::to_vec(message).expect("every key is a string");
-    line.push(b'\n');
-    line
-}
-
 /// The messages that answer one request.
 pub struct Stream {
     reader: BufReader<UnixStream>,
@@ -70,15 +47,7 @@ pub struct Stream {
 
 impl Stream {
     pub fn open(dir: &Path, request: Request) -> Result<Self> {
-        let stream = Self::accepted(&Link::request(dir, request)?)?;
-        if matches!(request, Request::Events | Request::Follow) {
-            stream.reader.get_ref().set_read_timeout(None)?;
-        }
-        Ok(stream)
-    }
-
-    /// Waits for the agent to grant what was asked on `link`.
-    pub(crate) fn accepted(link: &Link) -> Result<Self> {
+        let link = Link::request(dir, request)?;
         let socket = UnixStream::from(link.socket()?.try_clone_to_owned()?);
         socket.set_nonblocking(false)?;
         socket.set_read_timeout(Some(PATIENCE))?;
@@ -86,6 +55,9 @@ impl Stream {
             Self { reader: BufReader::with_capacity(1 << 16, socket), line: Vec::new() };
         stream.read_line()?;
         check_answer(&stream.line)?;
+        if matches!(request, Request::Events | Request::Follow) {
+            stream.reader.get_ref().set_read_timeout(None)?;
+        }
         Ok(stream)
     }
 
@@ -107,17 +79,6 @@ impl Stream {
             .context("cannot read the agent's answer; is it a later release?")
     }
 
-    /// The services of the snapshot that was read last.
-    pub(crate) fn services(&self) -> Vec<Service> {
-        let found = serde_json::from_slice::<Enclosed<Services>>(&self.line);
-        found.map(|found| found.snapshot.services).unwrap_or_default()
-    }
-
-    /// The next snapshot, with its services.
-    pub(crate) fn overview(&mut self) -> Result<Overview> {
-        Ok(Overview { snapshot: self.snapshot()?, services: self.services() })
-    }
-
     /// The next snapshot.
     pub fn snapshot(&mut self) -> Result<Snapshot> {
         loop {
@@ -125,5 +86,26 @@ impl Stream {
                 return Ok(*snapshot);
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+
+    use super::*;
+
+    fn first_snapshot(line: &str) -> Result<Snapshot> {
+        let (mut agent, client) = UnixStream::pair()?;
+        writeln!(agent, "{line}")?;
+        Stream { reader: BufReader::new(client), line: Vec::new() }.snapshot()
+    }
+
+    #[test]
+    fn services_come_with_their_snapshot_and_a_bad_one_is_an_error() {
+        let snapshot = first_snapshot(r#"{"snapshot":{"services":[{"id":3}]}}"#).unwrap();
+        assert_eq!(snapshot.services[0].id, 3);
+        let error = first_snapshot(r#"{"snapshot":{"services":[{"id":"three"}]}}"#).unwrap_err();
+        assert!(error.to_string().contains("cannot read the agent's answer"), "{error}");
     }
 }

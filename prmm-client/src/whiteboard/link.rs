@@ -5,7 +5,7 @@ use std::mem::MaybeUninit;
 use std::os::fd::BorrowedFd;
 use std::path::{Path, PathBuf};
 
-use prmm_common::protocol::{self, Extension, Request};
+use prmm_common::protocol::{self, Request};
 use rustix::io::Errno;
 use rustix::net::{
     self, AddressFamily, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendFlags,
@@ -43,15 +43,7 @@ pub struct Link(Descriptor);
 impl Link {
     /// Connects to the agent in `dir` and sends `request`. The socket does not block.
     pub fn request(dir: &Path, request: Request) -> Result<Self, LinkError> {
-        Self::send(dir, &request.to_string())
-    }
-
-    /// As [`Link::request`].
-    pub fn extension(dir: &Path, request: Extension) -> Result<Self, LinkError> {
-        Self::send(dir, &request.to_string())
-    }
-
-    fn send(dir: &Path, line: &str) -> Result<Self, LinkError> {
+        let line = request.to_string();
         let path = dir.join(protocol::SOCKET_NAME);
         let connect = || {
             let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use prmm_common::protocol::{Extension, Request};
+use prmm_common::protocol::Request;
 use prmm_common::whiteboard::Slot;
 
 use super::{Attached, Board, Link, LinkError, Private};
@@ -82,10 +82,8 @@ impl Seat {
         }
         if due && self.use_agent && self.pending.is_none() && !matches!(self.place, Place::Agent(_))
         {
-            self.pending = match self.kept_pid {
-                Some(pid) => Link::extension(&self.dir, Extension::Keep(pid)).ok(),
-                None => Link::request(&self.dir, Request::Join).ok(),
-            };
+            let request = self.kept_pid.map_or(Request::Join, Request::Keep);
+            self.pending = Link::request(&self.dir, request).ok();
         }
         self.take_answer(now, log) || lost
     }

@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use prmm_common::protocol::{ACCEPTED, Extension, MAX_REQUEST_BYTES, REFUSED, Request};
+use prmm_common::protocol::{ACCEPTED, MAX_REQUEST_BYTES, REFUSED, Request};
 use rustix::net::{self, SendAncillaryBuffer, SendAncillaryMessage, SendFlags};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{UnixListener, UnixStream};
@@ -15,6 +15,7 @@ use tokio::time::{sleep, timeout};
 use super::whiteboard::Grant;
 use super::{Peer, Shared};
 use crate::model::snapshot::Role;
+use crate::stream::Message;
 
 /// How long a client has to send its request, and to take a snapshot.
 const REQUEST_PATIENCE: Duration = Duration::from_secs(2);
@@ -88,33 +89,19 @@ async fn read_request(stream: &mut UnixStream) -> Result<Vec<u8>> {
 async fn answer(stream: &mut UnixStream, peer: Peer, agent: &Shared) -> Result<()> {
     let line = timeout(REQUEST_PATIENCE, read_request(stream)).await;
     let line = line.ok().with_context(|| format!("no request came in {REQUEST_PATIENCE:?}"))??;
-    match Extension::parse(&line) {
-        Some(Extension::Keep(pid)) => {
-            let grant = agent.borrow_mut().keep(peer, pid)?;
-            keep_seat(stream, grant, agent).await;
-            Ok(())
-        }
-        Some(Extension::Shrink { cgroup, bytes, seconds }) => {
-            agent.borrow_mut().shrink(peer, cgroup, bytes, seconds)?;
-            Ok(send(stream, ACCEPTED, None).map(drop)?)
-        }
-        _ => {
-            let request = Request::parse(&line).map_err(|error| anyhow!("{error}"))?;
-            grant(stream, request, peer, agent).await
-        }
-    }
-}
-
-async fn grant(
-    stream: &mut UnixStream,
-    request: Request,
-    peer: Peer,
-    agent: &Shared,
-) -> Result<()> {
+    let request = Request::parse(&line).map_err(|error| anyhow!("{error}"))?;
     match request {
         Request::Join => {
             let grant = agent.borrow_mut().join(peer)?;
             keep_seat(stream, grant, agent).await;
+        }
+        Request::Keep(pid) => {
+            let grant = agent.borrow_mut().keep(peer, pid)?;
+            keep_seat(stream, grant, agent).await;
+        }
+        Request::Shrink { cgroup, bytes, seconds } => {
+            agent.borrow_mut().shrink(peer, cgroup, bytes, seconds)?;
+            send(stream, ACCEPTED, None)?;
         }
         Request::Observe(pid) => {
             let grant = agent.borrow_mut().observe(peer, pid)?;
@@ -122,8 +109,8 @@ async fn grant(
         }
         Request::Status | Request::Census => {
             let role = if request == Request::Status { Role::Sampled } else { Role::Counted };
-            let overview = agent.borrow_mut().status(peer, role)?;
-            let reply = [ACCEPTED.as_bytes(), &overview.line()].concat();
+            let snapshot = agent.borrow_mut().status(peer, role)?;
+            let reply = [ACCEPTED.as_bytes(), &Message::Snapshot(snapshot.into()).line()].concat();
             let _ = timeout(ANSWER_PATIENCE, stream.write_all(&reply)).await;
         }
         Request::Pressure => {

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use tokio::sync::mpsc::{self, error::TrySendError};
 
 use crate::model::event::{About, Event, Kind};
-use crate::model::service::Overview;
+use crate::model::snapshot::Snapshot;
 use crate::model::{Model, Viewer};
 use crate::stream::Message;
 
@@ -71,13 +71,13 @@ impl Followers {
     }
 
     /// A follower that has not yet taken the last snapshot misses this one.
-    pub fn send_snapshots(&mut self, snapshot: impl Fn(Viewer) -> Overview) {
+    pub fn send_snapshots(&mut self, snapshot: impl Fn(Viewer) -> Snapshot) {
         for follower in self.0.iter_mut().filter(|follower| follower.wants_snapshots) {
             if follower.snapshot.strong_count() > 0 {
                 follower.lost += 1;
                 continue;
             }
-            let line = Line::from(snapshot(follower.viewer).line());
+            let line = Line::from(Message::Snapshot(snapshot(follower.viewer).into()).line());
             follower.snapshot = Rc::downgrade(&line);
             follower.lost += u64::from(follower.lines.try_send(line).is_err());
         }

@@ -70,8 +70,8 @@ async fn answer(mut stream: TcpStream, agent: &Shared) -> Result<()> {
     };
     let (status, body) = match (method.as_str(), path.split('?').next()) {
         ("GET" | "HEAD", Some("/metrics")) => {
-            let overview = agent.borrow().snapshot(Viewer::All, Role::Sampled);
-            ("200 OK", metrics::render_with(&overview.snapshot, &overview.services)?)
+            let snapshot = agent.borrow().snapshot(Viewer::All, Role::Sampled);
+            ("200 OK", metrics::render(&snapshot)?)
         }
         ("GET" | "HEAD", _) => ("404 Not Found", "The metrics are at /metrics.\n".into()),
         _ => ("405 Method Not Allowed", "Use GET.\n".into()),

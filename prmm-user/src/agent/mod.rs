@@ -39,7 +39,6 @@ pub use watch::Target;
 use watch::Watches;
 use whiteboard::{Grant, Ticket, Whiteboard};
 
-use crate::model::service::Overview;
 use crate::model::snapshot::{Health, Role, Snapshot};
 use crate::model::{self, Model, Viewer};
 use crate::monitor::{self, CENSUS, Monitor, TICK};
@@ -266,17 +265,16 @@ impl Agent {
         }
     }
 
-    fn snapshot(&self, viewer: Viewer, role: Role) -> Overview {
+    fn snapshot(&self, viewer: Viewer, role: Role) -> Snapshot {
         let health = Health {
             connections: self.admission.open.into(),
             refused_connections: self.admission.refused,
             ..self.monitor.health()
         };
-        let snapshot = Snapshot { health, ..self.model.snapshot(viewer, role) };
-        Overview { snapshot, services: self.model.services(viewer) }
+        Snapshot { health, ..self.model.snapshot(viewer, role) }
     }
 
-    fn status(&mut self, peer: Peer, role: Role) -> Result<Overview> {
+    fn status(&mut self, peer: Peer, role: Role) -> Result<Snapshot> {
         self.admission.charge(peer.uid, if role == Role::Counted { 50 } else { 4 });
         if role == Role::Counted
             && std::mem::replace(&mut self.census_until, Instant::now() + CENSUS_KEPT)

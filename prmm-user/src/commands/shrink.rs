@@ -9,8 +9,7 @@ use clap::Args;
 use prmm_budget::cgroup::{Cgroup, Mounts, Placement, Version};
 use prmm_budget::limit::{Limit, Survey};
 use prmm_client::units::{parse_duration, parse_size, show_duration, show_size};
-use prmm_client::whiteboard::Link;
-use prmm_common::protocol::{Extension, Request};
+use prmm_common::protocol::Request;
 
 use super::flags::Dir;
 use crate::model::snapshot::is_within;
@@ -96,9 +95,8 @@ pub fn run(flags: &Flags) -> Result<()> {
     let mut gauge = Gauge::new(&place, flags.size)?;
     let (cgroup, name, size) = (gauge.id, place.name.display(), show_size(flags.size));
     let ask = |time: Duration| -> Result<()> {
-        let request =
-            Extension::Shrink { cgroup, bytes: flags.size, seconds: time.as_secs() as u16 };
-        Stream::accepted(&Link::extension(&flags.dir.dir, request)?).map(drop)
+        let request = Request::Shrink { cgroup, bytes: flags.size, seconds: time.as_secs() as u16 };
+        Stream::open(&flags.dir.dir, request).map(drop)
     };
     let began = Instant::now();
     let (mut renew_at, mut over_at, mut least) = (began, began, (u64::MAX, began));

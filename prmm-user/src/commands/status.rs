@@ -20,12 +20,12 @@ pub struct Flags {
 }
 
 pub fn run(flags: &Flags) -> Result<()> {
-    let overview =
+    let snapshot =
         Stream::open(&flags.dir.dir, if flags.all { Request::Census } else { Request::Status })?
-            .overview()?;
+            .snapshot()?;
     super::print(&if flags.json.json {
-        serde_json::to_string(&overview)? + "\n"
+        serde_json::to_string(&snapshot)? + "\n"
     } else {
-        table::status_with(&overview.snapshot, &overview.services)
+        table::status(&snapshot)
     })
 }

@@ -9,8 +9,7 @@ use clap::Args;
 use prmm_common::protocol::Request;
 
 use super::flags::Dir;
-use crate::model::service::Overview;
-use crate::model::snapshot::Role;
+use crate::model::snapshot::{Role, Snapshot};
 use crate::recording::{Entry, Reader};
 use crate::stream::Stream;
 use crate::view::{table, text, top};
@@ -36,27 +35,23 @@ pub fn run(flags: &Flags) -> Result<()> {
     let Some(path) = &flags.replay else {
         let mut stream = Stream::open(&flags.dir.dir, Request::Follow)?;
         loop {
-            print_table(stream.overview()?)?;
+            print_table(stream.snapshot()?)?;
         }
     };
     let mut reader = Reader::open_any(path)?;
     while let Some(entry) = reader.read()? {
         if let Entry::Frame = entry {
-            print_table(reader.overview())?;
+            print_table(reader.snapshot.clone())?;
         }
     }
     reader.flaws().iter().for_each(|flaw| log::warn!("{flaw}"));
     Ok(())
 }
 
-fn print_table(Overview { mut snapshot, services }: Overview) -> Result<()> {
+fn print_table(mut snapshot: Snapshot) -> Result<()> {
     snapshot.processes.sort_by_key(|process| Reverse((process.role, process.rss_bytes)));
     snapshot.processes.truncate(
         snapshot.processes.partition_point(|process| process.role != Role::Counted) + OTHERS,
     );
-    super::print(&format!(
-        "{}\n{}\n",
-        text::clock(snapshot.time_ms),
-        table::status_with(&snapshot, &services)
-    ))
+    super::print(&format!("{}\n{}\n", text::clock(snapshot.time_ms), table::status(&snapshot)))
 }

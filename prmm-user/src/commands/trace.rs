@@ -11,7 +11,6 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use super::flags::{Dir, Json};
 use crate::model::event::{About, Event, Kind};
-use crate::model::service::Overview;
 use crate::model::snapshot::is_within;
 use crate::recording::Writer;
 use crate::stream::{Message, Stream};
@@ -109,14 +108,11 @@ pub fn run(flags: &Flags) -> Result<()> {
                             .iter()
                             .any(|process| limit.covers(process.cgroup.as_deref()))
                 });
-                let mut services = stream.services();
-                services.retain(|service| {
+                snapshot.services.retain(|service| {
                     filter.has(service.pid, service.cgroup.as_deref())
                         || snapshot.processes.iter().any(|process| service.has(process.pid))
                 });
-                writer
-                    .as_mut()
-                    .map(|writer| writer.overview(Overview { snapshot: *snapshot, services }))
+                writer.as_mut().map(|writer| writer.snapshot(*snapshot))
             }
         };
         written

@@ -278,7 +278,7 @@ impl Model {
         }
     }
 
-    /// The processes of at least `role` that `viewer` may see, and the limits over them.
+    /// The processes of at least `role` that `viewer` may see, the limits over them, and its services.
     pub fn snapshot(&self, viewer: Viewer, role: Role) -> Snapshot {
         let shown = || {
             self.subjects
@@ -322,6 +322,7 @@ impl Model {
             limits,
             machine,
             health: snapshot::Health::default(),
+            services: self.services(viewer),
         }
     }
 }

@@ -5,6 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::service::Service;
 pub use crate::probes::Hook;
 
 /// Everything at one moment.
@@ -18,6 +19,7 @@ pub struct Snapshot {
     pub limits: Vec<Limit>,
     pub machine: Machine,
     pub health: Health,
+    pub services: Vec<Service>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

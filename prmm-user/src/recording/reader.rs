@@ -8,7 +8,6 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::{Frame, Header, Input, Line, VERSION, compression, services};
 use crate::model::event::Event;
-use crate::model::service::{Overview, Service};
 use crate::model::snapshot::Snapshot;
 
 /// The most processes that an agent samples make a frame of a third of this.
@@ -26,7 +25,6 @@ pub struct Reader<R> {
     line: Vec<u8>,
     /// As of the last frame.
     pub snapshot: Snapshot,
-    pub(crate) services: Vec<Service>,
     lines: u64,
     is_cut: bool,
     /// Why no more could be read, as from a compressed file that is cut or damaged.
@@ -80,7 +78,6 @@ impl<R: BufRead> Reader<R> {
             input,
             line,
             snapshot: Snapshot::default(),
-            services: Vec::new(),
             failure: None,
             lines: 1,
             is_cut: false,
@@ -142,18 +139,14 @@ impl<R: BufRead> Reader<R> {
         }
         (self.snapshot.time_ms, self.snapshot.limits, self.snapshot.machine) =
             (frame.time_ms, frame.limits, frame.machine);
-        self.services = services::after(
-            std::mem::take(&mut self.services),
+        self.snapshot.services = services::after(
+            std::mem::take(&mut self.snapshot.services),
             frame.services,
             frame.service_figures,
         );
         if let Some(health) = frame.health {
             self.snapshot.health = health;
         }
-    }
-
-    pub(crate) fn overview(&self) -> Overview {
-        Overview { snapshot: self.snapshot.clone(), services: self.services.clone() }
     }
 
     /// What was wrong with the lines read so far.

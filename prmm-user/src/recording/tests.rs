@@ -2,7 +2,6 @@
 
 use super::*;
 use crate::model::event::{About, Kind};
-use crate::model::service::Overview;
 use crate::model::snapshot::{CurvePoint, Heap, Role, Snapshot};
 
 /// Made by the first release. Every later one must open it whole.
@@ -132,14 +131,12 @@ fn services_read_back_as_they_change_and_end() {
     };
     let mut bytes = Vec::new();
     let mut writer = Writer::new(&mut bytes).unwrap();
-    (0..5).for_each(|n| {
-        writer.overview(Overview { snapshot: second(n), services: services(n) }).unwrap()
-    });
+    (0..5).for_each(|n| writer.snapshot(Snapshot { services: services(n), ..second(n) }).unwrap());
     assert_eq!(String::from_utf8_lossy(&bytes).matches("service_figures").count(), 3);
     let mut reader = Reader::new(&bytes[..]).unwrap();
     for n in 0..5 {
         reader.read().unwrap();
-        assert_eq!(reader.services, services(n));
+        assert_eq!(reader.snapshot.services, services(n));
     }
 }
 

@@ -13,7 +13,6 @@ use serde::Serialize;
 
 use super::{Figures, Frame, Header, Line, VERSION, has_same_curve, services};
 use crate::model::event::Event;
-use crate::model::service::Overview;
 use crate::model::snapshot::{Process, Role, Snapshot};
 
 /// Of the processes that are only counted, this many are kept: those that stall, then the largest.
@@ -69,11 +68,7 @@ impl<W: Write> Writer<W> {
     }
 
     pub fn snapshot(&mut self, snapshot: Snapshot) -> io::Result<()> {
-        self.overview(Overview { snapshot, services: Vec::new() })
-    }
-
-    pub(crate) fn overview(&mut self, Overview { snapshot, services }: Overview) -> io::Result<()> {
-        let Snapshot { time_ms, processes, limits, machine, health } = snapshot;
+        let Snapshot { time_ms, processes, limits, machine, health, services } = snapshot;
         let is_due = |at_ms: u64| time_ms.abs_diff(at_ms) >= REFRESH_MS;
         let health = self.health_at_ms.is_none_or(is_due).then_some(health);
         self.health_at_ms = if health.is_some() { Some(time_ms) } else { self.health_at_ms };

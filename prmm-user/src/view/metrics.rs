@@ -172,10 +172,6 @@ fn add<T>(
 }
 
 pub fn render(snapshot: &Snapshot) -> Result<String> {
-    render_with(snapshot, &[])
-}
-
-pub(crate) fn render_with(snapshot: &Snapshot, services: &[Service]) -> Result<String> {
     const PLACE: [&str; 3] = ["cgroup", "container_id", "pod_uid"];
     let registry = Registry::new();
     let named = |p: &Process| {
@@ -195,7 +191,8 @@ pub(crate) fn render_with(snapshot: &Snapshot, services: &[Service]) -> Result<S
     add(&registry, "heap_", &HEAP, &labels, &heaps)?;
     let of_service =
         |s: &Service| [printable(&s.name)].into_iter().chain(place(s.cgroup.as_deref())).collect();
-    let services: Vec<_> = services.iter().map(|service| (of_service(service), service)).collect();
+    let services: Vec<_> =
+        snapshot.services.iter().map(|service| (of_service(service), service)).collect();
     add(&registry, "service_", &SERVICE, &[&["service"], &PLACE[..]].concat(), &services)?;
     let limits: Vec<_> = snapshot
         .limits

@@ -37,10 +37,6 @@ pub fn table<const N: usize>(
     rows.iter().map(line).collect()
 }
 
-pub fn status(snapshot: &Snapshot) -> String {
-    status_with(snapshot, &[])
-}
-
 fn service_table(services: &[Service]) -> String {
     let row = |service: &Service| {
         [
@@ -59,9 +55,9 @@ fn service_table(services: &[Service]) -> String {
 }
 
 /// Each note once, after those that it is about.
-fn note_lines(snapshot: &Snapshot, services: &[Service]) -> String {
+fn note_lines(snapshot: &Snapshot) -> String {
     let mut about: BTreeMap<String, Vec<String>> = BTreeMap::new();
-    for service in services {
+    for service in &snapshot.services {
         service
             .notes
             .iter()
@@ -93,7 +89,8 @@ fn note_lines(snapshot: &Snapshot, services: &[Service]) -> String {
     })
 }
 
-pub(crate) fn status_with(snapshot: &Snapshot, services: &[Service]) -> String {
+pub fn status(snapshot: &Snapshot) -> String {
+    let services = &snapshot.services;
     let limits = snapshot.limits.iter().map(|limit| {
         [
             size(limit.limit_bytes),
@@ -126,7 +123,7 @@ pub(crate) fn status_with(snapshot: &Snapshot, services: &[Service]) -> String {
         ];
         out += &table(header, &["PRESSURE", "NAME"], snapshot.processes.iter().map(row));
     }
-    out += &note_lines(snapshot, services);
+    out += &note_lines(snapshot);
     troubles(&snapshot.health).iter().fold(out, |out, trouble| out + &printable(trouble) + "\n")
 }
 

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::snapshot::{CurvePoint, Snapshot};
+use crate::model::snapshot::CurvePoint;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -36,14 +36,6 @@ pub struct Service {
     /// Whether its reads of files are seen.
     pub sees_reads: bool,
     pub notes: Vec<String>,
-}
-
-/// A snapshot and its services, which have one JSON object between them.
-#[derive(Clone, Debug, Default, PartialEq, Serialize)]
-pub struct Overview {
-    #[serde(flatten)]
-    pub snapshot: Snapshot,
-    pub services: Vec<Service>,
 }
 
 impl Service {

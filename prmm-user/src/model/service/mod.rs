@@ -10,7 +10,7 @@ mod peak;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-pub use figures::{Overview, Service};
+pub use figures::Service;
 pub use history::Reach;
 use history::{History, Period};
 use holding::{Holding, Seen};
@@ -202,7 +202,7 @@ impl Model {
     }
 
     /// The services that `viewer` may see: those that have nobody else's processes.
-    pub(crate) fn services(&self, viewer: Viewer) -> Vec<Service> {
+    pub(super) fn services(&self, viewer: Viewer) -> Vec<Service> {
         let is_shown = |state: &&State| {
             let members = &state.reading.members;
             viewer == Viewer::All

@@ -6,7 +6,6 @@ use super::kill::{KillDigest, LeadUp};
 use super::series::{Distribution, Series};
 use super::service::ServiceDigest;
 use crate::model::event::{Event, Kind};
-use crate::model::service::Service;
 use crate::model::snapshot::{CurvePoint, Pressure, Process, Role, Snapshot, is_within};
 use crate::view::table::budget_taken;
 
@@ -138,7 +137,7 @@ impl ProcessDigest {
 }
 
 impl Digest {
-    pub fn add_frame(&mut self, snapshot: &Snapshot, services: &[Service]) {
+    pub fn add_frame(&mut self, snapshot: &Snapshot) {
         let time_ms = snapshot.time_ms;
         self.frames += 1;
         self.span_ms =
@@ -153,18 +152,18 @@ impl Digest {
         // A process stays for a few frames after it has gone, for its kill to find it.
         let frames = self.frames;
         self.retire(|seen| seen + 3 < frames);
-        self.add_services(snapshot, services);
+        self.add_services(snapshot);
         self.add_cgroups(snapshot);
         self.lead_up.add_frame(snapshot);
     }
 
-    fn add_services(&mut self, snapshot: &Snapshot, services: &[Service]) {
+    fn add_services(&mut self, snapshot: &Snapshot) {
         let find = |pid: &u32| {
             snapshot
                 .processes
                 .get(snapshot.processes.binary_search_by_key(pid, |process| process.pid).ok()?)
         };
-        for service in services {
+        for service in &snapshot.services {
             let digest = self.services.entry(service.name.clone()).or_default();
             digest.add(snapshot.time_ms, service, service.pids.iter().filter_map(find));
             for pid in &service.pids {

@@ -30,7 +30,7 @@ pub fn render(reader: &mut Reader<impl BufRead>) -> Result<String> {
     let mut digest = Digest::default();
     while let Some(entry) = reader.read()? {
         match entry {
-            Entry::Frame => digest.add_frame(&reader.snapshot, &reader.services),
+            Entry::Frame => digest.add_frame(&reader.snapshot),
             Entry::Event(event) => digest.add_event(event),
         }
     }

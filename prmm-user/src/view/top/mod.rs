@@ -18,13 +18,12 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 use source::Source;
 use state::{Action, State};
 
-use crate::model::service::Service;
 use crate::stream::{Message, Stream};
 
 enum Input {
     Key(KeyEvent),
     Resized,
-    Message(Message, Vec<Service>),
+    Message(Message),
     AgentGone,
     Stop,
 }
@@ -59,9 +58,7 @@ pub fn run(dir: &Path, replay: Option<&Path>) -> Result<()> {
 fn follow(mut stream: Stream, dir: &Path, sender: &SyncSender<Input>) -> Option<()> {
     loop {
         while let Ok(message) = stream.read() {
-            let services =
-                if let Message::Snapshot(_) = message { stream.services() } else { Vec::new() };
-            sender.send(Input::Message(message, services)).ok()?;
+            sender.send(Input::Message(message)).ok()?;
         }
         sender.send(Input::AgentGone).ok()?;
         let retry = || {
@@ -105,12 +102,11 @@ fn show(
                 Some(action) => source.obey(action, &mut state)?,
                 None => {}
             },
-            Ok(Input::Message(Message::Snapshot(snapshot), services)) => {
-                state.services = services;
+            Ok(Input::Message(Message::Snapshot(snapshot))) => {
                 state.source = "live".into();
                 state.take_snapshot(*snapshot);
             }
-            Ok(Input::Message(Message::Event(event), _)) => {
+            Ok(Input::Message(Message::Event(event))) => {
                 state.take_event(&event);
                 is_stale = false;
             }

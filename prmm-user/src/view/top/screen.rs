@@ -140,7 +140,7 @@ fn service_lines_for(state: &State, rows: &[Row], width: u16) -> Vec<Line<'stati
         let is_own = |row: &Row| matches!(row, Row::Process(process) if service.has(process.pid));
         state.filter.is_empty() || rows.iter().any(is_own)
     };
-    let mut services: Vec<&Service> = state.services.iter().filter(is_shown).collect();
+    let mut services: Vec<&Service> = state.snapshot.services.iter().filter(is_shown).collect();
     services.sort_by_key(|service| Reverse((service.wss_bytes, service.held_bytes)));
     let line = |service: &Service| {
         let figures = format!(
@@ -180,7 +180,7 @@ fn process_table<'a>(state: &State, rows: &[Row], width: u16) -> Table<'a> {
         Row::Group(name, members) => {
             let mut figures = figures(String::new(), members);
             // Sums would count shared pages many times, and files not at all.
-            let service = state.services.iter().find(|service| service.name == *name);
+            let service = state.snapshot.services.iter().find(|service| service.name == *name);
             figures[1] = short_size(service.map(|service| service.held_bytes));
             figures[2] = short_size(service.and_then(|service| service.wss_bytes));
             cells(figures, text::tail(&printable(name), name_room)).bold()

@@ -109,13 +109,11 @@ impl Replay {
                     self.position += 1;
                     if position - self.position < HISTORY as u64 {
                         state.take_snapshot(self.reader.snapshot.clone());
-                        state.services.clone_from(&self.reader.services);
                     }
                 }
                 None => {
                     self.has_ended = true;
                     state.snapshot = self.reader.snapshot.clone();
-                    state.services.clone_from(&self.reader.services);
                     self.reader.flaws().into_iter().for_each(|flaw| state.news = flaw);
                 }
             }

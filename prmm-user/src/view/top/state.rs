@@ -6,7 +6,6 @@ use std::collections::{BTreeMap, HashMap, VecDeque};
 use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
 
 use crate::model::event::{Event, Kind};
-use crate::model::service::Service;
 use crate::model::snapshot::{Process, Snapshot};
 use crate::view::table::budget_taken;
 
@@ -76,7 +75,6 @@ pub enum Action {
 #[derive(Default)]
 pub struct State {
     pub snapshot: Snapshot,
-    pub services: Vec<Service>,
     pub history: HashMap<u32, VecDeque<Past>>,
     pub sort: Sort,
     pub is_reversed: bool,
@@ -132,7 +130,7 @@ impl State {
         // A group comes where its first process would.
         let mut groups: BTreeMap<&str, (usize, Vec<&Process>)> = BTreeMap::new();
         for (rank, process) in processes.into_iter().enumerate() {
-            let service = self.services.iter().find(|service| service.has(process.pid));
+            let service = self.snapshot.services.iter().find(|service| service.has(process.pid));
             groups
                 .entry(
                     service
