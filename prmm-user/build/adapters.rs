@@ -56,9 +56,11 @@ pub fn build(package: &Path) -> Result<()> {
     };
     let library = |offline| cargo("prmm-library", "-Clink-arg=-Wl,-rpath,$ORIGIN", offline);
     library(true).or_else(|_| library(false))?;
-    // A static keeper runs in any container. Some distributions install no static C library.
-    cargo(KEEPER, "-Ctarget-feature=+crt-static", true)
-        .or_else(|_| cargo(KEEPER, "-Ctarget-feature=-crt-static", true))?;
+    cargo(KEEPER, "-Ctarget-feature=+crt-static", true).context(
+        "cannot link Go's keeper statically, as it must be to run in any container; install the \
+         static C library (libc6-dev on Debian and Ubuntu, glibc-static on Fedora and RHEL, \
+         glibc-devel-static on SUSE) and build again",
+    )?;
 
     for name in [LIBRARY, KEEPER] {
         fs::copy(target_dir.join(&target).join("release").join(name), out.join(name))?;
