@@ -11,7 +11,7 @@ use rustix::process::{Resource, Rlimit, setrlimit};
 
 const TOOLCHAINS: [&str; 2] = ["system", "current"];
 /// Under this, the module raises GOGC as far as it ever does.
-const GREEDY: (&str, &str) = ("PRMM_GC_SHARE", "0.1%");
+const MINIMUM: (&str, &str) = ("PRMM_MIN", "200M");
 
 /// One of `workloads/go/habits`; `tag` is `stock` or `prmm`.
 fn habit(toolchain: &str, tag: &str, name: &str) -> Command {
@@ -77,11 +77,11 @@ fn dropped_files_are_closed_in_time() -> Result<()> {
     let _host = Host::share()?;
     for toolchain in TOOLCHAINS {
         let mut command = habit(toolchain, "prmm", "drop-files");
-        command.envs([GREEDY]);
+        command.envs([MINIMUM]);
         output(with_descriptors(768, command))?;
         // This one ends when GOGC, having risen, has come down again.
         let mut command = habit(toolchain, "prmm", "many-files");
-        command.envs([GREEDY]);
+        command.envs([MINIMUM]);
         output(with_descriptors(16384, command))?;
     }
     Ok(())
@@ -93,7 +93,7 @@ fn a_bound_that_the_program_sets_holds_until_it_takes_it_off() -> Result<()> {
     for toolchain in TOOLCHAINS {
         for (name, expected) in [("set-stock-percent", "100"), ("set-bounds-late", "50 40")] {
             let mut command = habit(toolchain, "prmm", name);
-            command.envs([GREEDY]);
+            command.envs([MINIMUM]);
             assert_eq!(output(with_descriptors(16384, command))?, expected, "{toolchain}");
         }
     }
@@ -132,20 +132,34 @@ fn live_data_past_a_maximum_is_said_once_not_to_fit() -> Result<()> {
 }
 
 #[test]
-fn a_job_that_collects_little_peaks_as_it_does_without_the_module() -> Result<()> {
-    // On a busy machine it would collect for more than its share of the time.
-    let _host = Host::claim()?;
+fn an_idle_program_gives_its_garbage_back() -> Result<()> {
+    let _host = Host::share()?;
+    let mut all = Vec::new();
+    for toolchain in TOOLCHAINS {
+        let mut command = habit(toolchain, "prmm", "keep");
+        command.env("PRMM_VERBOSE", "1");
+        let mut go = Running::ready(command)?;
+        // Without the live heap's metric, Go 1.19 needs a few cycles to show it.
+        (0..3).try_for_each(|_| go.ask("churn").map(drop))?;
+        all.push(go);
+    }
+    all.iter().try_for_each(|go| go.expect_on_stderr(&["idle: giving back"]).map(drop))
+}
+
+#[test]
+fn a_job_peaks_as_it_does_without_the_module_however_dear_collection_is() -> Result<()> {
+    let _host = Host::share()?;
     let start = |tag| {
         let cgroup = Cgroup::limited(1024 * MIB, false)?;
         let mut command = with_descriptors(16384, habit("current", tag, "burst"));
         // Garbage made during a concurrent collection would make the peak depend on scheduling.
-        command.env("GODEBUG", "gcstoptheworld=1");
+        command.env("GODEBUG", "gcstoptheworld=1").env("PRMM_GC_SHARE", "0.1%");
         anyhow::Ok((Running::start(cgroup.enclose(command)?)?, cgroup))
     };
     let peak = |(mut go, cgroup): (Running, Cgroup)| {
         ensure!(go.finish(2.0 * IN_TIME)?.success(), "{}", go.stderr());
         Ok(cgroup.peak_bytes().context("no peak")? as f64)
     };
-    let (stock, ours) = (start("stock")?, start("prmm")?);
-    within("the peak, in percent", 100.0 * peak(ours)? / peak(stock)?, 75.0, 125.0)
+    let (default, ours) = (start("stock")?, start("prmm")?);
+    within("the peak, in percent", 100.0 * peak(ours)? / peak(default)?, 75.0, 125.0)
 }

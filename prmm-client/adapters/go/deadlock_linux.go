@@ -8,7 +8,7 @@ import (
 )
 
 const (
-	// The time between looks doubles from the first to the longest.
+	// The time between looks doubles from one survey to a wait that a person hardly minds.
 	firstLook, longestLook = 100 * time.Millisecond, 2 * time.Second
 	// mostGoroutines can be listed in about 10 ms, for which the world is stopped.
 	mostGoroutines = 1000
@@ -24,7 +24,6 @@ type deadlock struct {
 	cycles  uint64
 	// polling is the time that polls have taken since the last look.
 	polling time.Duration
-	stacks  []byte
 }
 
 // isPossible is called after each poll, with when it began and the program's own collections.
@@ -37,7 +36,7 @@ func (d *deadlock) isPossible(began time.Time, cycles uint64) bool {
 	}
 	cpu := cpuTime()
 	idle := !d.at.IsZero() && cycles == d.cycles && cpu-d.cpu < d.polling+span/10
-	possible := idle && !d.seesWaker()
+	possible := idle && !seesWaker()
 	// A look stops the world for at most a thousandth of the time.
 	doubled := min(max(uint64(2*d.spacing), uint64(firstLook)), uint64(longestLook))
 	d.spacing = time.Duration(max(doubled, uint64(1000*(cpuTime()-cpu))))
@@ -52,23 +51,33 @@ func cpuTime() time.Duration {
 	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
 }
 
-func (d *deadlock) seesWaker() bool {
-	if runtime.NumGoroutine() > mostGoroutines {
-		return false
+// wakers are the states, as a traceback names them, in which a goroutine needs no other to go on.
+var wakers = []string{"running", "runnable", "syscall", "IO wait", "sleep"}
+
+func seesWaker() bool {
+	if stacks := otherStacks(); stacks != nil {
+		return anyIs(stacks, wakers...)
 	}
-	if d.stacks == nil {
-		d.stacks = make([]byte, 64<<10)
-	}
-	return hasWaker(d.stacks[:runtime.Stack(d.stacks, true)])
+	return anotherThreadIsRunnable()
 }
 
-// hasWaker says whether a goroutine besides the first, which is the caller, needs no other to go on.
-func hasWaker(stacks []byte) bool {
-	for _, stack := range bytes.Split(stacks, []byte("\n\n"))[1:] {
+// listing is used again by each look, so that looks make little garbage.
+var listing [64 << 10]byte
+
+// otherStacks lists the goroutines besides the caller, or gives nil if there are too many.
+func otherStacks() [][]byte {
+	if runtime.NumGoroutine() > mostGoroutines {
+		return nil
+	}
+	return bytes.Split(listing[:runtime.Stack(listing[:], true)], []byte("\n\n"))[1:]
+}
+
+// anyIs says whether any of these goroutines is in one of the states.
+func anyIs(stacks [][]byte, states ...string) bool {
+	for _, stack := range stacks {
 		header, _, _ := bytes.Cut(stack, []byte("\n"))
-		_, state, _ := bytes.Cut(header, []byte("["))
-		for _, awake := range []string{"running", "runnable", "syscall", "IO wait", "sleep"} {
-			if bytes.HasPrefix(state, []byte(awake)) {
+		for _, state := range states {
+			if bytes.Contains(header, []byte(" ["+state)) {
 				return true
 			}
 		}

@@ -20,12 +20,11 @@ type options struct {
 	weight         float64
 	priority       int64
 	min, max       uint64
-	gcShare        float64
 	minUtilisation float64
 }
 
 func readOptions(getenv func(string) string) (options, error) {
-	o := options{dir: "/run/prmm", weight: 1, max: math.MaxInt64, gcShare: 0.04, minUtilisation: 0.5}
+	o := options{dir: "/run/prmm", weight: 1, max: math.MaxInt64, minUtilisation: 0.5}
 	var failure error
 	read := func(name string, parse func(string) error) {
 		if text := strings.TrimSpace(getenv(name)); text != "" && failure == nil {
@@ -42,7 +41,8 @@ func readOptions(getenv func(string) string) (options, error) {
 	read("PRMM_PRIORITY", func(text string) (err error) { o.priority, err = strconv.ParseInt(text, 10, 64); return })
 	read("PRMM_MIN", func(text string) (err error) { o.min, err = size.Parse(text); return })
 	read("PRMM_MAX", func(text string) (err error) { o.max, err = size.Parse(text); return })
-	read("PRMM_GC_SHARE", func(text string) (err error) { o.gcShare, err = parsePart(text); return })
+	// It is checked as for any runtime, and has no effect: the heap never grows to save time.
+	read("PRMM_GC_SHARE", func(text string) (err error) { _, err = parsePart(text); return })
 	read("PRMM_MIN_UTILISATION", func(text string) (err error) { o.minUtilisation, err = parsePart(text); return })
 	if policy := getenv("PRMM_POLICY"); o.verbose && policy != "" && policy != "auto" {
 		say("the policy %s does not take, as Go has only auto", policy)

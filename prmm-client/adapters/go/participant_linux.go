@@ -14,14 +14,15 @@ import (
 )
 
 const (
-	// poll is how often the whiteboard and the runtime's figures are read.
+	// poll is how often the whiteboard and the runtime's figures are read: a few cycles of a small heap.
 	poll = 20 * time.Millisecond
-	// survey is how often /proc and the cgroups are.
+	// survey is how often /proc and the cgroups are, which costs more.
 	survey = 100 * time.Millisecond
 	// shrinkLag is about how long Go takes to give memory back. Survivors never move, so a heap
 	// that has spread takes many cycles.
 	shrinkLag = 1500 * time.Millisecond
-	// A heap that is over its limit is left to the runtime while its cycles are no further apart.
+	// A heap that is over its limit is left to the runtime while its cycles are no further apart:
+	// a few surveys, so that one low reading of the limits forces nothing.
 	longestQuiet = 300 * time.Millisecond
 	// misfitsToSay are the cycles in a row that must find too much live, as one may count garbage.
 	misfitsToSay = 3
@@ -31,12 +32,12 @@ type participant struct {
 	options  options
 	seat     whiteboard.Seat
 	heap     heap
-	pacer    pacer
+	cost     cost
+	gogc     gogc
 	report   whiteboard.Report
-	limit    lever
+	limit    setting
 	deadlock deadlock
 	idleness idleness
-	reserve  reserve
 	// ownCycles are the collections that it has made the runtime do.
 	ownCycles uint64
 	// own is its budget, from the agent or worked out by itself; 0 if there is none.
@@ -62,9 +63,9 @@ func init() {
 		say("go does not take part: %v", err)
 		return
 	}
-	p := &participant{options: options, pacer: newPacer(os.Getenv("GOGC") != "")}
+	p := &participant{options: options, gogc: newGOGC(os.Getenv("GOGC") != "")}
 	theirs := debug.SetMemoryLimit(-1)
-	p.limit = lever{swap: debug.SetMemoryLimit, current: theirs, theirs: theirs}
+	p.limit = setting{swap: debug.SetMemoryLimit, current: theirs, theirs: theirs}
 	p.seat.Dir = options.dir
 	p.report = options.report()
 	p.detail("go takes part")
@@ -76,7 +77,7 @@ func init() {
 func (p *participant) poll() {
 	began := time.Now()
 	p.step(began)
-	if p.heap.isLittered() && p.pacer.enabled && p.pacer.lever.theirs == unset {
+	if p.heap.isLittered() && !p.gogc.isTheirs() {
 		runtime.GC()
 		p.ownCycles++
 	}
@@ -85,7 +86,7 @@ func (p *participant) poll() {
 		return
 	}
 	p.detail("the program may be deadlocked; standing aside until it next collects")
-	p.pacer.apply(&p.heap, false, 0)
+	p.growTo(0, false)
 	p.seat.Leave()
 	afterCollection(p.poll)
 }
@@ -106,50 +107,58 @@ func (p *participant) step(now time.Time) {
 	cycleEnded := p.heap.update(now)
 	if cycleEnded {
 		p.cycleAt = now
-		p.pacer.adjust(now, &p.heap, p.options.gcShare)
+	}
+	if p.heap.knowsPercent {
+		p.gogc.notice(p.heap.percent)
 	}
 	if p.options.useAgent {
 		if news := p.seat.Maintain(now); news != "" {
 			p.detail("%s", news)
 		}
 	}
-	advice, advised := p.seat.Advice()
+	advice, whole := p.seat.Advice()
 	budget, known := advice.Budget.Get()
+	advised := whole && known
 	if now.Sub(p.surveyedAt) >= survey {
 		p.surveyedAt, p.usage = now, limit.ReadUsage()
-		if !advised || !known {
-			p.followLimits(now)
+		p.cost.measure(now, &p.heap, &p.report)
+		if !advised {
+			p.followLimits()
 		}
 		if p.idleness.hasBegun(now, cpuTime()) {
 			p.giveBack()
 		}
 	}
-	if advised && known {
+	if advised {
 		p.own, p.available = budget, budget
 		if available, known := advice.Available.Get(); known {
 			p.available = available
 		}
 	}
+	budget = min(p.own, p.options.max)
 	if p.own != 0 {
 		if cycleEnded {
 			// The agent's budget lags a floor that has just grown, until it says that this does not fit.
-			p.judgeFit(min(p.own, p.options.max), !advised || !known || advice.DoesNotFit != 0 || p.floor() > p.options.max)
+			p.judgeFit(budget, !advised || advice.DoesNotFit != 0 || p.floor() > p.options.max)
 		}
-		p.obey(now, min(p.own, p.options.max), cycleEnded)
+		p.obey(now, budget, cycleEnded)
 	}
-	swapFree, _ := advice.SwapFree.Get()
-	p.pacer.apply(&p.heap, cycleEnded, p.room(swapFree))
+	p.growTo(min(p.options.min, budget), cycleEnded)
 	p.publish()
 }
 
-// room is the free space that the heap may have past its stock size. Survivors never move, so a heap
-// that has spread may not shrink in time for a neighbour, and without swap that is a kill. So it takes
-// only a quarter of what is available, unless the user's minimum is more.
-func (p *participant) room(swapFree uint64) uint64 {
-	if p.own == 0 || p.floor() > p.own {
-		return 0
+// growTo lets the process pass its default size as far as bytes, if the user has set a minimum.
+// Nothing else does: survivors never move, so what a heap took may never come back.
+func (p *participant) growTo(bytes uint64, cycleEnded bool) {
+	if p.options.min == 0 {
+		return
 	}
-	return less(max(p.available/4+min(swapFree, p.available), p.options.min), p.floor())
+	live, mustLook := p.heap.live, false
+	if !p.heap.knowsPercent {
+		// Before Go 1.21, live lags a cycle, and only setting GOGC shows what the program has done with it.
+		live, mustLook = max(live, p.heap.least), cycleEnded && p.gogc.isTheirs()
+	}
+	p.gogc.raiseTo(percentFor(less(bytes, p.outside()+p.heap.overhead+live), live), mustLook)
 }
 
 // outside is what the process holds that the runtime's own limit does not count.
@@ -161,16 +170,16 @@ func (p *participant) floor() uint64 {
 	return p.outside() + p.heap.overhead + p.heap.live
 }
 
-// stock is what the process would come to hold without prmm.
-func (p *participant) stock() uint64 {
-	return p.floor() + p.heap.live
-}
-
 func (p *participant) shrinkTime() time.Duration {
-	return shrinkLag + 2*p.pacer.cycle/time.Duration(runtime.GOMAXPROCS(0))
+	return shrinkLag + 2*p.cost.cycle/time.Duration(runtime.GOMAXPROCS(0))
 }
 
-func (p *participant) followLimits(now time.Time) {
+// budgetAlone is the Rust client's rule for a process with no agent. Both test testdata/budgets.txt.
+func budgetAlone(available, floor uint64) uint64 {
+	return available - less(available, floor)/8
+}
+
+func (p *participant) followLimits() {
 	available, err := limit.Available("/", p.usage.File+p.usage.Anonymous)
 	if err != nil {
 		if !p.saidBlind {
@@ -180,8 +189,7 @@ func (p *participant) followLimits(now time.Time) {
 		p.limitTo(math.MaxInt64)
 		return
 	}
-	p.available = available
-	p.own = p.reserve.budget(now, available, p.floor(), p.stock(), p.shrinkTime())
+	p.own, p.available = max(budgetAlone(available, p.floor()), 1), available
 }
 
 func (p *participant) obey(now time.Time, budget uint64, cycleEnded bool) {
@@ -205,7 +213,7 @@ func (p *participant) obey(now time.Time, budget uint64, cycleEnded bool) {
 	// The limit acts only as the program allocates, and its scavenger is slow.
 	over := p.heap.total > allowed+allowed/32
 	quiet := time.Duration(min(uint64(now.Sub(p.cycleAt)), uint64(now.Sub(p.withinAt))))
-	isLate := quiet > longestQuiet+p.pacer.cycle || now.Sub(p.withinAt) > 2*p.shrinkTime()
+	isLate := quiet > longestQuiet+p.cost.cycle || now.Sub(p.withinAt) > 2*p.shrinkTime()
 	if !over {
 		p.rest, p.withinAt = 0, now
 	} else if isLate && now.Sub(p.forcedAt) >= p.rest && p.forced == nil {
@@ -235,7 +243,7 @@ func (p *participant) obey(now time.Time, budget uint64, cycleEnded bool) {
 // would give back a quarter. Whoever has set GOGC has chosen when it collects.
 func (p *participant) giveBack() {
 	spare := less(p.heap.total, p.heap.leastLimit(true))
-	if spare > max(p.heap.total/4, 16<<20) && p.heap.cycles > 0 && p.pacer.enabled && p.pacer.lever.theirs == unset && !isSwapping() {
+	if spare > max(p.heap.total/4, 16<<20) && p.heap.cycles > 0 && !p.gogc.isTheirs() && !isSwapping() {
 		p.detail("idle: giving back about %d MiB", spare>>20)
 		debug.FreeOSMemory()
 		p.ownCycles++
@@ -285,14 +293,12 @@ func (p *participant) limitTo(bytes uint64) {
 func (p *participant) publish() {
 	r, h, known := &p.report, &p.heap, whiteboard.Known
 	r.Heap, r.Live, r.Floor = known(less(h.total, h.overhead)), known(h.live), known(p.floor())
-	r.Target, r.Stock = known(h.goal), known(p.stock())
-	r.Want = known(p.floor() + p.pacer.wanted(h.live))
+	r.Target, r.Default = known(h.goal), known(p.floor()+h.live)
+	r.Want = r.Default
 	if most := min(p.options.max, uint64(p.limit.theirs)+p.outside()); most < math.MaxInt64 {
 		r.Max = known(most)
 	}
-	r.RSS = known(p.usage.File + p.usage.Anonymous)
-	r.Collections, r.CollectionNs = h.cycles, uint64(p.pacer.collecting)
-	r.AllocationRate, r.CollectionRate = p.pacer.allocationRate, p.pacer.collectionRate
+	r.RSS, r.Collections = known(p.usage.File+p.usage.Anonymous), h.cycles
 	r.ShrinkNs = known(uint64(p.shrinkTime()))
 	// Its limit already answers pressure, so a call to collect is answered at once.
 	r.Attended = p.seat.Attention()

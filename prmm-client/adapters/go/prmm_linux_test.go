@@ -2,71 +2,103 @@ package prmm
 
 import (
 	"fmt"
+	"os"
+	"runtime"
+	"runtime/debug"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
+
+	"prmm/internal/whiteboard"
 )
 
-func TestGOGCRisesWhileItPays(t *testing.T) {
+func TestTheBudgetAloneIsTheSharedOne(t *testing.T) {
+	text, err := os.ReadFile("testdata/budgets.txt")
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, line := range strings.Split(strings.TrimSpace(string(text)), "\n") {
+		var available, floor, budget uint64
+		if strings.HasPrefix(line, "#") {
+			continue
+		} else if _, err := fmt.Sscan(line, &available, &floor, &budget); err != nil {
+			t.Errorf("%q: %v", line, err)
+		} else if got := budgetAlone(available, floor); got != budget {
+			t.Errorf("%s gave %d", line, got)
+		}
+	}
+}
+
+func TestGOGCIsLeftAloneWithoutAMinimum(t *testing.T) {
+	p := participant{options: options{max: 1 << 40}, gogc: newGOGC(false)}
+	p.gogc.swap = func(percent int64) int64 { t.Fatalf("GOGC was set to %d", percent); return 0 }
+	theirs := debug.SetMemoryLimit(-1)
+	p.limit = setting{swap: debug.SetMemoryLimit, current: theirs, theirs: theirs}
+	runtime.GC()
+	p.step(time.Now())
+	if want, _ := p.report.Want.Get(); want != p.floor()+p.heap.live || p.report.Default != p.report.Want {
+		t.Errorf("%+v", p.report)
+	}
+}
+
+func TestAMinimumBecomesGOGC(t *testing.T) {
 	for _, c := range []struct {
-		percent  uint64
-		share    float64
-		expected uint64
-	}{{0, 0.2, 200}, {400, 0.2, 800}, {800, 0.2, 800}, {400, 0.03, 400}, {400, 0.001, 200}, {100, 0, 100}} {
-		if got := nextPercent(c.percent, c.share, 0.04); got != c.expected {
+		room, live uint64
+		expected   int64
+	}{{0, 100, 100}, {270, 100, 250}, {9000, 100, 800}, {12, 0, 300}} {
+		if got := percentFor(c.room<<20, c.live<<20); got != c.expected {
 			t.Errorf("%+v gave %d", c, got)
 		}
 	}
 }
 
-func TestGOGCRisesOnlyAsFarAsThereIsRoom(t *testing.T) {
-	got := []uint64{fitted(800, 100, 0), fitted(800, 100, 270), fitted(400, 100, 9000), fitted(0, 0, 9000)}
-	if want := "[100 250 400 100]"; fmt.Sprint(got) != want {
-		t.Errorf("%v, not %s", got, want)
+func TestTheRatesAreUnknownUntilACycleHasEnded(t *testing.T) {
+	var c cost
+	var h heap
+	var r whiteboard.Report
+	if c.measure(time.Now(), &h, &r); r != (whiteboard.Report{}) {
+		t.Errorf("%+v", r)
+	}
+	runtime.GC()
+	h.update(time.Now())
+	if c.measure(time.Now(), &h, &r); r.CollectionNs == 0 || r.AllocationRate == 0 || r.CollectionRate == 0 {
+		t.Errorf("%+v", r)
 	}
 }
 
-func TestRoomIsKeptForANeighbourAndOneLowReadingIsNone(t *testing.T) {
-	var r reserve
-	var got []uint64
-	for index, available := range []uint64{1000, 1000, 900, 1000, 959, 918} {
-		now := time.Unix(1, 0).Add(time.Duration(index) * survey)
-		got = append(got, r.budget(now, available<<20, 100<<20, 200<<20, time.Second)>>20)
-	}
-	if want := "[800 800 700 800 759 680]"; fmt.Sprint(got) != want {
-		t.Errorf("%v, not %s", got, want)
-	}
-}
-
-func TestANeighbourThatReturnsIsExpectedToStopWhereItDid(t *testing.T) {
-	var r reserve
-	var got []uint64
-	for index, available := range []uint64{800, 800, 1120, 1120, 1019, 918, 817, 716} {
-		now := time.Unix(1, 0).Add(time.Duration(index) * survey)
-		got = append(got, r.budget(now, available<<20, 100<<20, 200<<20, time.Second)>>20)
-	}
-	// It is expected to leave 780 MiB. Once it takes more, the heap goes down to its stock size.
-	if want := "[600 600 920 920 819 580 580 200]"; fmt.Sprint(got) != want {
-		t.Errorf("%v, not %s", got, want)
-	}
-}
-
-func TestAHeapGoesUnderItsStockSizeOnlyLateAndWhileTheNeighbourGrows(t *testing.T) {
-	var r reserve
-	var got []uint64
-	for index, available := range []uint64{508, 467, 426, 385, 344, 344} {
-		now := time.Unix(1, 0).Add(time.Duration(index) * survey)
-		got = append(got, r.budget(now, available<<20, 100<<20, 200<<20, time.Second)>>20)
-	}
-	if want := "[144 200]"; fmt.Sprint(got[4:]) != want {
-		t.Errorf("%v, not %s", got[4:], want)
+func TestAProgramThatWantsCPUIsNotIdleHoweverLittleItGets(t *testing.T) {
+	for _, processors := range []int{1, 2} {
+		defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(processors))
+		var i idleness
+		now := time.Now()
+		goesIdle := func(tries int) (idle bool) {
+			for ; tries > 0 && !idle; tries-- {
+				time.Sleep(time.Millisecond)
+				now = now.Add(idleSpell)
+				idle = i.hasBegun(now, 0)
+			}
+			return idle
+		}
+		var done atomic.Bool
+		go func() {
+			for !done.Load() {
+			}
+		}()
+		if goesIdle(20) {
+			t.Errorf("idle while busy, on %d", processors)
+		}
+		done.Store(true)
+		if !goesIdle(2000) || goesIdle(20) {
+			t.Errorf("not idle exactly once, on %d", processors)
+		}
 	}
 }
 
 func TestOptionsAreReadAndABadOneIsNamed(t *testing.T) {
 	environment := map[string]string{"PRMM_MAX": "0.5g", "PRMM_GC_SHARE": "10 %", "PRMM_NO_AGENT": "yes"}
 	getenv := func(name string) string { return environment[name] }
-	if o, err := readOptions(getenv); err != nil || o.max != 512<<20 || o.gcShare != 0.1 || o.useAgent {
+	if o, err := readOptions(getenv); err != nil || o.max != 512<<20 || o.useAgent {
 		t.Errorf("%+v, %v", o, err)
 	}
 	environment["PRMM_WEIGHT"] = "NaN"
@@ -107,40 +139,10 @@ func TestGapsBringNoCycleOnSoonerWhereThereIsSlack(t *testing.T) {
 	}
 }
 
-func TestGOGCRisesOnlyOnceCollectionHasLongTakenMoreThanItsShare(t *testing.T) {
-	type phase struct {
-		spans         int
-		share, growth float64
-	}
-	for name, c := range map[string]struct {
-		phases  []phase
-		highest uint64
-	}{
-		"steady and dear":      {[]phase{{20, 0.25, 1}}, 800},
-		"steady and cheap":     {[]phase{{500, 0.039, 1}}, 100},
-		"a short burst":        {[]phase{{4, 0.3, 1}, {100, 0.01, 1}}, 100},
-		"building its data":    {[]phase{{15, 0.4, 1.3}, {200, 0.01, 1}}, 100},
-		"a burst after a calm": {[]phase{{200, 0.01, 1}, {20, 0.25, 1}}, 100},
-		"dear after a calm":    {[]phase{{100000, 0.01, 1}, {80, 0.25, 1}}, 800},
-	} {
-		p, live, highest := pacer{}, 1e6, uint64(stockPercent)
-		for _, phase := range c.phases {
-			for i := 0; i < phase.spans; i++ {
-				live *= phase.growth
-				p.steer(200*time.Millisecond, phase.share, 0.04, uint64(live))
-				highest = max(highest, p.percent)
-			}
-		}
-		if highest != c.highest {
-			t.Errorf("%s: GOGC rose to %d", name, highest)
-		}
-	}
-}
-
-func TestALeverKeepsTheProgramsBoundWheneverItIsSetAndUntilItIsPutBack(t *testing.T) {
+func TestASettingKeepsTheProgramsBoundWheneverItIsSetAndUntilItIsPutBack(t *testing.T) {
 	inForce := int64(1000)
 	swap := func(value int64) (old int64) { old, inForce = inForce, value; return }
-	l := lever{swap: swap, current: 1000, theirs: 1000}
+	l := setting{swap: swap, current: 1000, theirs: 1000}
 	expect := func(wanted uint64, expected int64) {
 		t.Helper()
 		l.set(func(theirs int64) int64 { return int64(min(wanted, uint64(theirs))) })
@@ -163,8 +165,8 @@ func TestOnlyAGoroutineThatNeedsNoOtherRulesOutADeadlock(t *testing.T) {
 		"1 [IO wait, 2 minutes]": true, "1 gp=0x1 m=nil [sleep]": true, "7 [syscall, locked to thread]": true,
 		"1 [chan receive]": false, "1 [select (no cases)]": false, "1 [sync.Mutex.Lock]": false,
 	} {
-		stacks := "goroutine 9 [running]:\nf()\n\ngoroutine " + header + ":\nmain.g[sleep]()\n"
-		if hasWaker([]byte(stacks)) != expected {
+		stack := []byte("goroutine " + header + ":\nmain.g [sleep]()\n")
+		if anyIs([][]byte{stack}, wakers...) != expected {
 			t.Errorf("%s is not %v", header, expected)
 		}
 	}

@@ -6,9 +6,6 @@ import (
 	"syscall"
 )
 
-// leastDescriptors is more than a program can open in a few polls, at some 5 µs each.
-const leastDescriptors = 16384
-
 // status reads a number in /proc/self/status.
 func status(name string) (uint64, bool) {
 	file, err := syscall.Open("/proc/self/status", syscall.O_RDONLY|syscall.O_CLOEXEC, 0)
@@ -30,15 +27,4 @@ func status(name string) (uint64, bool) {
 func isSwapping() bool {
 	swapped, _ := status("VmSwap")
 	return swapped > 0
-}
-
-// hasDescriptorsToSpare says whether files that the program drops may wait longer for the
-// collection that closes them. The table's size never falls, so it tells of peaks between polls.
-func hasDescriptorsToSpare() bool {
-	var limit syscall.Rlimit
-	if syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit) != nil || limit.Cur < leastDescriptors {
-		return false
-	}
-	table, known := status("FDSize")
-	return known && table <= limit.Cur/(2*mostPercent/stockPercent)
 }

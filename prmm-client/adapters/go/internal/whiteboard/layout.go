@@ -48,7 +48,7 @@ type Report struct {
 	ForcedCollections, ForcedReason, Alarms, Attended uint64
 	Limits                                            [4]uint64
 	RSSCorrection                                     int64
-	Stock                                             Figure
+	Default                                           Figure
 	_                                                 [9]uint64
 }
 

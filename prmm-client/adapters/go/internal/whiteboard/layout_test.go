@@ -48,7 +48,7 @@ func TestTheLayoutIsTheSharedOne(t *testing.T) {
 		"shrink_ns":                  unsafe.Offsetof(r.ShrinkNs), "forced_collections": unsafe.Offsetof(r.ForcedCollections),
 		"forced_reason": unsafe.Offsetof(r.ForcedReason), "alarms": unsafe.Offsetof(r.Alarms),
 		"attended": unsafe.Offsetof(r.Attended), "limits": unsafe.Offsetof(r.Limits),
-		"rss_correction_bytes": unsafe.Offsetof(r.RSSCorrection), "default_bytes": unsafe.Offsetof(r.Stock),
+		"rss_correction_bytes": unsafe.Offsetof(r.RSSCorrection), "default_bytes": unsafe.Offsetof(r.Default),
 		"end": unsafe.Sizeof(r),
 	} {
 		own["report."+name] = report + offset

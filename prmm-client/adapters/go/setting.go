@@ -2,12 +2,12 @@
 
 package prmm
 
-// mostRemembered bounds the memory that a lever takes.
+// mostRemembered keeps what a setting remembers to about 100 KiB.
 const mostRemembered = 4096
 
-// lever is a setting of the runtime's that the program too may set, at any time. The runtime does
+// setting is a value of the runtime's that the program too may set, at any time. The runtime does
 // not say who did, so a value that is not the last one set here is the program's.
-type lever struct {
+type setting struct {
 	// swap sets a value, and gives the one that it replaces.
 	swap func(int64) int64
 	// current is the value in force.
@@ -20,29 +20,29 @@ type lever struct {
 }
 
 // notice takes in the value that is found to be in force.
-func (l *lever) notice(found int64) {
-	if found == l.current {
+func (s *setting) notice(found int64) {
+	if found == s.current {
 		return
 	}
-	l.current, l.theirs = found, found
-	if earlier, isOurs := l.ours[found]; isOurs {
-		l.theirs = earlier
+	s.current, s.theirs = found, found
+	if earlier, isOurs := s.ours[found]; isOurs {
+		s.theirs = earlier
 	}
 }
 
 // set puts in force what choose makes of theirs, and does so again if theirs has just changed.
-func (l *lever) set(choose func(theirs int64) int64) {
+func (s *setting) set(choose func(theirs int64) int64) {
 	for settled := false; !settled; {
-		value := choose(l.theirs)
-		if value != l.theirs {
-			if l.ours == nil || len(l.ours) >= mostRemembered {
-				l.ours = map[int64]int64{}
+		value := choose(s.theirs)
+		if value != s.theirs {
+			if s.ours == nil || len(s.ours) >= mostRemembered {
+				s.ours = map[int64]int64{}
 			}
-			l.ours[value] = l.theirs
+			s.ours[value] = s.theirs
 		}
-		found := l.swap(value)
-		settled = found == l.current
-		l.notice(found)
-		l.current = value
+		found := s.swap(value)
+		settled = found == s.current
+		s.notice(found)
+		s.current = value
 	}
 }
