@@ -1,7 +1,8 @@
-//! The tests that need nothing but a kernel, for the machines of `cargo xtask vm`.
+//! The tests that need nothing but a kernel and a JVM, for the machines of `cargo xtask vm`.
 
 mod awkward;
 mod bad_clients;
+mod brake;
 mod commands;
 mod faults;
 mod guest;

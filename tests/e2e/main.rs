@@ -3,6 +3,7 @@
 mod attach;
 mod awkward;
 mod bad_clients;
+mod brake;
 mod commands;
 mod containers;
 mod dotnet;
@@ -21,6 +22,7 @@ mod musl;
 mod paging;
 mod pressure;
 mod privileges;
+mod released;
 mod restraint;
 mod run;
 mod runtimes;

@@ -1,5 +1,12 @@
 import java.io.BufferedReader;
+import java.io.IOException;
 import java.io.InputStreamReader;
+import java.io.UncheckedIOException;
+import java.nio.ByteBuffer;
+import java.nio.channels.FileChannel;
+import java.nio.file.Files;
+import java.nio.file.Path;
+import java.nio.file.StandardOpenOption;
 import java.util.concurrent.atomic.AtomicLong;
 
 /** Reads the orders that README.md describes, and measures pauses with a thread that sleeps. */
@@ -9,6 +16,8 @@ final class Protocol {
     }
 
     private static final AtomicLong longestPauseMs = new AtomicLong();
+    /** It has no name, so it lasts for as long as it is open. */
+    private static FileChannel filled;
 
     private Protocol() {}
 
@@ -29,6 +38,19 @@ final class Protocol {
         }
     }
 
+    private static void fill(int mib, Path folder) {
+        try {
+            Path file = Files.createTempFile(folder, "fill", null);
+            filled = FileChannel.open(file, StandardOpenOption.WRITE);
+            Files.delete(file);
+            ByteBuffer piece = ByteBuffer.allocateDirect(1 << 20);
+            for (long left = (long) mib << 20; left > 0; ) left -= filled.write(piece.clear());
+            System.out.println("fill");
+        } catch (IOException error) {
+            throw new UncheckedIOException(error);
+        }
+    }
+
     static void serve(String greeting, Work work) throws Exception {
         Thread meter = new Thread(Protocol::measurePauses);
         meter.setDaemon(true);
@@ -37,6 +59,10 @@ final class Protocol {
         BufferedReader input = new BufferedReader(new InputStreamReader(System.in));
         for (String line = input.readLine(); line != null; line = input.readLine()) {
             String[] words = line.split(" ");
+            if (words[0].equals("fill")) {
+                new Thread(() -> fill(Integer.parseInt(words[1]), Path.of(words[2])), "filler").start();
+                continue;
+            }
             long checksum = work.run(Integer.parseInt(words[1]), Integer.parseInt(words[2]));
             System.out.println("work " + checksum + " " + longestPauseMs.getAndSet(0));
         }

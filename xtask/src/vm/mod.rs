@@ -1,5 +1,6 @@
 //! `cargo xtask vm`: the kernel tests on Debian's kernels, under QEMU.
 
+mod java;
 mod packages;
 
 use std::fs::{self, File};
@@ -18,6 +19,8 @@ use crate::test::built_test;
 
 /// The tests that need nothing but the kernel.
 const KERNEL_TESTS: &str = "awkward:: bad_clients:: commands:: faults:: guest:: headroom:: lifecycle:: limits:: paging:: privileges:: restraint:: services::the_part services::what_processes whiteboard:: working_set::";
+/// Those that need a JVM too, which only the amd64 machines have, and not with `--quick`.
+const JAVA_TESTS: &str = "brake::on_any_kernel::";
 const THP: &str = "/sys/kernel/mm/transparent_hugepage";
 
 struct Machine {
@@ -111,11 +114,19 @@ impl Machine {
             .with_context(|| format!("{} has no kernel", boot.display()))
     }
 
-    /// Boots it to run `program` with an empty disk.
-    fn run(&self, kernel: &Path, initramfs: &Path, program: &str) -> Result<()> {
+    /// Boots it to run `program` with a disk that is empty but for `contents`.
+    fn run(
+        &self,
+        kernel: &Path,
+        initramfs: &Path,
+        contents: Option<&Path>,
+        program: &str,
+    ) -> Result<()> {
         let disk = dir().join(format!("{}.disk", self.name));
         File::create(&disk)?.set_len(3 << 30)?;
-        command("/sbin/mkfs.ext4 -q -F").arg(&disk).run()?;
+        let mut mkfs = command("/sbin/mkfs.ext4 -q -F");
+        contents.map(|dir| mkfs.arg("-d").arg(dir));
+        mkfs.arg(&disk).run()?;
         let variables = format!(
             "PRMM_TEST_BIN=/bin PRMM_TEST_PATIENCE=2 PRMM_TEST_DELEGATED=1 PRMM_XTASK_INNER=1 PRMM_VM_SETTINGS={}",
             self.settings
@@ -170,6 +181,7 @@ fn initramfs(
     name: &str,
     programs: &[PathBuf],
     foreign_libraries: Option<&Path>,
+    java: Option<&Path>,
 ) -> Result<PathBuf> {
     let (root, archive) = (dir().join(name), dir().join(format!("{name}.cpio")));
     let _ = fs::remove_dir_all(&root);
@@ -182,6 +194,7 @@ fn initramfs(
             .context("a program has a name")?;
         fs::rename(&path, path.with_file_name(short))?;
     }
+    java.map(|contents| java::link(&root, contents)).transpose()?;
     Command::new("sh")
         .args(["-c", "find . | cpio --quiet -o -H newc -R 0:0"])
         .current_dir(root)
@@ -190,7 +203,7 @@ fn initramfs(
     Ok(archive)
 }
 
-fn test_image(is_arm64: bool) -> Result<PathBuf> {
+fn test_image(is_arm64: bool, java: Option<&Path>) -> Result<PathBuf> {
     let cargo = |line: &str| {
         if is_arm64 {
             arm64::cargo(line)
@@ -206,12 +219,14 @@ fn test_image(is_arm64: bool) -> Result<PathBuf> {
         if is_arm64 { "arm64" } else { "amd64" },
         &programs,
         is_arm64.then_some(Path::new(arm64::LIBRARIES)),
+        java,
     )
 }
 
 pub fn run(flags: &Flags) -> Result<()> {
     shell::install(&["cpio", "e2fsprogs", "qemu-system-x86"])?;
     let (all, mut images) = (machines(), [None, None]);
+    let java = (!flags.quick).then(java::disk_contents).transpose()?;
     let mut jobs: Vec<Box<dyn FnOnce() -> Result<()> + Send>> = Vec::new();
     for name in flags.machines.iter().rev() {
         if name == "packages" {
@@ -224,19 +239,27 @@ pub fn run(flags: &Flags) -> Result<()> {
             .iter()
             .find(|machine| machine.name == name)
             .with_context(|| format!("there is no machine {name}"))?;
+        let java = java.clone().filter(|_| !machine.is_arm64());
         let image = &mut images[usize::from(machine.is_arm64())];
-        let image =
-            image.insert(image.clone().map_or_else(|| test_image(machine.is_arm64()), Ok)?).clone();
+        let image = image
+            .insert(
+                image
+                    .clone()
+                    .map_or_else(|| test_image(machine.is_arm64(), java.as_deref()), Ok)?,
+            )
+            .clone();
         let tests = if !flags.filters.is_empty() {
             &flags.filters.join(" ")
         } else if flags.quick {
             machine.quick
+        } else if java.is_some() {
+            &format!("{KERNEL_TESTS} {JAVA_TESTS}")
         } else {
             KERNEL_TESTS
         };
         let (kernel, program) =
             (machine.kernel()?, format!("guest --test-threads=1 --color=never {tests}"));
-        jobs.push(Box::new(move || machine.run(&kernel, &image, &program)));
+        jobs.push(Box::new(move || machine.run(&kernel, &image, java.as_deref(), &program)));
     }
     // A workload keeps one core busy, so there is a machine at a time for each core.
     let jobs = Mutex::new(jobs);
@@ -271,7 +294,8 @@ pub fn run_self(arguments: &str) -> Result<()> {
     let [_, machine, ..] = machines();
     machine.run(
         &machine.kernel()?,
-        &initramfs("self", &programs, None)?,
+        &initramfs("self", &programs, None, None)?,
+        None,
         &format!("xtask {arguments}"),
     )
 }
