@@ -60,6 +60,12 @@ pub enum Kind {
         count: u64,
         reason: String,
     },
+    /// A participant's brake has held processes or threads. `held` names the first of the last hold.
+    Hold {
+        count: u64,
+        held_ns: u64,
+        held: String,
+    },
     DoesNotFit {
         floor_bytes: u64,
         budget_bytes: u64,
@@ -124,5 +130,14 @@ mod tests {
         let event: Event =
             serde_json::from_str(r#"{"time_ms":1,"event":"new","pid":7,"more":true}"#).unwrap();
         assert_eq!((event.kind, event.about.pid), (Kind::Unknown, Some(7)));
+    }
+
+    #[test]
+    fn a_hold_has_its_documented_fields() {
+        let hold = Kind::Hold { count: 2, held_ns: 400, held: "python".into() };
+        assert_eq!(
+            serde_json::to_string(&hold).unwrap(),
+            r#"{"event":"hold","count":2,"held_ns":400,"held":"python"}"#
+        );
     }
 }

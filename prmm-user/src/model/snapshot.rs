@@ -119,6 +119,9 @@ pub struct Heap {
     pub collections: u64,
     pub collection_ns: u64,
     pub forced_collections: u64,
+    /// The holds of its brake that have ended, and their total length.
+    pub holds: Option<u64>,
+    pub held_ns: Option<u64>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -185,4 +188,33 @@ impl Limit {
 /// Whether `cgroup` is `ancestor` or is below it.
 pub fn is_within(cgroup: &str, ancestor: &str) -> bool {
     std::path::Path::new(cgroup).starts_with(ancestor)
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::Value;
+
+    use super::*;
+
+    /// Printed by `prmm status --json` of commit e1536da.
+    const RELEASED: &str = include_str!("../../testdata/services.status.json");
+
+    fn assert_kept(old: &Value, new: &Value) {
+        match old {
+            Value::Object(fields) => fields.iter().for_each(|(name, old)| {
+                assert_kept(old, new.get(name).unwrap_or_else(|| panic!("{name} has gone")))
+            }),
+            Value::Array(items) => {
+                items.iter().enumerate().for_each(|(at, old)| assert_kept(old, &new[at]))
+            }
+            _ => assert_eq!(old, new),
+        }
+    }
+
+    #[test]
+    fn every_field_of_the_releases_status_reads_and_is_written_back() {
+        let snapshot: Snapshot = serde_json::from_str(RELEASED).unwrap();
+        let written = serde_json::to_value(&snapshot).unwrap();
+        assert_kept(&serde_json::from_str(RELEASED).unwrap(), &written);
+    }
 }

@@ -53,6 +53,7 @@ pub struct Subject {
     faults: Storm,
     reclaims: Storm,
     forced: Storm,
+    holds: Storm,
     /// The budget in the last event about it, with its causes and time.
     said_budget: Option<(u64, Causes, Duration)>,
     said_no_fit: bool,
@@ -75,8 +76,12 @@ impl Subject {
             reading.rss_bytes = (rss + report.rss_correction_bytes.clamp(-rss / 3 * 2, rss)) as u64;
             self.working_set.follow_heap(at, report);
             self.activity.reported(report);
-            let before = self.reading.report.unwrap_or(*report).forced_collections;
-            self.forced.add(report.forced_collections.saturating_sub(before), 0);
+            let before = self.reading.report.unwrap_or(*report);
+            self.forced.add(report.forced_collections.saturating_sub(before.forced_collections), 0);
+            self.holds.add(
+                report.holds.saturating_sub(before.holds),
+                report.held_ns.saturating_sub(before.held_ns),
+            );
         }
         self.reading = reading;
     }
@@ -116,6 +121,9 @@ impl Subject {
     pub fn news(&mut self, at: Duration, last: bool) -> impl Iterator<Item = Kind> + use<> {
         let reason = self.reading.report.and_then(|report| Reason::from_code(report.forced_reason));
         let reason = || reason.map_or("unknown".into(), |reason| reason.to_string());
+        let held = || self.reading.report.map(|report| name(&report.held_name)).unwrap_or_default();
+        let holds = self.holds.take(at, last);
+        let holds = holds.map(|(count, held_ns)| Kind::Hold { count, held_ns, held: held() });
         [
             self.faults
                 .take(at, last)
@@ -127,6 +135,7 @@ impl Subject {
             self.forced
                 .take(at, last)
                 .map(|(count, _)| Kind::ForcedCollection { count, reason: reason() }),
+            holds,
             self.fit_news(),
         ]
         .into_iter()
@@ -219,7 +228,7 @@ impl Subject {
 
     fn heap(&self, report: &Report) -> Heap {
         Heap {
-            runtime: String::from_utf8_lossy(&report.runtime).trim_end_matches('\0').to_owned(),
+            runtime: name(&report.runtime),
             policy: PolicyKind::from_code(report.policy).map(|policy| policy.to_string()),
             strategy: Strategy::from_code(report.strategy).map(|strategy| strategy.to_string()),
             size_bytes: report.heap_bytes.get(),
@@ -231,8 +240,15 @@ impl Subject {
             collections: report.collections,
             collection_ns: report.collection_ns,
             forced_collections: report.forced_collections,
+            holds: Some(report.holds),
+            held_ns: Some(report.held_ns),
         }
     }
+}
+
+/// A name from a report, without its padding.
+fn name(bytes: &[u8]) -> String {
+    String::from_utf8_lossy(bytes).trim_end_matches('\0').to_owned()
 }
 
 pub fn rounded(value: f64, decimals: i32) -> f64 {

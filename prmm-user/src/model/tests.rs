@@ -224,6 +224,29 @@ fn the_same_swap_and_the_same_cache_are_not_offered_twice() {
 }
 
 #[test]
+fn each_hold_is_said_once_and_stays_in_the_totals() {
+    let mut scene = Scene::new();
+    scene.add(100, Some(100));
+    scene.run(1);
+    let mut report = |holds, held_ns| {
+        let report = scene.tick.processes[0].report.as_mut().unwrap();
+        (report.holds, report.held_ns) = (holds, held_ns);
+        report.held_name[..3].copy_from_slice(b"py\xff");
+        let mut said = scene.run(3);
+        said.retain(|kind| matches!(kind, Kind::Hold { .. }));
+        let heap = scene.process(0).heap.unwrap();
+        assert_eq!((heap.holds, heap.held_ns), (Some(holds), Some(held_ns)));
+        said
+    };
+    let hold = |count, held_ns| [Kind::Hold { count, held_ns, held: "py\u{fffd}".into() }];
+    assert_eq!(report(0, 0), []);
+    assert_eq!(report(1, 400), hold(1, 400));
+    assert_eq!(report(3, 1000), hold(2, 600));
+    // A report is not trusted to count upwards.
+    assert_eq!(report(2, 0), []);
+}
+
+#[test]
 fn not_fitting_is_said_once() {
     let mut scene = Scene::new();
     scene.add(500, Some(540));

@@ -6,6 +6,8 @@ use crate::model::snapshot::{CurvePoint, Heap, Role, Snapshot};
 
 /// Made by the first release. Every later one must open it whole.
 const VERSION_1: &[u8] = include_bytes!("../../testdata/version-1.recording");
+/// Made by `prmm trace --record` of commit e1536da: Python is watched, and Guile's limit is halved.
+const SERVICES: &[u8] = include_bytes!("../../testdata/services.recording");
 
 fn second(n: u64) -> Snapshot {
     let server = Process {
@@ -15,7 +17,13 @@ fn second(n: u64) -> Snapshot {
         rss_bytes: (100 << 20) + n,
         wss_bytes: Some(90 << 20).filter(|_| n > 0),
         curve: (n > 0).then(|| vec![CurvePoint { bytes: 1, slowdown: 0.5 }]),
-        heap: Some(Heap { size_bytes: Some(n), collections: n, ..Heap::default() }),
+        heap: Some(Heap {
+            size_bytes: Some(n),
+            collections: n,
+            holds: Some(n / 4),
+            held_ns: Some(n / 4 * 900),
+            ..Heap::default()
+        }),
         ..Process::default()
     };
     let brief = Process { pid: 9, rss_bytes: 50 << 20, ..Process::default() };
@@ -111,6 +119,26 @@ fn version_1_opens_whole() {
     let processes = || snapshots.iter().flat_map(|snapshot| &snapshot.processes);
     assert!(processes().any(|process| process.curve.is_some()
         && process.heap.as_ref().is_some_and(|heap| heap.live_bytes.is_some())));
+}
+
+#[test]
+fn the_releases_recording_opens_whole_with_its_services_and_unknown_holds() {
+    let (snapshots, events, flaws) = read(SERVICES).unwrap();
+    let lines = SERVICES.iter().filter(|&&byte| byte == b'\n').count();
+    assert_eq!((1 + snapshots.len() + events.len(), flaws.len()), (lines, 0));
+    assert!(matches!(events[..], [Event { kind: Kind::Limit { .. }, .. }]), "{events:?}");
+    for snapshot in &snapshots {
+        let names: Vec<_> = snapshot.services.iter().map(|service| &service.name).collect();
+        assert_eq!(names, ["/demo/batch", "/demo/app"]);
+    }
+    let (first, last) = (&snapshots[0], snapshots.last().unwrap());
+    let limits = [first, last].map(|snapshot| snapshot.services[1].limit_bytes);
+    assert_eq!(limits, [Some(200 << 20), Some(100 << 20)]);
+    assert_eq!(last.services[1].wss_bytes, Some(33_443_840));
+    let heap = last.processes[1].heap.as_ref().unwrap();
+    assert_eq!((heap.runtime.as_str(), heap.holds, heap.held_ns), ("boehm", None, None));
+    let page = crate::view::report::render(&mut Reader::new(SERVICES).unwrap()).unwrap();
+    assert!(page.contains("/demo/batch") && page.contains("MemoryMax"), "{page}");
 }
 
 #[test]

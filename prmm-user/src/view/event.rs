@@ -34,6 +34,16 @@ pub fn description(kind: &Kind) -> String {
         Kind::ForcedCollection { count, reason } => {
             format!("was made to collect {}: {reason}", times(count))
         }
+        Kind::Hold { count, held_ns, held } => {
+            let held = if held.is_empty() { "a process" } else { held };
+            let time = nanoseconds(*held_ns);
+            match count {
+                1 => format!("held {held} for {time} while its heap gave memory back"),
+                _ => format!(
+                    "made {count} holds, the last of {held}, for {time} in all while its heap gave memory back"
+                ),
+            }
+        }
         Kind::DoesNotFit { floor_bytes, budget_bytes } => format!(
             "does not fit: it needs {} and may have {}",
             size(*floor_bytes),
@@ -56,4 +66,22 @@ pub fn line(event: &Event) -> String {
         subject(&event.about),
         description(&event.kind)
     )
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_hold_says_who_was_held_and_for_how_long() {
+        for (count, held, start) in [
+            (1, "python", "held python for 400 ms"),
+            (1, "", "held a process for 400 ms"),
+            (1, "\x1b[2J\n", "held \\u{1b}[2J\\n for 400 ms"),
+            (3, "python", "made 3 holds, the last of python, for 400 ms in all"),
+        ] {
+            let hold = Kind::Hold { count, held_ns: 400_000_000, held: held.into() };
+            assert_eq!(description(&hold), format!("{start} while its heap gave memory back"));
+        }
+    }
 }

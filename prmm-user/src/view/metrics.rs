@@ -58,6 +58,13 @@ const HEAP: [Metric<Heap>; 8] = [
     }),
 ];
 
+const BRAKE: [Metric<Heap>; 2] = [
+    ("holds_total", "Times that a participant's brake has held a process or a thread.", |h| {
+        number(h.holds)
+    }),
+    ("held_seconds_total", "The length of those holds.", |h| seconds(h.held_ns)),
+];
+
 const SERVICE: [Metric<Service>; 7] = [
     ("processes", "The processes in a service.", |s| number(s.processes)),
     ("held_bytes", "What it holds, with each page counted once.", |s| number(s.held_bytes)),
@@ -189,6 +196,7 @@ pub fn render(snapshot: &Snapshot) -> Result<String> {
         .filter_map(|(labels, process)| Some((labels.clone(), process.heap.as_ref()?)))
         .collect();
     add(&registry, "heap_", &HEAP, &labels, &heaps)?;
+    add(&registry, "", &BRAKE, &labels, &heaps)?;
     let of_service =
         |s: &Service| [printable(&s.name)].into_iter().chain(place(s.cgroup.as_deref())).collect();
     let services: Vec<_> =
@@ -244,5 +252,17 @@ mod tests {
                 && !text.contains("working_set"),
             "{text}"
         );
+    }
+
+    #[test]
+    fn holds_are_counters_of_the_participant() {
+        let heap = Heap { holds: Some(3), held_ns: Some(1_500_000_000), ..Heap::default() };
+        let process = Process { pid: 7, heap: Some(heap), ..Process::default() };
+        let text = render(&Snapshot { processes: vec![process], ..Snapshot::default() }).unwrap();
+        let labels = r#"{cgroup="",comm="",container_id="",pid="7",pod_uid=""}"#;
+        for (name, value) in [("prmm_holds_total", 3.0), ("prmm_held_seconds_total", 1.5)] {
+            let series = format!("# TYPE {name} counter\n{name}{labels} {value}\n");
+            assert!(text.contains(&series), "{text}");
+        }
     }
 }

@@ -77,6 +77,11 @@ pub fn nanoseconds(ns: impl Into<Option<u64>>) -> String {
     ns.into().map_or(UNKNOWN.into(), |ns| show_duration(Duration::from_nanos(ns)))
 }
 
+/// Such as `2 holds, 1.4 s`.
+pub fn holds(count: u64, held_ns: impl Into<Option<u64>>) -> String {
+    format!("{count} hold{}, {}", if count == 1 { "" } else { "s" }, nanoseconds(held_ns))
+}
+
 pub fn percent(share: f64) -> String {
     format!("{:.*}%", usize::from(share > 0.0 && share < 0.0995), share * 100.0)
 }

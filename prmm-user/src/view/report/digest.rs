@@ -40,6 +40,8 @@ pub struct ProcessDigest {
     /// RSS, WSS, heap and budget.
     pub memory: Series<4>,
     pub faults_per_second: Series<1>,
+    /// Those that its brake made during the recording.
+    pub holds: Holds,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -50,6 +52,19 @@ pub struct CgroupDigest {
     pub lowest_role: Option<Role>,
     /// What is in use and cannot be reclaimed for free, all that is charged, and the limit.
     pub memory: Series<3>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Holds {
+    pub count: u64,
+    pub held_ns: u64,
+}
+
+impl Holds {
+    fn add(&mut self, count: u64, held_ns: u64) {
+        self.count = self.count.saturating_add(count);
+        self.held_ns = self.held_ns.saturating_add(held_ns);
+    }
 }
 
 #[derive(Default)]
@@ -63,6 +78,7 @@ pub struct Digest {
     pub cgroups: BTreeMap<String, CgroupDigest>,
     pub kills: VecDeque<KillDigest>,
     pub kill_count: u64,
+    pub holds: Holds,
     pub omitted_processes: u64,
     pub omitted_services: u64,
     pub lost: u64,
@@ -251,6 +267,13 @@ impl Digest {
         match event.kind {
             Kind::Lost { count } => self.lost = self.lost.saturating_add(count),
             Kind::OomKill { .. } => self.add_kill(&event),
+            Kind::Hold { count, held_ns, .. } => {
+                self.holds.add(count, held_ns);
+                if let Some((_, holder)) = event.about.pid.and_then(|pid| self.living.get_mut(&pid))
+                {
+                    holder.holds.add(count, held_ns);
+                }
+            }
             _ => {}
         }
         self.lead_up.add_event(event);

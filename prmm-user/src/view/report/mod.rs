@@ -14,7 +14,7 @@ use std::time::Duration;
 use advice::{Advice, Basis, advise};
 use anyhow::{Context, Result};
 use chart::{lines_of, timeline};
-use digest::{CgroupDigest, Digest, ProcessDigest};
+use digest::{CgroupDigest, Digest, Holds, ProcessDigest};
 use kill::{KillDigest, growth_bytes};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 use prmm_client::units::show_duration;
@@ -81,6 +81,7 @@ fn page(digest: &Digest, (first_ms, last_ms): (u64, u64), flaws: &[String]) -> M
                     (length((first_ms, last_ms))) " from " (text::date_and_clock(first_ms)) ". "
                     @if digest.kill_count == 0 { "Nothing was killed." } @else { a.bad href="#kills" { "OOM kills: " (digest.kill_count) } "." }
                 }
+                (holds_line(digest.holds))
                 @for flaw in flaws { p.bad { (printable(flaw)) } }
                 h2 { "What to set" }
                 @if services.is_empty() {
@@ -207,10 +208,15 @@ fn reasoning(advice: Option<Advice>) -> Markup {
     html! { @if let Some(advice) = advice { p { b { "Request " (size(advice.request_bytes)) ", limit " (size(advice.limit_bytes)) ". " } (advice.reasoning) } } }
 }
 
+fn holds_line(Holds { count, held_ns }: Holds) -> Markup {
+    html! { @if count > 0 { p { "Growing processes or threads were held while a heap gave memory back: " b { (text::holds(count, held_ns)) } " in all." } } }
+}
+
 fn process_section(process: &ProcessDigest) -> Markup {
     let has_faulted = process.faults_per_second.points.iter().any(|(_, [rate])| *rate > Some(0));
     html! {
         (reasoning(process_advice(process)))
+        (holds_line(process.holds))
         .charts {
             (timeline("Memory", &lines_of(&process.memory, ["RSS", "WSS", "heap", "budget"]), size))
             @if !process.curve.is_empty() { (chart::curve(&process.curve)) }
@@ -237,5 +243,27 @@ fn kill_section(kill: &KillDigest) -> Markup {
             @if !lines.is_empty() { (timeline("RSS", &lines, size)) }
             table { @for earlier in &kill.events { tr { td.n { (text::clock(earlier.time_ms)) } td { (event::subject(&earlier.about)) ": " (event::description(&earlier.kind)) } } } }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn holds_are_summed_for_the_page_and_for_their_holder() {
+        let page = |lines: &[&str]| {
+            render(&mut Reader::new(lines.join("\n").as_bytes()).unwrap()).unwrap()
+        };
+        let header = r#"{"prmm_recording":1}"#;
+        let frame = r#"{"frame":{"processes":[{"pid":7,"role":"participant","heap":{}}]}}"#;
+        assert!(!page(&[header, frame]).contains("were held"));
+        let own = r#"{"event":{"time_ms":1,"event":"hold","count":2,"held_ns":400000000,"held":"a","pid":7}}"#;
+        let page = page(&[header, frame, own, own, &own.replace(":7", ":8")]);
+        let (summary, details) = page.split_once("What to set").unwrap();
+        assert!(
+            summary.contains("6 holds, 1.2 s") && details.contains("4 holds, 800 ms"),
+            "{page}"
+        );
     }
 }

@@ -23,22 +23,29 @@ const LINES: [(&str, Marker, Style); 3] = [
 ];
 
 pub fn draw(frame: &mut Frame, area: Rect, process: &Process, history: Option<&VecDeque<Past>>) {
-    let runtime = process.heap.as_ref().map_or(String::new(), |heap| {
-        format!(", {}, live {}", heap.runtime, size(heap.live_bytes))
-    });
-    let title = format!(
-        " {} ({}){runtime}, available {} ",
-        process.comm,
-        process.pid,
-        size(process.available_bytes)
-    );
-    let block = Block::new().borders(Borders::TOP).title(printable(&title).bold());
+    let block = Block::new().borders(Borders::TOP).title(printable(&title(process)).bold());
     let [left, right] = Layout::horizontal([Constraint::Percentage(45), Constraint::Fill(1)])
         .spacing(1)
         .areas(block.inner(area));
     frame.render_widget(block, area);
     frame.render_widget(Paragraph::new(curve(process, left)).wrap(Wrap { trim: false }), left);
     history.inspect(|history| draw_history(frame, right, history));
+}
+
+fn title(process: &Process) -> String {
+    let heap = process.heap.as_ref();
+    let runtime = heap.map(|heap| format!(", {}, live {}", heap.runtime, size(heap.live_bytes)));
+    let holds = heap.and_then(|heap| {
+        Some(format!(", {}", text::holds(heap.holds.filter(|&count| count > 0)?, heap.held_ns)))
+    });
+    format!(
+        " {} ({}){}, available {}{} ",
+        process.comm,
+        process.pid,
+        runtime.unwrap_or_default(),
+        size(process.available_bytes),
+        holds.unwrap_or_default()
+    )
 }
 
 fn curve(process: &Process, area: Rect) -> Vec<Line<'static>> {
@@ -94,4 +101,24 @@ fn draw_history(frame: &mut Frame, area: Rect, history: &VecDeque<Past>) {
         legend,
     );
     frame.render_widget(chart, plot);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::snapshot::Heap;
+
+    #[test]
+    fn the_title_has_holds_once_there_are_any() {
+        for (holds, end) in [
+            (None, "- "),
+            (Some(0), "- "),
+            (Some(1), "-, 1 hold, 1.4 s "),
+            (Some(2), "-, 2 holds, 1.4 s "),
+        ] {
+            let heap = Some(Heap { holds, held_ns: Some(1_400_000_000), ..Heap::default() });
+            let title = title(&Process { heap, ..Process::default() });
+            assert!(title.ends_with(&format!("available {end}")), "{title}");
+        }
+    }
 }
