@@ -21,17 +21,30 @@ fn pages_read(process: &Running) -> Result<u64> {
     Ok(field(&counts, "read_bytes").context("the kernel does not count reads")? / 4096)
 }
 
-/// About once in 30 trials the kernel raids the active list by itself, watched or not. Arming
-/// would cost the file its place in every trial.
+/// About once in 30 trials the kernel raids the active list by itself, watched or not, while arming
+/// would cost the file its place in every trial. So the median of three is judged.
 #[test]
 fn a_watched_file_that_is_in_use_outlasts_a_stream() -> Result<()> {
     let _host = Host::claim()?;
-    watch_beside_a_stream()
-        .or_else(|_| watch_beside_a_stream())
-        .or_else(|_| watch_beside_a_stream())
+    let trials = [watch_beside_a_stream()?, watch_beside_a_stream()?, watch_beside_a_stream()?];
+    let median = |figure: fn(&Trial) -> f64| {
+        let mut figures = trials.each_ref().map(figure);
+        figures.sort_by(f64::total_cmp);
+        figures[1]
+    };
+    let most = 2.0 * median(|trial| trial.unwatched_pages) + HOT_PAGES as f64 / 20.0;
+    within("pages read back", median(|trial| trial.watched_pages), 0.0, most)?;
+    within("WSS", median(|trial| trial.wss_mib), 36.0, 48.0)
 }
 
-fn watch_beside_a_stream() -> Result<()> {
+/// The pages that were read back in three laps, and the working set after them.
+struct Trial {
+    watched_pages: f64,
+    unwatched_pages: f64,
+    wss_mib: f64,
+}
+
+fn watch_beside_a_stream() -> Result<Trial> {
     let dir = scratch_dir()?;
     let cgroup = Cgroup::limited(128 * MIB, false)?;
     let start = |line: String| cgroup.enclose(workload(&line));
@@ -65,6 +78,6 @@ fn watch_beside_a_stream() -> Result<()> {
     laps(&mut process, 3)?;
     let watched = (pages_read(&process)? - before) as f64;
     println!("pages read back: {watched} watched, {unwatched} unwatched");
-    within("pages read back", watched, 0.0, 2.0 * unwatched + HOT_PAGES as f64 / 20.0)?;
-    within("WSS", mib(&agent.process(process.pid())?, "wss_bytes")?, 36.0, 48.0)
+    let wss_mib = mib(&agent.process(process.pid())?, "wss_bytes")?;
+    Ok(Trial { watched_pages: watched, unwatched_pages: unwatched, wss_mib })
 }

@@ -9,14 +9,14 @@ fn a_large_python_can_still_do_what_needs_one_thread() -> Result<()> {
     let script = r#"for habit in unshare syscall fork files leave; do
             timeout 20 /usr/bin/python3 $SOURCES/alone.py $habit
         done"#;
-    under(512, script).is_same("unshare 0\nsyscall 0\nfork (1, 0)\nfiles (0, 3)")
+    under(512, script).without_agent().is_same("unshare 0\nsyscall 0\nfork (1, 0)\nfiles (0, 3)")
 }
 
 #[test]
 fn a_large_ruby_forks_and_starts_programs() -> Result<()> {
     let script = r#"ruby -e 'kept = Array.new(5000) { "x" * 16384 }; sleep 0.1
         3.times { Process.wait(fork { kept += Array.new(2000) { "y" * 16384 } }); print $?.to_i, `echo a` }'"#;
-    under(512, script).is_same("0a\n0a\n0a")
+    under(512, script).without_agent().is_same("0a\n0a\n0a")
 }
 
 #[test]

@@ -6,7 +6,7 @@ use super::{Case, under};
 
 #[test]
 fn dropped_direct_buffers_are_not_killed() -> Result<()> {
-    under(512, "java Habits direct 1500").is_same("done")
+    under(512, "java Habits direct 1500").without_agent().is_same("done")
 }
 
 #[test]
@@ -17,7 +17,7 @@ fn dropped_direct_buffers_are_not_killed_with_room_to_rise() -> Result<()> {
 #[test]
 fn a_soft_cache_is_not_killed_alone_or_beside_another() -> Result<()> {
     let script = "java Habits soft 700; $java21 Habits soft 700 & java Habits soft 700; wait $!";
-    under(512, script).is_same("done")
+    under(512, script).without_agent().is_same("done")
 }
 
 #[test]
@@ -28,7 +28,7 @@ fn two_caches_that_are_sized_by_the_maximum_are_not_killed() -> Result<()> {
 #[test]
 fn a_spike_and_a_leak_are_refused_and_not_killed() -> Result<()> {
     let script = "java Habits spike 700; java Habits leak; $java25 -XX:+UseG1GC Habits leak";
-    under(512, script).is_same("refused\nrefused\nrefused")
+    under(512, script).without_agent().is_same("refused\nrefused\nrefused")
 }
 
 #[test]
@@ -41,14 +41,19 @@ fn a_jvm_that_cannot_take_part_gets_no_change_and_is_not_killed() -> Result<()> 
 
 #[test]
 fn g1_flat_out_under_a_steady_limit_is_not_killed() -> Result<()> {
-    under(600, "java -XX:+UseG1GC Habits churn 150 1500").ends(|ending| ending.is("done"))
+    under(600, "java -XX:+UseG1GC Habits churn 150 1500")
+        .without_agent()
+        .ends(|ending| ending.is("done"))
 }
 
 #[test]
 fn with_no_flags_it_gets_most_of_its_limit_and_with_room_to_rise_more() -> Result<()> {
     let script = "for java in $java11 java $java21 $java25; do $java Habits maximum; done";
-    under(512, script).ends(|ending| ending.has_numbers(&[const { 330..=400 }; 4]))?;
+    under(512, script)
+        .without_agent()
+        .ends(|ending| ending.has_numbers(&[const { 330..=400 }; 4]))?;
     under(512, "java Habits maximum")
+        .without_agent()
         .flags("--max 2G")
         .ends(|ending| ending.has_numbers(&[1500..=1700]))
 }
@@ -68,7 +73,7 @@ fn a_bound_holds_however_it_is_set() -> Result<()> {
 
 #[test]
 fn a_maximum_that_could_never_be_held_is_brought_down_with_a_line() -> Result<()> {
-    under(512, "java -Xms2g -Xmx2g Habits maximum").ends(|ending| {
+    under(512, "java -Xms2g -Xmx2g Habits maximum").without_agent().ends(|ending| {
         let said =
             ending.stderr.lines().count() == 1 && ending.stderr.contains("-Xmx is brought down");
         said && ending.has_numbers(&[400..=470])
@@ -106,7 +111,7 @@ fn the_users_profiler_may_sample_allocations() -> Result<()> {
     let script = r#"include=$(dirname "$(readlink -f "$(command -v javac)")")/../include
         compile profiler.c -shared -fPIC -I"$include" -I"$include/linux" -o profiler.so
         for gc in Z Shenandoah; do java -XX:+Use${gc}GC -agentpath:$PWD/profiler.so Habits gentle 50; done"#;
-    under(512, script).is_same("error 0\ndone\nerror 0")
+    under(512, script).without_agent().is_same("error 0\ndone\nerror 0")
 }
 
 /// The JVM turns on the events that slow them when any JVMTI environment is made.
@@ -116,14 +121,20 @@ fn virtual_threads_get_no_events_unless_memory_is_short_and_system_gc_is_off() -
     let script = format!(
         "$java21 -Xlog:safepoint {count}; $java21 -Xlog:safepoint -XX:+DisableExplicitGC {count}"
     );
-    under(512, &script).flags("--max 90M").ends(|ending| ending.has_numbers(&[0..=0, 1..=1]))?;
-    under(512, "$java25 Habits virtual 1000").is_same("done")
+    under(512, &script)
+        .without_agent()
+        .flags("--max 90M")
+        .ends(|ending| ending.has_numbers(&[0..=0, 1..=1]))?;
+    under(512, "$java25 Habits virtual 1000").without_agent().is_same("done")
 }
 
 #[test]
 fn a_job_that_seldom_collects_keeps_its_stock_size() -> Result<()> {
-    for collector in ["Serial", "G1", "Parallel", "Z", "Shenandoah"] {
-        under(1024, &format!("java -XX:+Use{collector}GC Habits gentle 400")).is_as_small()?;
+    for (collector, has_agent) in
+        [("Serial", true), ("G1", true), ("Parallel", true), ("Z", false), ("Shenandoah", false)]
+    {
+        let script = format!("java -XX:+Use{collector}GC Habits gentle 400");
+        Case { has_agent, ..under(1024, &script) }.is_as_small()?;
     }
     Ok(())
 }
@@ -135,7 +146,7 @@ fn zgcs_medium_pages_keep_their_stock_size_under_a_raised_maximum() -> Result<()
     done";
     let ranges = [8..=8, 700..=800].into_iter().cycle().take(8);
     let ranges: Vec<_> = ranges.collect();
-    under(1024, script).ends(|ending| ending.has_numbers(&ranges))
+    under(1024, script).without_agent().ends(|ending| ending.has_numbers(&ranges))
 }
 
 #[test]
@@ -149,8 +160,10 @@ fn old_garbage_does_not_fill_a_raised_maximum() -> Result<()> {
 fn cold_data_is_not_dragged_back_from_swap() -> Result<()> {
     let (_host, _swap) = (Host::claim()?, Swap::on(1024 * MIB)?);
     let script = "java -XX:+UseG1GC -Xmx600m -Xmn32m Habits cold 400 1000";
-    Case { may_swap: true, ..under(300, script).flags("--verbose") }.each_round(|ending, _| {
-        let (_, later) = ending.stderr.split_once("filled").unwrap();
-        holds!(ending.stderr.contains("takes part") && !later.contains("collecting"))
-    })
+    Case { may_swap: true, ..under(300, script).without_agent().flags("--verbose") }.each_round(
+        |ending| {
+            let (_, later) = ending.stderr.split_once("filled").unwrap();
+            holds!(ending.stderr.contains("takes part") && !later.contains("collecting"))
+        },
+    )
 }

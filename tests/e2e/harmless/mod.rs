@@ -1,6 +1,7 @@
 //! Never worse than without it: shell scripts that must end the same under `prmm run`.
 //!
-//! `PRMM_TEST_ROUNDS=20` runs each that many times, with the agent and without in turn.
+//! A case has the agent unless it says otherwise. `PRMM_TEST_ROUNDS=20` runs each that many times,
+//! with the agent and without in turn.
 
 mod freed;
 mod go;
@@ -8,7 +9,6 @@ mod java;
 mod node;
 mod others;
 
-use std::cell::RefCell;
 use std::process::Command;
 
 use anyhow::{Result, ensure};
@@ -36,18 +36,24 @@ struct Ending {
 struct Case<'a> {
     limit_mib: u64,
     may_swap: bool,
+    /// In the first round.
+    has_agent: bool,
     flags: &'a str,
     script: &'a str,
 }
 
-/// A script under a limit, with no swap.
+/// A script under a limit, with the agent and no swap.
 fn under(limit_mib: u64, script: &str) -> Case<'_> {
-    Case { limit_mib, may_swap: false, flags: "", script }
+    Case { limit_mib, may_swap: false, has_agent: true, flags: "", script }
 }
 
 impl<'a> Case<'a> {
     fn flags(self, flags: &'a str) -> Self {
         Self { flags, ..self }
+    }
+
+    fn without_agent(self) -> Self {
+        Self { has_agent: false, ..self }
     }
 
     /// How it ends after `bash`, and its peak in MiB.
@@ -71,23 +77,26 @@ impl<'a> Case<'a> {
         Ok((ending, peak_mib))
     }
 
-    /// Checks each round under prmm, which must succeed.
-    fn each_round(&self, check: impl Fn(&Ending, u64) -> Result<()>) -> Result<()> {
-        let rounds: u32 = std::env::var("PRMM_TEST_ROUNDS").map_or(Ok(1), |text| text.parse())?;
-        let (agent, private) = (Agent::start("")?, scratch_dir()?);
-        // With one round, half of the tests have the agent.
-        for round in (self.script.len() as u32..).take(rounds as usize) {
-            let mut bash = prmm(&format!("run {} -- bash", self.flags));
-            bash.env("PRMM_DIR", if round % 2 == 0 { agent.dir() } else { private.path() });
-            let (ending, peak_mib) = self.run(bash)?;
-            let how = format!(
-                "{ending:?}, {} the agent",
-                if round % 2 == 0 { "with" } else { "without" }
-            );
-            ensure!((ending.status, ending.kills) == (Some(0), 0), "{how}");
-            check(&ending, peak_mib).map_err(|error| error.context(how))?;
-        }
-        Ok(())
+    /// Whether each round has the agent.
+    fn rounds(&self) -> Result<impl Iterator<Item = bool>> {
+        let rounds = std::env::var("PRMM_TEST_ROUNDS").map_or(Ok(1), |text| text.parse())?;
+        Ok([self.has_agent, !self.has_agent].into_iter().cycle().take(rounds))
+    }
+
+    /// As [`Case::run`] under prmm, where it must succeed and pass `check`. Gives its peak in MiB.
+    fn with_prmm(&self, has_agent: bool, check: impl Fn(&Ending) -> Result<()>) -> Result<u64> {
+        let (agent, private) = (has_agent.then(|| Agent::start("")).transpose()?, scratch_dir()?);
+        let mut bash = prmm(&format!("run {} -- bash", self.flags));
+        bash.env("PRMM_DIR", agent.as_ref().map_or(private.path(), Agent::dir));
+        let (ending, peak_mib) = self.run(bash)?;
+        let how = format!("{ending:?}, {} the agent", if has_agent { "with" } else { "without" });
+        ensure!((ending.status, ending.kills) == (Some(0), 0), "{how}");
+        check(&ending).map_err(|error| error.context(how))?;
+        Ok(peak_mib)
+    }
+
+    fn each_round(&self, check: impl Fn(&Ending) -> Result<()>) -> Result<()> {
+        self.rounds()?.try_for_each(|has_agent| self.with_prmm(has_agent, &check).map(drop))
     }
 
     /// It ends the same with prmm and without, and its output has `expected` in it.
@@ -95,39 +104,34 @@ impl<'a> Case<'a> {
         let _host = Host::share()?;
         let (plain, _) = self.plain()?;
         ensure!(plain.stdout.contains(expected), "{plain:?}");
-        self.each_round(|ending, _| prmm_tests::holds!(*ending == plain, "plain, it is {plain:?}"))
+        self.each_round(|ending| prmm_tests::holds!(*ending == plain, "plain, it is {plain:?}"))
     }
 
-    /// It peaks within 1.25 times its plain memory, give or take the rounding.
+    /// Its median peak of three runs is within 1.25 times its plain memory, give or take the rounding.
     fn is_as_small(&self) -> Result<()> {
         // On a busy machine it would collect for more than its share of the time.
         let _host = Host::claim()?;
         // The first run may be charged for reading the runtime's files.
         self.plain()?;
-        let misses = RefCell::new(Vec::new());
-        let try_once = || {
-            let (_, plain_mib) = self.plain()?;
-            self.each_round(|_, mib| {
-                misses
-                    .borrow_mut()
-                    .extend((mib > plain_mib * 5 / 4 + 1).then_some((mib, plain_mib)));
-                Ok(())
-            })
-        };
-        try_once()?;
-        // A collector that is paced by the clock now and then starts a cycle late, with prmm or
-        // without. So one miss is let go if two more tries have none.
-        if misses.borrow().len() == 1 {
-            try_once().and_then(|()| try_once())?;
+        let (_, plain_mib) = self.plain()?;
+        for has_agent in self.rounds()? {
+            // A collector that is paced by the clock now and then starts a cycle late, with prmm or
+            // without.
+            let peak = || self.with_prmm(has_agent, |_| Ok(()));
+            let mut peaks = [peak()?, peak()?, peak()?];
+            peaks.sort_unstable();
+            ensure!(
+                peaks[1] <= plain_mib * 5 / 4 + 1,
+                "it peaks at {peaks:?} MiB, and plain at {plain_mib}; agent: {has_agent}"
+            );
         }
-        let misses = misses.into_inner();
-        prmm_tests::holds!(misses.len() < 2, "MiB with prmm and plain: {misses:?}")
+        Ok(())
     }
 
     /// For what the plain script cannot do, or does otherwise.
     fn ends(&self, check: impl Fn(&Ending) -> bool) -> Result<()> {
         let _host = Host::share()?;
-        self.each_round(|ending, _| prmm_tests::holds!(check(ending), "that is not as expected"))
+        self.each_round(|ending| prmm_tests::holds!(check(ending), "that is not as expected"))
     }
 }
 

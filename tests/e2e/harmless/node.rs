@@ -17,13 +17,13 @@ fn dead_buffers_are_collected_and_not_killed() -> Result<()> {
 fn it_may_pass_its_stock_maximum_and_a_leak_is_refused_and_not_killed() -> Result<()> {
     let script =
         "ulimit -c 0; node $habits churn 2400000 2400000; node $habits leak 2>/dev/null || echo $?";
-    under(1024, script).ends(|ending| ending.stdout == "done\n134")
+    under(1024, script).without_agent().ends(|ending| ending.stdout == "done\n134")
 }
 
 #[test]
 fn process_exit_does_not_crash_when_memory_then_runs_short() -> Result<()> {
     let script = "compile slow_exit.c -shared -fPIC -o slow.so; LD_PRELOAD=$PWD/slow.so:$LD_PRELOAD node $habits exit";
-    under(512, script).flags("--max 200M").is_same("")
+    under(512, script).without_agent().flags("--max 200M").is_same("")
 }
 
 #[test]
@@ -34,7 +34,7 @@ fn permissions_snapshots_and_files_of_variables_work() -> Result<()> {
         $node22 --snapshot-blob blob --build-snapshot entry.js; $node22 --snapshot-blob blob -p saved
         $node25 --env-file env -p process.noDeprecation
         $node18 $habits surroundings"#;
-    under(512, script).is_same("1\n2\n7\ntrue\n[] undefined 1")
+    under(512, script).without_agent().is_same("1\n2\n7\ntrue\n[] undefined 1")
 }
 
 #[test]
@@ -42,7 +42,7 @@ fn every_release_takes_part_and_accepts_a_code_cache_that_was_made_without_prmm(
     let script = r#"for node in $node18 node $node22 $node23 $node24 $node25; do
             rm -f cache; LD_PRELOAD= $node $habits cache; $node $habits cache
         done"#;
-    under(512, script).flags("--verbose --max 120M").ends(|ending| {
+    under(512, script).without_agent().flags("--verbose --max 120M").ends(|ending| {
         let count = |text: &str, part| text.matches(part).count();
         (count(&ending.stdout, "rejected false"), count(&ending.stderr, "node takes part"))
             == (6, 6)
@@ -69,6 +69,6 @@ fn a_maximum_that_could_never_be_held_is_brought_down_with_a_line() -> Result<()
 #[test]
 fn a_job_that_seldom_collects_keeps_its_stock_size_and_is_not_told_that_it_does_not_fit()
 -> Result<()> {
-    under(512, "node $habits churn 1000 2000000").is_as_small()?;
-    under(32, "node $habits churn 500 600000").is_same("done")
+    under(512, "node $habits churn 1000 2000000").without_agent().is_as_small()?;
+    under(32, "node $habits churn 500 600000").without_agent().is_same("done")
 }

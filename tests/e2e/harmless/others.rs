@@ -19,12 +19,13 @@ fn libgcs_callback_and_pace_stay_the_programs() -> Result<()> {
 #[test]
 fn a_short_guile_script_keeps_its_stock_size() -> Result<()> {
     under(512, "guile -c '(do ((n 0 (+ n 1))) ((= n 1000)) (make-list 1000 n) (usleep 1000))'")
+        .without_agent()
         .is_as_small()
 }
 
 #[test]
 fn a_limit_on_the_size_of_files_raises_no_signal() -> Result<()> {
-    under(512, "ulimit -f 0; guile -c '(display 7)'").is_same("7")
+    under(512, "ulimit -f 0; guile -c '(display 7)'").without_agent().is_same("7")
 }
 
 /// Plain Mono can exit with 0 when it is given too much, so its answer is what counts.
@@ -46,7 +47,7 @@ fn sanitizers_run_at_any_depth() -> Result<()> {
     let script = r#"for flags in -fsanitize=address '-fsanitize=address -static-libasan' -fsanitize=undefined; do
             compile spawn.c $flags -o checked; sh -c './checked ./checked'
         done"#;
-    under(512, script).is_same("done")
+    under(512, script).without_agent().is_same("done")
 }
 
 #[test]
