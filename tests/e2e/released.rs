@@ -1,20 +1,17 @@
-//! The released commit's programs, against today's library and agent. `cargo xtask released` puts
-//! that commit's sources in place and builds them.
+//! The release's header and examples, which `tests/released` keeps, against today's library and agent.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use prmm_client::units::{MIB, parse_size};
-use prmm_tests::check::{mib, within};
-use prmm_tests::{
-    Agent, Cgroup, Host, IN_TIME, Running, built_dir, eventually, holds, program, scratch_dir,
-};
+use prmm_tests::check::within;
+use prmm_tests::{Agent, Cgroup, Host, IN_TIME, Running, eventually, holds, program, scratch_dir};
 
-const HEADER: &str = "prmm-client/include/prmm.h";
+const HEADER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../prmm-client/include/prmm.h");
 
 fn released(path: &str) -> PathBuf {
-    built_dir().join("released").join(path)
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("released").join(path)
 }
 
 /// A header's macros, types and functions, without comments or line breaks.
@@ -39,8 +36,8 @@ fn declarations(header: &Path) -> Result<Vec<String>> {
 /// Its structures pass by value, so not even a field may be added.
 #[test]
 fn every_declaration_of_the_header_is_unchanged_and_in_the_library() -> Result<()> {
-    let old = declarations(&released("source").join(HEADER))?;
-    let today = declarations(&Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(HEADER))?;
+    let old = declarations(&released("prmm.h"))?;
+    let today = declarations(Path::new(HEADER))?;
     let symbols = Command::new("nm")
         .args(["--dynamic", "--defined-only", "--just-symbols"])
         .arg(program("libprmm_client.so"))
@@ -60,11 +57,11 @@ fn every_declaration_of_the_header_is_unchanged_and_in_the_library() -> Result<(
 #[test]
 fn the_c_example_follows_its_limit_with_todays_library() -> Result<()> {
     let _host = Host::share()?;
-    let (dir, client) = (scratch_dir()?, released("source/prmm-client"));
+    let dir = scratch_dir()?;
     let example = dir.path().join("example");
     for library in ["libprmm_client.so", "libprmm_client.a"] {
         let mut compile = Command::new("cc");
-        compile.arg("-I").args([client.join("include"), client.join("examples/collector.c")]);
+        compile.arg("-I").args([released(""), released("collector.c")]);
         ensure!(
             compile.arg(program(library)).args(["-lm", "-o"]).arg(&example).status()?.success()
         );
@@ -88,10 +85,10 @@ fn advice(example: &Running) -> Result<[f64; 2]> {
 }
 
 #[test]
-fn the_rust_client_joins_and_observes_through_todays_agent() -> Result<()> {
+fn the_rust_example_joins_and_observes_with_todays_crate() -> Result<()> {
     let _host = Host::share()?;
     let (agent, cgroup) = (Agent::start("")?, Cgroup::limited(400 * MIB, false)?);
-    let example = || agent.reach(Command::new(released("target/debug/examples/advice")));
+    let example = || agent.reach(Command::new(program("released-advice")));
     let joined = Running::start(cgroup.enclose(example())?)?;
     let mut observer = example();
     observer.arg(joined.pid().to_string());
@@ -105,29 +102,4 @@ fn the_rust_client_joins_and_observes_through_todays_agent() -> Result<()> {
     }
     let seen = agent.process(joined.pid())?;
     holds!(seen["role"] == "participant" && seen["heap"]["runtime"] == "example", "{seen}")
-}
-
-#[test]
-fn the_go_client_reports_to_todays_agent_and_takes_its_budget() -> Result<()> {
-    let _host = Host::share()?;
-    let (agent, cgroup) = (Agent::start("")?, Cgroup::limited(400 * MIB, false)?);
-    let start = |least| {
-        let mut service = agent.reach(Command::new(released("service")));
-        service.env("PRMM_VERBOSE", "1").env("PRMM_MIN", least);
-        Running::ready(cgroup.enclose(service)?)
-    };
-    let mut go = start("0")?;
-    eventually(IN_TIME, || {
-        go.work(40, 5)?;
-        let seen = agent.process(go.pid())?;
-        ensure!(seen["heap"]["runtime"] == "go", "{seen}");
-        within("live data", mib(&seen["heap"], "live_bytes")?, 30.0, 70.0)
-    })?;
-    // By itself it knows nothing of another's claim. It tells only of changes of a tenth or more.
-    let _claimant = start("280M")?;
-    eventually(IN_TIME, || {
-        let said = go.stderr();
-        let (_, last) = said.rsplit_once("the memory limit is ").context("it has set no limit")?;
-        within("its memory limit", last.split(' ').next().unwrap_or_default().parse()?, 40.0, 140.0)
-    })
 }

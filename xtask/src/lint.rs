@@ -26,15 +26,19 @@ pub fn renew_header() -> Result<()> {
     Ok(fs::write(root().join(HEADER), header()?)?)
 }
 
-pub fn run() -> Result<()> {
-    // This also compiles the Java, C# and Erlang workloads with warnings as errors.
-    workloads::prepare()?;
+pub fn rust_format() -> Result<()> {
     command("cargo fmt --all --check").run()?;
-    command("cargo clippy --workspace --all-targets --all-features -- -D warnings").run()?;
     // Cargo knows nothing of the preload, and rustfmt does not follow the list of runtimes.
     let unlisted =
         command("git ls-files prmm-adapters/preload/l*.rs prmm-adapters/src/*/mod.rs").read()?;
-    command("rustfmt --check --edition 2024").args(unlisted.lines()).run()?;
+    command("rustfmt --check --edition 2024").args(unlisted.lines()).run()
+}
+
+pub fn run() -> Result<()> {
+    // This also compiles the Java, C# and Erlang workloads with warnings as errors.
+    workloads::prepare()?;
+    rust_format()?;
+    command("cargo clippy --workspace --all-targets --all-features -- -D warnings").run()?;
     for library in ["prmm-adapters/preload/lib.rs", "prmm-adapters/preload/loader.rs"] {
         command("clippy-driver --edition=2024 --crate-type=cdylib -Cpanic=abort --emit=metadata -Dwarnings -Dclippy::undocumented_unsafe_blocks --out-dir")
             .arg(shell::target_dir())

@@ -2,6 +2,7 @@
 
 mod arm64;
 mod bench;
+mod check;
 mod compare;
 mod demo;
 mod dotnet;
@@ -9,7 +10,6 @@ mod ebpf;
 mod lint;
 mod package;
 mod privileged;
-mod released;
 mod releases;
 mod run;
 mod shell;
@@ -31,18 +31,14 @@ enum Task {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
         arguments: Vec<OsString>,
     },
+    /// Run rustfmt, clippy and the unit tests; needs no root and installs nothing
+    Check,
     /// Install what is missing and run every test; or only the end-to-end tests that are named
     Test { filters: Vec<String> },
     /// Run the kernel tests on other kernels, under QEMU
     Vm(vm::Flags),
     /// Run every linter and type checker
     Lint,
-    /// Check that the released commit's interface is kept
-    Released {
-        /// Only build the checker and the released commit, which takes some minutes
-        #[arg(long)]
-        install: bool,
-    },
     /// Show a JVM beside a neighbour, without prmm and with it
     Demo,
     /// Run a benchmark
@@ -73,11 +69,10 @@ enum Task {
 fn main() -> Result<()> {
     match Task::parse() {
         Task::Run { arguments } => run::run(&arguments),
+        Task::Check => check::run(),
         Task::Test { filters } => test::run(&filters),
         Task::Vm(flags) => vm::run(&flags),
         Task::Lint => lint::run(),
-        Task::Released { install: false } => released::run(),
-        Task::Released { install: true } => released::install(),
         Task::Demo => privileged::with_release_build(workloads::prepare_java, demo::run),
         Task::Bench(flags) => {
             privileged::with_release_build(|| flags.prepare(), || bench::run(&flags))

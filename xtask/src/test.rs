@@ -10,6 +10,10 @@ use crate::{dotnet, package, privileged, suites, workloads};
 
 /// The end-to-end tests that can share the machine wait for much of their time.
 const THREADS: u32 = 3;
+/// The tests of the default members that need no root and no runtime.
+pub const UNIT_TESTS: &str = "--lib --bins --test documented --test layout --test limits \
+                              --test segq_against_lru --test whiteboard_loom";
+const HYBRID_TESTS: &str = "--test heap_properties --test programs --test command_line";
 
 /// Builds with `cargo`, and gives the program that it made for the target `name`.
 pub fn built_test(cargo: &mut Command, name: &str) -> Result<PathBuf> {
@@ -37,7 +41,7 @@ pub fn run(filters: &[String]) -> Result<()> {
     std::fs::copy(suites::unpack("trixie", "musl")?.join(musl), workloads::dir().join("musl.so"))?;
     command("cargo build --workspace").run()?;
     if filters.is_empty() {
-        command("cargo test --workspace --lib --bins --test layout --test limits --test segq_against_lru --test whiteboard_loom --test heap_properties --test programs --test command_line").run()?;
+        command(&format!("cargo test --workspace {UNIT_TESTS} {HYBRID_TESTS}")).run()?;
         command("cargo test --workspace --doc").run()?;
         for go in [PathBuf::from("go"), workloads::current_go()] {
             Command::new(go)
