@@ -109,3 +109,8 @@ pub fn join(runtime: &str, adjust: impl FnOnce(&mut Options)) -> Option<Client> 
     });
     joined.inspect_err(|error| left_alone(runtime, error)).ok()
 }
+
+/// Gives the client its brake. `collects` is as for [`prmm_client::brake::Brake::run`].
+pub fn start_brake(client: &Client, collects: impl Fn(i32, &str) -> bool + Send + 'static) {
+    client.brake().and_then(|brake| crate::host::spawn(move || brake.run(collects)));
+}

@@ -5,7 +5,7 @@
 pub struct Pool {
     /// What can be given freely.
     pub bytes: u64,
-    /// What can be given to keep heaps workable: `bytes`, the growth reserve and reused cache.
+    /// What can be given to keep heaps workable: `bytes`, what is kept back, and reused cache.
     pub stretched_bytes: u64,
 }
 
@@ -20,6 +20,8 @@ pub struct Claim {
     pub floor_bytes: u64,
     /// Less than this costs much time, or is less than the user asked for.
     pub workable_bytes: u64,
+    /// It would hold this without prmm.
+    pub default_bytes: u64,
     /// More than this does not pay.
     pub want_bytes: u64,
     /// More than this cannot be used.
@@ -40,6 +42,7 @@ pub fn divide(pools: &[Pool], claims: &[Claim]) -> Vec<u64> {
     filling.raise(|pool| pools[pool].stretched_bytes, |i| claims[i].floor_bytes, |_| (0, 1.0));
     let floors = filling.budgets.clone();
     filling.raise(|pool| pools[pool].stretched_bytes, |i| claims[i].workable_bytes, by_share);
+    filling.raise(|pool| pools[pool].bytes, |i| claims[i].default_bytes, by_share);
     filling.raise(|pool| pools[pool].bytes, |i| claims[i].want_bytes, by_share);
     filling.raise(|pool| pools[pool].bytes, |i| claims[i].max_bytes, by_share);
 
@@ -143,6 +146,12 @@ mod tests {
     fn what_one_does_not_want_goes_to_the_other() {
         let sated = Claim { want_bytes: 150, ..claim(100, 9.0) };
         assert_eq!(divide(&[pool(1000)], &[sated, claim(300, 1.0)]), [150, 850]);
+    }
+
+    #[test]
+    fn nobody_is_lent_anything_until_everybody_has_a_default_size() {
+        let modest = Claim { default_bytes: 700, ..claim(100, 0.01) };
+        assert_eq!(divide(&[pool(1000)], &[modest, claim(100, 9.0)]), [700, 300]);
     }
 
     #[test]

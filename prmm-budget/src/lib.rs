@@ -5,13 +5,12 @@ mod cache;
 pub mod cgroup;
 mod divider;
 mod division;
-mod growth;
 pub mod kernel_file;
 pub mod limit;
-mod load;
+pub mod reserve;
 
 pub use cache::Cache;
-pub use divider::{Budget, Divider, Division, Member, Outlook, WEIGHTS};
+pub use divider::{Budget, Divider, Division, Member, WEIGHTS};
 pub use division::{Claim, Pool, divide};
 
 const MIB: u64 = 1 << 20;

@@ -328,6 +328,21 @@ fn at_a_swappiness_of_zero_a_cgroups_limit_has_no_swap() {
 }
 
 #[test]
+fn compressed_swap_is_room_only_where_its_pages_are_not_charged() {
+    let host = Host::v2();
+    host.write("proc/meminfo", format!("{MEMINFO}SwapTotal: 3072 kB\nSwapFree: 3072 kB"));
+    host.write(
+        "proc/swaps",
+        "Filename Type Size Used\n/dev/zram0 partition 2048 0\n/file file 1024 0",
+    );
+    host.v2_group("a", 500 * MIB, 1);
+    let swap = |membership| host.survey().chain(&host.place(membership)).unwrap().swap_free_bytes;
+    assert_eq!([swap("0::/a\n"), swap("0::/\n")], [3 * MIB, MIB]);
+    host.write("v2/a/memory.zswap.writeback", 0);
+    assert_eq!(swap("0::/a\n"), 0);
+}
+
+#[test]
 fn on_v1_swap_beyond_its_margin_displaces_memory() {
     let host = Host::v1();
     host.v1_group("a", 500 * MIB, 100);

@@ -8,6 +8,9 @@
 // Stands for a figure that is not known.
 #define PRMM_UNKNOWN 18446744073709551615ull
 
+// What holds a neighbour that grows, while the heap gives back what prmm has lent it.
+typedef struct prmm_brake prmm_brake;
+
 // A process's place on the whiteboard. Any thread may use it, and no call waits.
 typedef struct prmm_client prmm_client;
 
@@ -105,6 +108,14 @@ struct prmm_decision prmm_check(const struct prmm_client *client);
 
 // Says that the heap has changed size between collections. It is optional.
 void prmm_resized(const struct prmm_client *client, uint64_t heap_bytes);
+
+// The brake, without which a heap is lent less; null if the user has turned it off. Call this once,
+// before other threads use the client.
+struct prmm_brake *prmm_take_brake(const struct prmm_client *client);
+
+// Runs a brake until `prmm_leave`, and frees it. Call this on a thread of its own that has its signals
+// blocked. It holds other processes only, and none of this one's threads.
+void prmm_run_brake(struct prmm_brake *brake);
 
 // The figures as of the last check.
 struct prmm_advice prmm_read_advice(const struct prmm_client *client);

@@ -9,6 +9,7 @@ use std::ffi::{CStr, CString, c_char};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
+use crate::brake::Brake;
 use crate::pacing::{Quantum, Step};
 use crate::{Client, Collection, Decision};
 
@@ -17,6 +18,9 @@ pub const PRMM_UNKNOWN: u64 = 0xffff_ffff_ffff_ffff;
 
 /// A process's place on the whiteboard. Any thread may use it, and no call waits.
 pub struct prmm_client(Client);
+
+/// What holds a neighbour that grows, while the heap gives back what prmm has lent it.
+pub struct prmm_brake(Brake);
 
 /// A collection that has just ended. Leave at zero what does not apply.
 #[repr(C)]
@@ -174,6 +178,20 @@ pub extern "C" fn prmm_check(client: Option<&prmm_client>) -> prmm_decision {
 #[unsafe(no_mangle)]
 pub extern "C" fn prmm_resized(client: Option<&prmm_client>, heap_bytes: u64) {
     client.inspect(|client| client.0.resized(heap_bytes));
+}
+
+/// The brake, without which a heap is lent less; null if the user has turned it off. Call this once,
+/// before other threads use the client.
+#[unsafe(no_mangle)]
+pub extern "C" fn prmm_take_brake(client: Option<&prmm_client>) -> Option<Box<prmm_brake>> {
+    guarded(client, Client::brake).map(prmm_brake).map(Box::new)
+}
+
+/// Runs a brake until `prmm_leave`, and frees it. Call this on a thread of its own that has its signals
+/// blocked. It holds other processes only, and none of this one's threads.
+#[unsafe(no_mangle)]
+pub extern "C" fn prmm_run_brake(brake: Option<Box<prmm_brake>>) {
+    let _ = catch_unwind(AssertUnwindSafe(|| brake.map(|brake| brake.0.run(|_, _| true))));
 }
 
 /// The figures as of the last check.

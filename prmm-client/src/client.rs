@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use prmm_common::whiteboard::Advice;
 
+use crate::brake::Brake;
 use crate::heap::Collection;
 use crate::options::{OptionError, Options};
 use crate::pacing::{Quantum, Step};
@@ -70,7 +71,7 @@ pub struct Client {
     current: AtomicPtr<Incarnation>,
     next_poll_ns: AtomicU64,
     /// The last decision's sizes, with 0 for none.
-    sizes: [AtomicU64; 2],
+    sizes: [AtomicU64; 3],
     keeps_own_size: AtomicBool,
     /// Whether the participant had an agent at the end of its last call.
     had_agent: AtomicBool,
@@ -169,6 +170,15 @@ impl Client {
             .unwrap_or_else(|| self.had_agent.load(Relaxed))
     }
 
+    /// The process's brake, to [run](Brake::run) on a thread of the caller's; `None` if the user has
+    /// turned it off. Without one, a heap is lent only what leaves a neighbour room for all the time
+    /// that the heap needs to shrink. Call this once, before other threads use the client.
+    pub fn brake(&self) -> Option<Brake> {
+        let is_used = self.options.use_brake && self.options.kept_pid.is_none();
+        let exchange = self.with(|participant, _| participant.surroundings.brake.clone());
+        Some(Brake { exchange: exchange.filter(|_| is_used)?, log: self.options.log.clone() })
+    }
+
     /// The settings.
     pub fn options(&self) -> &Options {
         &self.options
@@ -176,10 +186,11 @@ impl Client {
 
     #[inline]
     fn last_decision(&self) -> Decision {
-        let [heap_bytes, ceiling_bytes] =
+        let [heap_bytes, ceiling_bytes, slack_bytes] =
             self.sizes.each_ref().map(|size| Some(size.load(Relaxed)).filter(|&bytes| bytes != 0));
         let keep_own_size = self.keeps_own_size.load(Relaxed);
-        Decision { heap_bytes, ceiling_bytes, keep_own_size, ..Decision::default() }
+        let slack_bytes = slack_bytes.unwrap_or(0);
+        Decision { heap_bytes, ceiling_bytes, slack_bytes, keep_own_size, ..Decision::default() }
     }
 
     fn decide(&self, call: impl FnOnce(&mut Participant, Duration) -> Decision) -> Decision {
@@ -190,6 +201,7 @@ impl Client {
     fn remember(&self, decision: Decision) -> Decision {
         self.sizes[0].store(decision.heap_bytes.unwrap_or(0), Relaxed);
         self.sizes[1].store(decision.ceiling_bytes.unwrap_or(0), Relaxed);
+        self.sizes[2].store(decision.slack_bytes, Relaxed);
         self.keeps_own_size.store(decision.keep_own_size, Relaxed);
         decision
     }

@@ -24,3 +24,9 @@ pub fn cpu_time(pid: Option<u32>) -> Duration {
     unsafe { libc::clock_gettime(clock, &raw mut time) };
     Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }
+
+/// What this process's threads have used, but for the caller.
+pub fn others_cpu_time() -> Duration {
+    let own = rustix::time::clock_gettime(rustix::time::ClockId::ThreadCPUTime);
+    cpu_time(None).saturating_sub(own.try_into().unwrap_or_default())
+}

@@ -17,7 +17,7 @@ pub struct Forcing {
     pub pacer: Pacer,
     /// When the one that is under way was asked for.
     asked_at: Option<Duration>,
-    ended_at: Duration,
+    ended_at: Option<Duration>,
     /// The process's size when the last one was asked for, unless that relieved it.
     last: Option<u64>,
     /// Its budget then.
@@ -43,7 +43,7 @@ impl Forcing {
         Self {
             pacer: Pacer::new(min_utilisation),
             asked_at: None,
-            ended_at: Duration::ZERO,
+            ended_at: None,
             last: None,
             budget_bytes: 0,
             least_bytes: u64::MAX,
@@ -53,6 +53,11 @@ impl Forcing {
 
     pub fn is_under_way(&self) -> bool {
         self.asked_at.is_some()
+    }
+
+    /// Whether one is under way, or its memory has yet to go back, which takes `lag`.
+    pub fn is_giving_back(&self, now: Duration, lag: Duration) -> bool {
+        self.is_under_way() || self.ended_at.is_some_and(|at| now < at + lag)
     }
 
     pub fn is_overdue(&self, now: Duration) -> bool {
@@ -69,9 +74,13 @@ impl Forcing {
         };
         // A neighbour that grows on would not wait for the floor. A budget can be cut only so often.
         let is_urgent = is_kill_near && self.is_cut(budget_bytes);
-        !self.is_under_way()
-            && now >= self.ended_at + rest
-            && (is_urgent || self.pacer.wait(now, pause).is_zero())
+        !self.is_giving_back(now, rest) && (is_urgent || self.pacer.wait(now, pause).is_zero())
+    }
+
+    /// Whether the last collections have had their time, and given nothing back.
+    pub fn has_given_up(&self, now: Duration, ask: &Ask) -> bool {
+        !self.is_giving_back(now, ask.lag)
+            && self.fruitless_by(ask.size_bytes, ask.budget_bytes) >= FREE_TRIES
     }
 
     /// Whether the budget has fallen since the last one was asked for.
@@ -108,7 +117,9 @@ impl Forcing {
     }
 
     pub fn end(&mut self, now: Duration) {
-        (self.asked_at, self.ended_at) = (None, now);
+        // On a small share of a core, one that is overdue may yet give memory back.
+        self.last.take_if(|_| self.asked_at.is_some_and(|at| now > at + LONGEST_COLLECTION));
+        (self.asked_at, self.ended_at) = (None, Some(now));
     }
 
     /// How many in a row have changed nothing. A size or a budget that has moved starts afresh.

@@ -50,13 +50,15 @@ pub struct Heap {
     pub live_bytes: Option<u64>,
     /// In use after the last whole-heap collection.
     pub surely_live_bytes: Option<u64>,
-    /// The same, but it does not follow a fall of under an eighth, so that budgets do not either.
-    pub steady_live_bytes: Option<u64>,
+    /// The most that one has ever left.
+    pub most_live_bytes: u64,
     /// What has been added since by nursery collections that found most of the nursery alive.
     pub built_bytes: u64,
     pub outside_bytes: u64,
-    /// The free space beyond which more does not pay.
-    pub paying_bytes: u64,
+    /// The free space that paid at the last collection.
+    paying_bytes: u64,
+    /// The share of its last rate of allocation that the program can still have.
+    activity: f64,
     /// Whether collection has ever taken more than its share of the time.
     pub is_costly: bool,
     /// By how much it has lately, in seconds.
@@ -68,8 +70,8 @@ pub struct Heap {
     knows_outside: bool,
     pub whole_collections: u64,
     pub collecting: Duration,
-    /// The length of the last forced collection, and the live data that it found.
-    pub forced: Option<(Duration, u64)>,
+    /// The length of the last forced collection.
+    pub forced: Option<Duration>,
     /// How many collections the means are over.
     recent: f64,
     mean_allocated: f64,
@@ -90,6 +92,7 @@ impl Heap {
     pub fn new(now: Duration, size_bytes: u64) -> Self {
         Self {
             outside_bytes: size_bytes,
+            activity: 1.0,
             paying_bytes: 2 * LEAST_PAYING_BYTES,
             collected_at: now,
             outside_at: now,
@@ -133,6 +136,7 @@ impl Heap {
         self.excess_seconds = (self.excess_seconds - gc_share * between.as_secs_f64()).max(0.0)
             + collection.duration.as_secs_f64();
         self.is_costly |= self.excess_seconds > gc_share * SPELL.as_secs_f64() + self.mean_pause;
+        self.activity = 1.0;
         self.knows_outside = collection.outside_bytes.is_some();
         self.live_bytes = Some(collection.live_bytes);
         self.collecting = self.collecting.saturating_add(collection.duration);
@@ -140,9 +144,7 @@ impl Heap {
             self.whole_collections += 1;
             self.built_bytes = 0;
             self.surely_live_bytes = Some(collection.live_bytes);
-            let is_noise = |&held: &u64| (held - held / 8..held).contains(&collection.live_bytes);
-            self.steady_live_bytes =
-                self.steady_live_bytes.filter(is_noise).or(self.surely_live_bytes);
+            self.most_live_bytes = self.most_live_bytes.max(collection.live_bytes);
         }
         // A collection costs about the same however much is free, so the free space that makes it
         // `gc_share` of run time is what the program allocates while it runs for the rest.
@@ -151,8 +153,20 @@ impl Heap {
         // Fresh memory costs page faults that a short run never repays, so the heap spends no more
         // on them than it has so far spent on collecting.
         let repaid = self.collecting.as_secs_f64() * FRESH_BYTES_PER_SECOND;
-        self.paying_bytes =
-            (pays.min(repaid) as u64).max(least_paying_bytes(collection.live_bytes));
+        self.paying_bytes = pays.min(repaid) as u64;
+    }
+
+    /// The free space beyond which more does not pay.
+    pub fn paying_bytes(&self) -> u64 {
+        let least = least_paying_bytes(self.live_bytes.unwrap_or(0));
+        least.max((self.paying_bytes as f64 * self.activity) as u64)
+    }
+
+    /// The live data, erring low: old garbage is not counted, nor is all that has been built since the
+    /// last whole-heap collection.
+    pub fn least_live_bytes(&self) -> u64 {
+        let occupied = self.live_bytes.unwrap_or(0);
+        self.surely_live_bytes.unwrap_or(occupied / 2).min(occupied)
     }
 
     /// What a whole-heap collection would leave. What trickles out of a nursery is mostly garbage by
@@ -180,12 +194,6 @@ impl Heap {
         size_bytes.saturating_sub(heap)
     }
 
-    /// What has come outside the heap since the last whole-heap collection.
-    pub fn piled_up_bytes(&self, size_bytes: u64) -> u64 {
-        self.surely_outside_bytes
-            .map_or(0, |bytes| self.beside_bytes(size_bytes).saturating_sub(bytes))
-    }
-
     /// Estimates the memory outside the heap from the process's size.
     pub fn estimate_outside(&mut self, now: Duration, size_bytes: u64) {
         let passed = now.saturating_sub(std::mem::replace(&mut self.outside_at, now));
@@ -198,9 +206,19 @@ impl Heap {
     /// little after the collection that found them dead.
     pub fn observe(&mut self, now: Duration, size_bytes: u64, lag: Duration) {
         self.shrunk_from.retain(|&(at, _)| at + lag > now);
+        // A program that has not collected for a spell has allocated less than its heap's size in it.
+        let quiet = now.saturating_sub(self.collected_at + SPELL).as_secs_f64();
+        let most_rate = self.bytes as f64 / quiet;
+        self.activity = (most_rate * self.mean_running / self.mean_allocated).min(1.0);
         if let Some(least) = self.surely_outside_bytes.as_mut().filter(|_| !self.knows_outside) {
             *least = size_bytes.saturating_sub(self.bytes).min(*least);
         }
+    }
+
+    /// What has come outside the heap since the last whole-heap collection.
+    pub fn piled_up_bytes(&self, size_bytes: u64) -> u64 {
+        self.surely_outside_bytes
+            .map_or(0, |least| self.beside_bytes(size_bytes).saturating_sub(least))
     }
 
     /// How long a forced collection would take. It does more than the collector's own, which may not
@@ -210,19 +228,19 @@ impl Heap {
         let copying = self.copied.1 * self.likely_live_bytes() as f64
             / self.copied.0.max(LEAST_PAYING_BYTES as f64);
         let guess = self.marking_seconds().max(copying);
-        let forced = self.forced.map_or(guess, |(pause, _)| pause.as_secs_f64());
+        let forced = self.forced.map_or(guess, |pause| pause.as_secs_f64());
         let seconds = forced.max(self.mean_pause);
         Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX).min(Duration::from_secs(3600))
     }
 
     pub fn allocated_bytes_per_second(&self) -> Option<u64> {
-        self.live_bytes.map(|_| (self.mean_allocated / self.mean_running) as u64)
+        self.live_bytes.map(|_| (self.activity * self.mean_allocated / self.mean_running) as u64)
     }
 
     pub fn collected_bytes_per_second(&self) -> Option<u64> {
         self.live_bytes
             .filter(|_| self.mean_pause > 0.0)
-            .map(|live| (live as f64 / self.cost_seconds()) as u64)
+            .map(|_| (self.least_live_bytes() as f64 / self.cost_seconds()) as u64)
     }
 }
 
@@ -241,15 +259,15 @@ mod tests {
         heap.live_bytes = Some(100 * MIB);
         let mut sizes = Vec::new();
         for _ in 0..40 {
-            now += ms(heap.paying_bytes / MIB + 20);
+            now += ms(heap.paying_bytes() / MIB + 20);
             let collection = Collection {
-                before_bytes: 100 * MIB + heap.paying_bytes,
+                before_bytes: 100 * MIB + heap.paying_bytes(),
                 live_bytes: 100 * MIB,
                 duration: ms(20),
                 ..Collection::default()
             };
             heap.record(now, &collection, 0.04);
-            sizes.push((heap.paying_bytes + MIB / 2) / MIB);
+            sizes.push((heap.paying_bytes() + MIB / 2) / MIB);
         }
         assert_eq!((&sizes[..5], sizes[39]), (&[50, 50, 61, 82, 102][..], 481));
     }
@@ -292,7 +310,7 @@ mod tests {
             }
             (heap.collected_bytes_per_second().unwrap() + 50 * MIB) / (100 * MIB) * 100
         };
-        assert_eq!([mib_a_second(0), mib_a_second(2)], [40_000, 8000]);
+        assert_eq!([mib_a_second(0), mib_a_second(2)], [20_000, 4000]);
     }
 
     #[test]

@@ -4,6 +4,7 @@
 //! The library starts no thread, and never waits, aborts or prints. It survives `fork`: the child
 //! joins as a participant of its own at its next call.
 
+pub mod brake;
 pub mod c;
 mod client;
 mod clock;
@@ -18,6 +19,7 @@ pub mod policy;
 pub mod pressure;
 pub mod room;
 pub mod strategy;
+mod task;
 pub mod units;
 pub mod whiteboard;
 

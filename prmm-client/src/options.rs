@@ -56,6 +56,8 @@ pub struct Options {
     pub dir: PathBuf,
     /// Whether to join the agent if there is one: not `PRMM_NO_AGENT`.
     pub use_agent: bool,
+    /// Whether [`crate::Client::brake`] gives one: not `PRMM_NO_BRAKE`.
+    pub use_brake: bool,
     /// `PRMM_POLICY`.
     pub policy: PolicyKind,
     /// `PRMM_STRATEGY`; `None` follows the whiteboard's.
@@ -80,21 +82,20 @@ pub struct Options {
     /// A size that the user told the runtime never to shrink its heap under.
     pub min_heap_bytes: Option<u64>,
     /// The largest heap that the runtime would take without prmm, if that is known; `u64::MAX` if
-    /// prmm never makes it larger. A neighbour that has not yet been seen is given none of this.
-    pub stock_heap_bytes: Option<u64>,
+    /// prmm never makes it larger. What it holds above that is a loan.
+    pub default_heap_bytes: Option<u64>,
     /// How long the runtime takes to give memory back, apart from the collections themselves.
     pub shrink_lag: Duration,
     /// Whether the runtime brings its heap down to the ceiling by itself, with no long pause. It is
     /// then asked to collect only when a kill is near, or when that has not worked.
     pub follows_ceiling: bool,
     /// Whether the heap may stay as large as it has been, as one does whose survivors never move.
-    /// Without swap it then grows past its stock size only up to a quarter of the available memory.
+    /// No loan could be called in, so it is lent nothing under a cgroup's limit, and otherwise a 32nd of
+    /// what is available.
     pub may_stay_large: bool,
     /// Whether shrinking takes a longer pause than any of the runtime's own. Without swap the heap
-    /// then aims past its stock size only up to a quarter of the available memory.
+    /// then aims past its default size only up to a quarter of the available memory.
     pub is_dear_to_shrink: bool,
-    /// The least notice that it needs of a neighbour's growth.
-    pub least_notice: Duration,
     /// Whether the heap is shared memory, which RSS counts once for each mapping that has touched it.
     pub heap_is_shared_memory: bool,
     /// The process whose heap this sizes from outside, if it is not the caller's own. It must be the
@@ -154,6 +155,7 @@ impl Options {
             runtime: runtime.to_owned(),
             dir: default_dir(),
             use_agent: true,
+            use_brake: true,
             policy: PolicyKind::default(),
             strategy: None,
             weight: 1.0,
@@ -168,8 +170,7 @@ impl Options {
             follows_ceiling: false,
             may_stay_large: false,
             is_dear_to_shrink: false,
-            stock_heap_bytes: None,
-            least_notice: Duration::ZERO,
+            default_heap_bytes: None,
             heap_is_shared_memory: false,
             kept_pid: None,
             shrink_lag: Duration::from_millis(100),
@@ -192,6 +193,7 @@ impl Options {
         let options = Self {
             dir: dir.map_or(DEFAULT_DIR.into(), PathBuf::from),
             use_agent: variable(find, "PRMM_NO_AGENT", parse_switch)? != Some(true),
+            use_brake: variable(find, "PRMM_NO_BRAKE", parse_switch)? != Some(true),
             policy: variable(find, "PRMM_POLICY", str::parse)?.unwrap_or(defaults.policy),
             strategy: variable(find, "PRMM_STRATEGY", str::parse)?,
             weight: variable(find, "PRMM_WEIGHT", parse_weight)?.unwrap_or(defaults.weight),

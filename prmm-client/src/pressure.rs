@@ -5,6 +5,7 @@ use std::time::Duration;
 use prmm_budget::kernel_file::{self, field};
 
 use crate::named::named_enum;
+use crate::task::Task;
 use crate::units::MIB;
 
 named_enum! {
@@ -40,7 +41,7 @@ const LEAST_FALL_BYTES: u64 = 4 * MIB;
 /// between runtimes, so here the spacing is in time: the step, which is also the least, and the most.
 const SPACING: (Duration, Duration) = (Duration::from_millis(5), Duration::from_millis(100));
 /// No runtime has more than this of its own files resident: Node has about 45 MiB, and a JVM 35.
-const PROGRAM_BYTES: u64 = 64 * MIB;
+pub(crate) const PROGRAM_BYTES: u64 = 64 * MIB;
 
 /// This process's use of memory.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -75,11 +76,7 @@ impl Usage {
 
     /// The same, of another process.
     pub(crate) fn read_apart_of(pid: u32) -> Option<(Self, u64)> {
-        let stat = kernel_file::read(format!("/proc/{pid}/stat")).ok()?;
-        // The name before this may hold any bytes.
-        let rest = str::from_utf8(stat.rsplit(|&byte| byte == b')').next()?).ok()?;
-        let major_faults = rest.split_ascii_whitespace().nth(9)?.parse().ok()?;
-        Self::from_status(&format!("/proc/{pid}/status"), major_faults)
+        Self::from_status(&format!("/proc/{pid}/status"), Task::kept(Some(pid)).major_faults()?)
     }
 
     fn from_status(path: &str, major_faults: u64) -> Option<(Self, u64)> {

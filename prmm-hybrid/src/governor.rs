@@ -30,10 +30,14 @@ impl Governor {
         let client = match &settings.sizing {
             Sizing::Budget(options) => {
                 let mut options = Options::clone(options);
-                // Pages go back as they are swept, but a survivor never moves, and keeps its page.
-                (options.shrink_lag, options.may_stay_large) = (Duration::ZERO, true);
+                // Pages go back as they are swept, but a survivor keeps its page until it dies.
+                (options.shrink_lag, options.is_dear_to_shrink) = (Duration::ZERO, true);
                 options.quantum = settings.quantum;
-                Some(Client::join_with(options)?)
+                let client = Client::join_with(options)?;
+                if let Some(brake) = client.brake() {
+                    std::thread::spawn(|| brake.run(|_, _| true));
+                }
+                Some(client)
             }
             Sizing::Fixed(size) => {
                 heap.resize(*size);

@@ -145,7 +145,7 @@ fn planted_links_and_open_directories_are_refused() -> Result<()> {
 fn a_client_refuses_a_whiteboard_of_another_version_or_size() -> Result<()> {
     use prmm_client::whiteboard::Board;
     let (board, file) = Board::sealed()?;
-    board.header().version.store(2, std::sync::atomic::Ordering::Relaxed);
+    board.header().version.store(1, std::sync::atomic::Ordering::Relaxed);
     has_all(&Board::open(&file, 1).unwrap_err().to_string(), &["version 2", "version 1"])?;
     has_all(&Board::open(&file, 2).unwrap_err().to_string(), &["too short"])
 }

@@ -2,7 +2,8 @@
 //! Every neighbour here fits beside the default heaps, and grows as fast as it can.
 
 use std::fs;
-use std::process::Command;
+use std::io::Read;
+use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::sleep;
 use std::time::Duration;
@@ -255,14 +256,32 @@ fn a_neighbour_runs_again_when_its_holder_is_killed() -> Result<()> {
 }
 
 #[test]
+fn nothing_is_left_stopped_by_a_thousand_holders_that_are_killed_at_random() -> Result<()> {
+    let (_host, mut random) = (Host::share()?, fastrand::Rng::with_seed(1));
+    let mut held = Running::ready(workload("touch --size 1M --hot 0"))?;
+    let mut killed_while_holding = 0;
+    for _ in 0..1000 {
+        let mut holder = workload(&format!("holder {}", held.pid()));
+        let mut holder = holder.stdout(Stdio::piped()).spawn()?;
+        holder.stdout.as_mut().context("no pipe")?.read_exact(&mut [0])?;
+        sleep(Duration::from_micros(random.u64(..2000)));
+        killed_while_holding += u32::from(is_stopped(&held).is_ok());
+        holder.kill()?;
+        holder.wait()?;
+        eventually(IN_TIME, || holds!(is_stopped(&held).is_err() && held.is_alive()))?;
+    }
+    holds!(killed_while_holding > 100, "only {killed_while_holding} were killed in a hold")
+}
+
+#[test]
 fn a_neighbour_runs_again_when_its_holder_stalls() -> Result<()> {
     let _host = Host::claim()?;
     let scene = Scene::starved(g1()?)?;
     let mut neighbour = scene.held_neighbour()?;
     scene.java.signal(Signal::STOP)?;
+    eventually(IN_TIME, || is_stopped(&scene.java))?;
     // A stopped heap gives nothing back, so the neighbour needs other room.
     scene.cgroup.set_limit(2 * USUAL.limit * MIB)?;
-    eventually(IN_TIME, || is_stopped(&scene.java))?;
     is_stopped(&neighbour).context("the hold ended before its holder stalled")?;
     // The watchdog takes about 2 s. A hold's own deadline is 30.
     neighbour.expect_within("grown", 10.0)?;
@@ -384,7 +403,7 @@ mod on_any_kernel {
 
     fn gives_its_loan_back(name: &str) -> Result<()> {
         let _host = Host::claim()?;
-        let java = command(name, &verbose("--no-agent"))?;
+        let java = command(name, &verbose("--no-agent --gc-share 0.5%"))?;
         Scene::with_loan(java, SMALL)?.busy()?.survives_a_neighbour()
     }
 

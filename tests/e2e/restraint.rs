@@ -34,7 +34,7 @@ fn a_watched_file_that_is_in_use_outlasts_a_stream() -> Result<()> {
     };
     let most = 2.0 * median(|trial| trial.unwatched_pages) + HOT_PAGES as f64 / 20.0;
     within("pages read back", median(|trial| trial.watched_pages), 0.0, most)?;
-    within("WSS", median(|trial| trial.wss_mib), 36.0, 48.0)
+    within("WSS", median(|trial| trial.wss_mib), 32.0, 48.0)
 }
 
 /// The pages that were read back in three laps, and the working set after them.

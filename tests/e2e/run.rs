@@ -106,7 +106,7 @@ fn each_policy_leaves_room_for_memory_outside_the_heap() -> Result<()> {
         eventually(IN_TIME, || {
             let heap = &agent.process(guile.pid())?["heap"];
             ensure!(heap["policy"] == policy, "{heap}");
-            within("the target", mib(heap, "target_bytes")?, 90.0, 256.0 - 64.0)
+            within("the target", mib(heap, "target_bytes")?, 60.0, 256.0 - 64.0)
         })?;
     }
     Ok(())

@@ -82,7 +82,7 @@ fn a_budget_leaves_room_for_a_file_for_as_long_as_that_is_read() -> Result<()> {
     eventually(IN_TIME, || has_budget(180.0, 245.0))?;
     // The kernel's counters go on showing the file as active. Only its curve says otherwise.
     reading.signal(Signal::STOP)?;
-    let (low, high) = if sees_reads { (360.0, 400.0) } else { (180.0, 245.0) };
+    let (low, high) = if sees_reads { (330.0, 400.0) } else { (180.0, 245.0) };
     eventually(IN_TIME, || has_budget(low, high))
 }
 

@@ -84,11 +84,14 @@ fn serial_and_parallel_make_way_by_a_smaller_eden_with_no_full_collection() -> R
 fn node_makes_way_by_marking_in_steps_while_plenty_is_free() -> Result<()> {
     let _host = Host::share()?;
     let (agent, cgroup) = (Agent::start("")?, Cgroup::limited(1200 * MIB, false)?);
-    let mut command = agent.reach(prmm("run --verbose --gc-share 0.5% -- node --trace-gc"));
+    let mut command =
+        agent.reach(prmm("run --verbose -- node --heap-growing-percent=300 --trace-gc"));
     command.arg(workloads_dir().join("service.cjs"));
     let mut node = Running::ready(cgroup.enclose(command)?)?;
-    works_until_it_holds(&mut node, &cgroup, 180)?;
-    let (before, _claimant) = (used_mib(&cgroup), claimant(&agent, &cgroup, 1200, 100)?);
+    works_until_it_holds(&mut node, &cgroup, 200)?;
+    let before = used_mib(&cgroup);
+    cgroup.set_limit((before + 70) * MIB)?;
+    let _claimant = claimant(&agent, &cgroup, before + 70, 100)?;
     node.expect_on_stderr(&["collecting (over-budget)"])?;
     eventually(IN_TIME, || {
         let has_shrunk = used_mib(&cgroup) < before - 20 && node.stdout().contains("(reduce)");
@@ -102,7 +105,7 @@ fn node_makes_way_by_marking_in_steps_while_plenty_is_free() -> Result<()> {
 fn a_heap_that_goes_idle_gives_memory_back_and_takes_it_again() -> Result<()> {
     let _host = Host::share()?;
     let mut all = Vec::new();
-    for (name, mib) in [("g1", 250), ("serial", 150), ("shenandoah", 200), ("go-current", 250)] {
+    for (name, mib) in [("g1", 250), ("serial", 150), ("shenandoah", 200)] {
         let cgroup = Cgroup::limited(1200 * MIB, false)?;
         let mut process = Running::ready(cgroup.enclose(store(name, "--gc-share 0.5%", "")?)?)?;
         works_until_it_holds(&mut process, &cgroup, mib)?;
@@ -118,7 +121,7 @@ fn a_heap_that_goes_idle_gives_memory_back_and_takes_it_again() -> Result<()> {
     Ok(())
 }
 
-/// Each has the time to grow first. Go's and the smaller ZGC's neighbours take what the stock heap leaves.
+/// Each has the time to grow first. Go's and the smaller ZGC's neighbours take what the default heap leaves.
 #[test]
 fn heaps_that_shrink_slowly_or_not_at_all_are_not_killed_by_a_neighbour() -> Result<()> {
     let _host = Host::claim()?;

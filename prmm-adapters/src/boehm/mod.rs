@@ -30,8 +30,6 @@ type OnEvent = Option<unsafe extern "C" fn(c_int)>;
 /// libgc collects after allocating the larger of our figure and (what it scans) / divisor. At its
 /// default of 3, the second would keep a heap from being held under 1.7 times its live data.
 const DIVISOR: usize = 24;
-/// Without swap, a heap passes its stock size by at most one part in this many of what is available.
-const KEEPABLE_PART: u64 = 32;
 /// While collections are put off, descriptors are looked at on one slow path in this many.
 const SLOW_PATHS_A_LOOK: u64 = 64;
 
@@ -97,7 +95,6 @@ impl Adapter {
         let client = join("boehm", |options| {
             options.max_heap_bytes = from_user;
             options.shrink_lag = Duration::ZERO;
-            options.least_notice = Duration::from_secs(2);
             options.may_stay_large = true;
         })?;
         from_user.inspect(|&bytes| MAX_HEAP_BYTES.store(bytes, Relaxed));
@@ -183,7 +180,6 @@ impl Adapter {
         // Left to itself, libgc allocates up to twice the live data over its divisor.
         let own_bytes = live_bytes + 2 * live_bytes / self.stock_divisor.max(1) as u64;
         let keeps_own = decision.keep_own_size && decision.ceiling_bytes >= Some(own_bytes);
-        let most = most.min(self.keepable_bytes(own_bytes));
         // The heap grows in steps of 1/DIVISOR of itself, so it is aimed a step short.
         let heap_bytes = decision.heap_bytes.filter(|_| !keeps_own).map(|bytes| bytes.min(most));
         let heap_bytes = heap_bytes.map(|bytes| bytes - bytes / DIVISOR as u64);
@@ -191,15 +187,6 @@ impl Adapter {
             [bytes.saturating_sub(live_bytes).max(1) as usize, DIVISOR]
         });
         self.set_pace(wanted);
-    }
-
-    /// Nothing can make an idle program collect. So a heap passes its stock size only by a little
-    /// and by what swap could take, or up to the user's `--min`.
-    fn keepable_bytes(&self, own_bytes: u64) -> u64 {
-        let advice = self.client.advice().unwrap_or_default();
-        let little = advice.available_bytes.get().unwrap_or(0) / KEEPABLE_PART;
-        let bytes = (own_bytes + little).saturating_add(advice.swap_free_bytes.get().unwrap_or(0));
-        bytes.max(self.client.options().min_bytes.unwrap_or(0))
     }
 
     fn set_pace(&self, wanted: [usize; 2]) {

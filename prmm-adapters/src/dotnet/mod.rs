@@ -20,7 +20,7 @@ use prmm_client::{Client, Collection};
 
 use crate::Runtime;
 use crate::host::{self, guarded};
-use crate::joining::{POLL, explain, join, left_alone};
+use crate::joining::{POLL, explain, join, left_alone, start_brake};
 use crate::malloc::allocator::Trimmer;
 
 pub const RUNTIME: Runtime = Runtime { commands: &["dotnet"], scripts: &[], adapt };
@@ -54,11 +54,11 @@ fn watch() -> Result<(), String> {
     }
     let bridge = Bridge::load()?;
     let Some(client) = join("dotnet", |options| {
-        options.stock_heap_bytes = Some(u64::MAX);
-        options.least_notice = Duration::from_millis(1500);
+        options.default_heap_bytes = Some(u64::MAX);
     }) else {
         return Ok(());
     };
+    start_brake(&client, |_, _| true);
     let outside_bytes = anonymous_bytes().unwrap_or(0);
     let mut heap = Heap { bridge, client, collections: 0, last: Figures::default(), outside_bytes };
     let (mut trimmer, mut limit_at) = (Trimmer::new(), Instant::now());

@@ -18,14 +18,14 @@ use prmm_client::{Client, Collection};
 
 use crate::Runtime;
 use crate::host::{self, Loaded, guarded};
-use crate::joining::join;
+use crate::joining::{join, start_brake};
 
 const SCRIPT: &str = "prmm.script";
 
 pub const RUNTIME: Runtime =
     Runtime { commands: &["erl"], scripts: &[(SCRIPT, include_bytes!("prmm.script"))], adapt };
 
-/// `[Heap]` gives `[Collect, Excess, QuantumMicroseconds, QuantumBytes]`; a quantum of 0 is none.
+/// `[Heap]` gives `[Collect, QuantumMicroseconds, QuantumBytes]`; a quantum of 0 is none.
 const CHECK: c_uint = 1;
 /// `[Microseconds]` gives `[WaitMicroseconds]`.
 const STEP: c_uint = 2;
@@ -91,11 +91,9 @@ extern "C" fn start(_port: *mut c_void, _command: *mut c_char) -> isize {
     CLIENT.load(|| {
         join("erlang", |options| {
             options.shrink_lag = POLL;
-            // Its collections are short steps, so room for a neighbour may cost some.
-            options.stock_heap_bytes = Some(0);
-            // The program allocates on while its processes are collected, one at a time.
-            options.least_notice = Duration::from_millis(1500);
+            options.default_heap_bytes = Some(u64::MAX);
         })
+        .inspect(|client| start_brake(client, |_, _| true))
     });
     CLIENT.get().map_or(-1, |_| 0)
 }
@@ -132,14 +130,11 @@ fn obey(client: &Client, command: c_uint, words: &[u64]) -> Option<Vec<u64>> {
             let growth = heap_bytes.saturating_sub(LAST_HEAP_BYTES.swap(heap_bytes, Relaxed));
             client.resized(heap_bytes + (growth * CHECKS_AHEAD).min(heap_bytes / 2));
             let decision = client.check();
-            // It aims well under the ceiling, since the heaps start growing again at once.
-            let excess =
-                heap_bytes.saturating_sub(decision.ceiling_bytes.map_or(0, |bytes| bytes / 2));
             let (time, bytes) = match client.quantum() {
                 Quantum::Time(time) => (time.as_micros() as u64, 0),
                 Quantum::Work(bytes) => (0, bytes),
             };
-            Some(vec![decision.collect.is_some().into(), excess, time, bytes])
+            Some(vec![decision.collect.is_some().into(), time, bytes])
         }
         (STEP, &[microseconds]) => {
             let next = client.after_step(&Step {

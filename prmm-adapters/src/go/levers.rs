@@ -38,7 +38,8 @@ pub fn limit_bytes(heap: &Reading, allowance: &Allowance) -> u64 {
     let aim = allowance.bytes - margin.saturating_sub(allowance.slack_bytes);
     // No cycle comes sooner than without prmm for memory that is spare, nor for gaps, which the limit
     // counts as taken though allocation fills them.
-    let roomy = stock.min(aim + gap_bytes.min(allowance.slack_bytes).max(allowance.spare_bytes));
+    let spare_bytes = allowance.spare_bytes.saturating_sub(margin);
+    let roomy = stock.min(aim + gap_bytes.min(allowance.slack_bytes).max(spare_bytes));
     // The runtime takes what it holds over the limit off its goal as well.
     let eased = |bytes: u64| bytes + total_bytes.saturating_sub(bytes) / 2;
     let bytes = aim.max(roomy);

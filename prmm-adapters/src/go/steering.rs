@@ -37,7 +37,6 @@ impl Steering {
         let client = join("go", |options| {
             (options.follows_ceiling, options.may_stay_large) = (true, true);
             options.shrink_lag = Duration::from_millis(300);
-            options.least_notice = Duration::from_millis(1500);
         })?;
         let is_users = std::env::var_os("GOGC").is_some_and(|text| !text.is_empty());
         Some(Self {
@@ -83,18 +82,10 @@ impl Steering {
         if has_ended {
             let may_grow = !decision.keep_own_size && process.has_descriptors_to_spare(&status);
             let bytes = decision.heap_bytes.filter(|_| may_grow).unwrap_or(0);
-            let percent = levers::percent(heap.live_bytes, bytes.min(self.keepable_bytes(&heap)));
+            let percent = levers::percent(heap.live_bytes, bytes);
             self.set_percent(&mut heap, percent);
         }
         Ok(())
-    }
-
-    /// Nothing outside can make an idle program collect. So a heap passes its stock size only by what
-    /// swap could take, or up to the user's `--min`.
-    fn keepable_bytes(&self, heap: &Reading) -> u64 {
-        let swap = self.client.advice().and_then(|advice| advice.swap_free_bytes.get());
-        let bytes = swap.unwrap_or(0).saturating_add(2 * heap.live_bytes);
-        bytes.max(self.client.options().min_bytes.unwrap_or(0))
     }
 
     /// Says whether a cycle has ended.
@@ -134,9 +125,8 @@ impl Steering {
         let is_auto = options.policy == PolicyKind::Auto;
         let bytes = if is_auto { decision.ceiling_bytes } else { decision.heap_bytes }?;
         let most = advice.available_bytes.get()?.min(options.max_bytes.unwrap_or(u64::MAX));
-        let over = |bytes: u64| Some(bytes.saturating_sub(advice.budget_bytes.get()?) / 4);
-        let safe = advice.safe_bytes.get().filter(|_| is_auto).unwrap_or(0);
-        let (slack_bytes, spare_bytes) = (over(most)?, over(safe.min(most))?);
+        let slack_bytes = most.saturating_sub(advice.budget_bytes.get()?) / 4;
+        let spare_bytes = if is_auto { decision.slack_bytes } else { 0 };
         Some(Allowance {
             bytes,
             slack_bytes,

@@ -6,8 +6,6 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use prmm_client::whiteboard::Advice;
-
 use super::Libjvm;
 use super::jvmti::{Event, Jvmti};
 use crate::host::guarded;
@@ -35,12 +33,10 @@ pub struct Marks {
 }
 
 impl Marks {
-    /// A hold lasts for the rest of a cycle, which can be seconds. So it comes only as far past the
-    /// first mark as the process may safely pass its budget, and never past the user's maximum.
-    pub fn new(slow_bytes: u64, advice: &Advice, max_bytes: Option<u64>) -> Self {
-        let safe = advice.safe_bytes.get().unwrap_or(0).min(max_bytes.unwrap_or(u64::MAX));
-        let spare = advice.budget_bytes.get().map_or(0, |budget| safe.saturating_sub(budget));
-        Self { slow_bytes, stop_bytes: slow_bytes.saturating_add(spare) }
+    /// A hold lasts for the rest of a cycle, which can be seconds. So it comes only `slack_bytes` past
+    /// the first mark.
+    pub fn new(slow_bytes: u64, slack_bytes: u64) -> Self {
+        Self { slow_bytes, stop_bytes: slow_bytes.saturating_add(slack_bytes) }
     }
 
     fn current() -> Self {
@@ -112,20 +108,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn threads_are_only_slowed_until_a_kill_is_near_or_the_maximum_is_passed() {
-        // With a first mark at 400 and a budget of 500: the safe size, the maximum, and the use.
-        let rows = [
-            (Some(700), None, 400, Duration::ZERO),
-            (Some(700), None, 600, PACE),
-            (Some(700), None, 601, LONGEST_HOLD),
-            (Some(700), Some(500), 401, LONGEST_HOLD),
-            (Some(450), None, 401, LONGEST_HOLD),
-            (None, None, 401, LONGEST_HOLD),
-        ];
-        for (safe, most, used, wait) in rows {
-            let advice = Advice { budget_bytes: 500.into(), ..Advice::default() };
-            let advice = Advice { safe_bytes: safe.into(), ..advice };
-            assert_eq!(Marks::new(400, &advice, most).wait(used), wait, "{safe:?}, {used}");
-        }
+    fn threads_are_only_slowed_until_the_slack_is_gone() {
+        let waits = [400, 401, 600, 601].map(|used| Marks::new(400, 200).wait(used));
+        assert_eq!(waits, [Duration::ZERO, PACE, PACE, LONGEST_HOLD]);
     }
 }

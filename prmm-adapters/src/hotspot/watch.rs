@@ -20,11 +20,26 @@ use super::structs::Flag;
 use super::young::{self, Young};
 use super::{Jvm, uncommitter};
 use crate::descriptors::Descriptors;
-use crate::joining::{POLL, explain, join};
+use crate::joining::{POLL, explain, join, start_brake};
 use crate::malloc::allocator::Trimmer;
 
 /// A JVM that is given the adapter by hand is still starting, and is waited for this many polls.
 const POLLS_TO_START: u32 = 6000;
+
+/// How the names begin of the JVM's threads that a collection needs, in Java 8 to 25.
+const COLLECTING: [&str; 11] = [
+    "VM Thread",
+    "GC ",
+    "G1 ",
+    "Shenandoah",
+    "RuntimeWorker",
+    "ZWorker",
+    "ZDriver",
+    "ZUn",
+    "XWorker",
+    "XDriver",
+    "XUn",
+];
 
 struct Watch<'a> {
     jvm: &'a Jvm,
@@ -64,16 +79,15 @@ pub fn run(jvm: &Jvm, vm: Vm) -> Result<(), String> {
     let Some(client) = join(collector.name(), |options| {
         options.min_heap_bytes = least.filter(|flag| flag.is_from_user()).map(Flag::size);
         options.follows_ceiling = cycles.is_some() || young.is_some_and(|young| young.goes_first);
-        (options.max_heap_bytes, options.stock_heap_bytes) =
+        (options.max_heap_bytes, options.default_heap_bytes) =
             (Some(max_bytes), Some(stock_max_bytes));
-        // ZGC frees nothing before a cycle ends, and one may have just begun.
-        options.least_notice = Duration::from_secs(if collector == Collector::Z { 2 } else { 0 });
         options.heap_is_shared_memory = collector == Collector::Z;
         options.shrink_lag =
             Duration::from_millis(if collector.is_concurrent() { 1500 } else { 150 });
     }) else {
         return Ok(());
     };
+    start_brake(&client, |_, name| COLLECTING.iter().any(|start| name.starts_with(start)));
     if collector == Collector::Z {
         uncommitter::find();
     }
@@ -125,7 +139,9 @@ impl Watch<'_> {
             self.concurrent.has_lately_hastened().then(uncommitter::wake);
             self.size_young(&decision, &sizes);
             let hold_above = self.collector.hold_above_bytes(&decision, &sizes);
-            self.concurrent.hold.set(hold_above.map(|bytes| self.marks(bytes)));
+            self.concurrent
+                .hold
+                .set(hold_above.map(|bytes| Marks::new(bytes, decision.slack_bytes)));
             // While its threads are held the collector sees no allocation, and would start no cycle.
             let is_short =
                 decision.collect.is_some() || hold_above.is_some_and(|most| used_bytes > most);
@@ -147,11 +163,6 @@ impl Watch<'_> {
                 None => std::thread::sleep(self.figures.wait_between(self.counters.paused())),
             }
         }
-    }
-
-    fn marks(&self, slow_bytes: u64) -> Marks {
-        let advice = self.client.advice().unwrap_or_default();
-        Marks::new(slow_bytes, &advice, self.client.options().max_bytes)
     }
 
     fn size_young(&mut self, decision: &Decision, sizes: &Sizes) {

@@ -10,14 +10,14 @@ mod soft_limit;
 use std::ffi::{c_int, c_void};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use prmm_client::{Client, Collection};
 use soft_limit::SoftLimit;
 
 use crate::Runtime;
 use crate::host::{self, Loaded, functions};
-use crate::joining::{POLL, join};
+use crate::joining::{POLL, join, start_brake};
 
 pub const RUNTIME: Runtime = Runtime { commands: &["mono"], scripts: &[], adapt };
 
@@ -78,10 +78,9 @@ fn take_suspend_signals() {
 impl Adapter {
     fn start(mono: Mono) -> Option<Self> {
         let client = join("mono", |options| {
-            // Its blocks may come free only at the second collection.
-            options.least_notice = Duration::from_millis(1500);
-            options.stock_heap_bytes = Some(u64::MAX);
+            options.default_heap_bytes = Some(u64::MAX);
         })?;
+        start_brake(&client, |_, _| true);
         soft_limit::mark();
         let profiler = (mono.create)(std::ptr::null_mut());
         (mono.on_initialized)(profiler, on_initialized);

@@ -18,7 +18,7 @@ const VARIABLE: &CStr = c"MONO_GC_PARAMS";
 const MARK: u64 = 0x2b5d_17e3_0000;
 /// The nursery, the card tables, what is promoted before the limit is next looked at, and what a
 /// collection takes to move objects.
-const UNCOUNTED_BYTES: u64 = 48 * MIB;
+const UNCOUNTED_BYTES: u64 = 64 * MIB;
 
 static HAS_ANSWERED: AtomicBool = AtomicBool::new(false);
 

@@ -31,7 +31,7 @@ use prmm_client::{Client, Collection, Decision};
 
 use crate::Runtime;
 use crate::host::{self, Loaded, functions, guarded};
-use crate::joining::{POLL, explain, join, left_alone};
+use crate::joining::{POLL, explain, join, left_alone, start_brake};
 use crate::malloc::allocator::Trimmer;
 
 pub const RUNTIME: Runtime = Runtime {
@@ -169,11 +169,10 @@ extern "C" fn on_process_exit() {
 impl Adapter {
     fn start(v8: V8) -> Option<Self> {
         let client = join("node", |options| {
-            options.shrink_lag = Duration::from_millis(300);
-            // Compacting takes more memory before it gives any back.
-            options.least_notice = Duration::from_millis(1500);
-            options.is_dear_to_shrink = true;
+            // A collection compacts only 12 MiB, and none can be made while the program waits in a call.
+            (options.shrink_lag, options.may_stay_large) = (Duration::from_millis(300), true);
         })?;
+        start_brake(&client, |_, _| true);
         host::spawn(|| _ = ADAPTER.wait().map(Self::watch));
         // SAFETY: the library is never unloaded.
         unsafe { libc::atexit(on_process_exit) };

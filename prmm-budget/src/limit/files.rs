@@ -159,6 +159,8 @@ impl Files<'_> {
             None => io::Result::Ok(None),
         };
         match (self.version, limit) {
+            // What zswap may not write out stays charged to the cgroup, and may not compress at all.
+            (Version::V2, _) if self.number("memory.zswap.writeback")? == Some(0) => Ok(Some(0)),
             (Version::V2, _) => room("memory.swap.max", "memory.swap.current"),
             (Version::V1, None) => Ok(None),
             (Version::V1, Some(limit)) => {

@@ -4,6 +4,7 @@
 //! taken back; whatever they do not explain is in use.
 
 mod files;
+mod gauge;
 mod pages;
 mod shared;
 mod slab;
@@ -14,6 +15,8 @@ use std::io;
 use std::path::PathBuf;
 use std::time::Duration;
 
+pub use files::children;
+pub use gauge::{Gauge, Level};
 pub use survey::Survey;
 pub use throttling::Throttling;
 
@@ -60,9 +63,14 @@ pub struct Limit {
 }
 
 impl Limit {
+    /// What is charged and not unused.
+    pub fn needed_bytes(&self) -> u64 {
+        self.used_bytes.saturating_sub(self.unused_bytes)
+    }
+
     /// Free and unused memory. It is negative when more than `memory.high` is in use.
     pub fn headroom_bytes(&self) -> i64 {
-        signed(self.limit_bytes) - signed(self.used_bytes.saturating_sub(self.unused_bytes))
+        signed(self.limit_bytes) - signed(self.needed_bytes())
     }
 
     /// What is never given out: room for page tables, socket buffers and late accounting, and what
@@ -86,7 +94,7 @@ impl Limit {
 
     /// The least part of `rss_bytes` that must be charged elsewhere.
     pub fn uncharged_bytes(&self, rss_bytes: u64) -> u64 {
-        rss_bytes.saturating_sub(self.used_bytes.saturating_sub(self.unused_bytes))
+        rss_bytes.saturating_sub(self.needed_bytes())
     }
 
     /// What the kernel could take, in the order in which it would.

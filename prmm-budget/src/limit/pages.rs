@@ -19,7 +19,7 @@ pub struct Pages {
     anonymous_lists: u64,
     /// Pages of files on a disk.
     cache: u64,
-    anonymous: u64,
+    pub anonymous: u64,
     swap_cache: u64,
     /// Shared memory and tmpfs.
     pub shared: u64,

@@ -33,7 +33,11 @@ pub struct Survey {
     pub swap_in_use: bool,
     /// The ids of cgroups to read even if they have no limit. They then have the machine's.
     pub included: Vec<u64>,
+    /// On devices that are not themselves memory.
     swap_free_bytes: u64,
+    /// What zram could take even if nothing compressed. Its pages are the machine's memory, and no
+    /// cgroup's. So it is room under a cgroup's limit, and none under the machine's.
+    zram_free_bytes: u64,
     slab: Slab,
     seen: HashMap<PathBuf, Chain>,
     /// Where `proc` and `sys` are.
@@ -72,6 +76,13 @@ impl Survey {
         self.slab = Slab::parse(&meminfo, &names.unwrap_or_default());
         self.swap_free_bytes = field(&meminfo, "SwapFree").unwrap_or(0);
         self.swap_in_use = field(&meminfo, "SwapTotal") > Some(self.swap_free_bytes);
+        self.zram_free_bytes = 0;
+        if self.swap_free_bytes > 0 {
+            let swaps = kernel_file::read(self.root.join("proc/swaps")).unwrap_or_default();
+            let bytes = zram_free_bytes(&swaps).min(self.swap_free_bytes);
+            self.swap_free_bytes -= bytes;
+            self.zram_free_bytes = bytes.min(available);
+        }
         self.round += 1;
         self.histories.retain(|_, history| history.round + REMEMBERED_FOR > self.round);
         self.seen.clear();
@@ -104,6 +115,7 @@ impl Survey {
             self.has_kubelet = true;
             self.limits[0].yield_to_kubelet();
         }
+        chain.swap_free_bytes += self.zram_free_bytes;
         let ancestors: Vec<_> = cgroup.ancestors().collect();
         for (depth, (name, dir)) in ancestors.into_iter().rev().enumerate() {
             if let Some(known) = self.seen.get(dir) {
@@ -115,7 +127,9 @@ impl Survey {
                 .map_err(|error| LimitError::Unreadable(dir.to_owned(), error))?;
             self.seen.insert(dir.to_owned(), chain.clone());
         }
-        if chain.swap_free_bytes > 0 && chain.limits.len() > 1 && !self.is_swappy(cgroup) {
+        if chain.limits.len() == 1 {
+            chain.swap_free_bytes = chain.swap_free_bytes.min(self.swap_free_bytes);
+        } else if chain.swap_free_bytes > 0 && !self.is_swappy(cgroup) {
             chain.swap_free_bytes = 0;
         }
         Ok(chain)
@@ -123,7 +137,7 @@ impl Survey {
 
     /// Whether the machine has any swap free.
     pub fn has_swap(&self) -> bool {
-        self.swap_free_bytes > 0
+        self.swap_free_bytes + self.zram_free_bytes > 0
     }
 
     /// Whether a process at `placement` could swap if its cgroup had a limit.
@@ -188,6 +202,17 @@ impl Survey {
             history.mapped_shared.bytes(pages, limit.reserve_bytes(), &self.root, dir);
         pages.classify(limit, mapped_shared, shrinkable);
     }
+}
+
+/// From `/proc/swaps`, whose lines have a name, a kind, and then the size and the use in KiB.
+fn zram_free_bytes(swaps: &[u8]) -> u64 {
+    let free = |line: &str| {
+        let (name, rest) = line.split_once(' ')?;
+        let mut sizes = rest.split_whitespace().skip(1).map(|word| word.parse::<u64>().ok());
+        let kib = sizes.next()??.saturating_sub(sizes.next()??);
+        name.contains("/zram").then_some(kib * 1024)
+    };
+    String::from_utf8_lossy(swaps).lines().filter_map(free).sum()
 }
 
 /// Whether this is the cgroup in which a kubelet keeps its pods, under either cgroup driver.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use prmm_common::whiteboard::Report;
+use prmm_common::whiteboard::{HEARTBEAT_TIMEOUT_MS, Report};
 
 use super::{Participant, Surroundings, USAGE_SPACING};
 use crate::strategy::Strategy;
@@ -42,7 +42,7 @@ impl<S: Surroundings> Participant<S> {
         let noticed =
             (self.usage_at == now || self.read_usage(now)) && self.detector.check(self.usage);
         self.next_check = now + self.detector.spacing();
-        self.idleness.observe(now, self.surroundings.cpu_time());
+        self.idleness.observe(now, self.surroundings.cpu_time(), || self.surroundings.wants_cpu());
         if noticed && !std::mem::replace(&mut self.alarmed, true) {
             self.raise_alarm();
         }
@@ -69,8 +69,10 @@ impl<S: Surroundings> Participant<S> {
     }
 
     fn fill_report(&mut self) {
-        let heap = &self.heap;
-        let shrink = self.shrink_time().max(self.options.least_notice);
+        // If the agent stops, its last advice stands for that long.
+        let unadvised_ms = if self.has_agent() { HEARTBEAT_TIMEOUT_MS } else { 0 };
+        let (heap, shrink_time) =
+            (&self.heap, self.shrink_time() + Duration::from_millis(unadvised_ms));
         self.report = Report {
             min_bytes: self.min_bytes().into(),
             max_bytes: self.max_bytes().into(),
@@ -84,12 +86,15 @@ impl<S: Surroundings> Participant<S> {
             collection_ns: heap.collecting.as_nanos() as u64,
             allocated_bytes_per_second: heap.allocated_bytes_per_second().into(),
             collected_bytes_per_second: heap.collected_bytes_per_second().into(),
-            shrink_ns: (shrink.as_nanos() as u64).into(),
+            shrink_ns: (shrink_time.as_nanos() as u64).into(),
+            default_bytes: self.default_bytes().into(),
+            braked_limit: self.brake.guard.map(|(id, _)| id).into(),
+            braking_bytes: self.brake.guard.map(|(_, bytes)| bytes).into(),
+            holds: self.brake.holds,
+            held_ns: self.brake.held.as_nanos() as u64,
+            held_name: self.brake.held_name,
             ..self.report
         };
-        self.report.default_bytes = self.kept_bytes().into();
-        self.report.likely_floor_bytes = self.likely_floor_bytes().into();
-        self.report.last_try_ns = ((shrink / self.tries()).as_nanos() as u64).into();
     }
 
     pub(super) fn publish(&mut self) {
@@ -99,7 +104,8 @@ impl<S: Surroundings> Participant<S> {
             return;
         }
         let outgrown = new.floor_bytes.get() > old.floor_bytes.get().map(|bytes| bytes + bytes / 8);
-        let is_news = outgrown || (new.alarms, new.attended) != (old.alarms, old.attended);
+        let urgent = |report: &Report| (report.alarms, report.attended, report.braked_limit);
+        let is_news = outgrown || urgent(new) != urgent(&old);
         self.surroundings.publish(new, is_news);
     }
 }

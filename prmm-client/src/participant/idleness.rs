@@ -20,12 +20,14 @@ pub struct Idleness {
 }
 
 impl Idleness {
-    pub fn observe(&mut self, now: Duration, cpu: Duration) {
+    /// `wants_cpu` is asked only when it has had next to none.
+    pub fn observe(&mut self, now: Duration, cpu: Duration, wants_cpu: impl FnOnce() -> bool) {
         let was_silent = now > std::mem::replace(&mut self.seen_at, now) + LONGEST_SILENCE;
         if was_silent || cpu > self.began.1 + SPELL.1 {
             (self.began, self.is_idle, self.is_news) = ((now, cpu), false, false);
         } else if now >= self.began.0 + SPELL.0 {
-            (self.began, self.is_news) = ((now, cpu), !std::mem::replace(&mut self.is_idle, true));
+            self.is_news = !self.is_idle && !wants_cpu();
+            (self.began, self.is_idle) = ((now, cpu), self.is_idle || self.is_news);
         }
     }
 
@@ -48,17 +50,25 @@ impl Idleness {
 mod tests {
     use super::*;
 
+    /// The share of a core that a busy program gets on a crowded machine.
+    const STARVED: f64 = 0.02;
+
     /// The seconds at which it is said to have gone idle, from its share of a core in each.
     /// It grows by `bytes` in a second of CPU time.
     fn said_at(every_ms: usize, bytes: u64, cores: impl Fn(u64) -> f64) -> Vec<u64> {
         let (mut idleness, mut cpu) = (Idleness::default(), Duration::ZERO);
         let is_said = |now: &Duration| {
             cpu += Duration::from_millis(every_ms as u64).mul_f64(cores(now.as_secs()));
-            idleness.observe(*now, cpu);
+            idleness.observe(*now, cpu, || cores(now.as_secs()) == STARVED);
             idleness.take_news(100 + bytes * cpu.as_secs())
         };
         let times = (100_000..160_000).step_by(every_ms).map(Duration::from_millis);
         times.filter(is_said).map(|now| now.as_secs()).collect()
+    }
+
+    #[test]
+    fn a_program_that_is_starved_of_cpu_is_not_idle() {
+        assert_eq!(said_at(100, 5, |at| if at < 130 { STARVED } else { 0.0 }), [130]);
     }
 
     #[test]

@@ -3,6 +3,7 @@
 mod exchange;
 mod explainer;
 mod idleness;
+mod loan;
 mod peers;
 #[cfg(test)]
 mod simulation;
@@ -13,15 +14,17 @@ use std::time::Duration;
 
 use explainer::Explainer;
 use idleness::Idleness;
+use loan::Loan;
 use prmm_common::whiteboard::{Advice, Report};
 pub use surroundings::Process;
 use surroundings::Surroundings;
 
+use crate::brake::{Need, Status};
 use crate::forcing::{Ask, Forcing};
 use crate::heap::{Collection, Heap};
 use crate::options::Options;
 use crate::pacing::{Pacer, Step};
-use crate::policy::{Policy, Reason, Situation};
+use crate::policy::{Policy, PolicyKind, Reason, Situation};
 use crate::pressure::{Detector, Usage};
 use crate::units::show_size;
 
@@ -36,11 +39,13 @@ pub struct Decision {
     pub heap_bytes: Option<u64>,
     /// The size that it should not pass, for runtimes that size their heaps well by themselves.
     pub ceiling_bytes: Option<u64>,
+    /// How far it could pass that ceiling before a kill is near.
+    pub slack_bytes: u64,
     /// What a whole-heap collection would probably leave, for a runtime whose lever is a multiple of
     /// that. It is given with `heap_bytes`.
     pub likely_live_bytes: Option<u64>,
-    /// Collection has been cheap so far. A runtime that has a sizing of its own should keep to it,
-    /// under `ceiling_bytes`, and not grow to `heap_bytes`.
+    /// Collection has been cheap so far, or nothing can be lent. A runtime that has a sizing of its own
+    /// should keep to it, under `ceiling_bytes`, and not grow to `heap_bytes`.
     pub keep_own_size: bool,
     /// Collect the whole heap now, give back what is over the size, and report the collection.
     /// Each request is given once.
@@ -54,7 +59,7 @@ pub struct Decision {
 pub struct Participant<S = Process> {
     options: Options,
     policy: Box<dyn Policy + Send>,
-    surroundings: S,
+    pub surroundings: S,
     detector: Detector,
     forcing: Forcing,
     /// Paces every step, forced or not.
@@ -63,17 +68,19 @@ pub struct Participant<S = Process> {
     stepped: Duration,
     heap: Heap,
     idleness: Idleness,
+    loan: Loan,
+    brake: Status,
     usage: Usage,
     usage_at: Duration,
     next_check: Duration,
-    /// Its size when the runtime last chose that by itself.
-    own_size_bytes: u64,
+    /// What the heap held when the runtime last chose that by itself, and the live data then.
+    own_heap: (u64, u64),
     /// Its major faults at the last whole-heap collection.
     faults_at_collection: u64,
     /// Its greatest budget since then.
     most_budget_bytes: u64,
-    /// Since when it has been over its budget, and its size then.
-    over_since: Option<(Duration, u64)>,
+    /// Since when it has been over what it is allowed.
+    over_since: Option<Duration>,
     pub advice: Advice,
     report: Report,
     published: Report,
@@ -91,14 +98,18 @@ impl<S: Surroundings> Participant<S> {
             policy: options.policy as u64,
             weight: ((options.weight * 1000.0) as u64).into(),
             priority: options.priority,
+            cache_bytes: cache_bytes.into(),
+            // The papers' policies are for heaps that may page, and whoever chooses one means it.
+            may_stay_large: (options.may_stay_large && options.policy == PolicyKind::Auto).into(),
             ..Report::default()
         };
-        report.cache_bytes = cache_bytes.into();
         report.runtime.iter_mut().zip(options.runtime.bytes()).for_each(|(to, from)| *to = from);
         Self {
             policy: options.policy.create(),
             surroundings,
             idleness: Idleness::default(),
+            loan: Loan::default(),
+            brake: Status::default(),
             over_since: None,
             detector: Detector::new(usage),
             forcing: Forcing::new(options.min_utilisation),
@@ -109,7 +120,7 @@ impl<S: Surroundings> Participant<S> {
             usage_at: now,
             next_check: now,
             most_budget_bytes: 0,
-            own_size_bytes: 0,
+            own_heap: (0, 0),
             faults_at_collection: usage.major_faults,
             advice: Advice::default(),
             report,
@@ -149,7 +160,7 @@ impl<S: Surroundings> Participant<S> {
             self.heap.surely_outside_bytes = Some(self.heap.outside_bytes);
             (self.faults_at_collection, self.most_budget_bytes) = (self.usage.major_faults, 0);
             if self.forcing.is_under_way() {
-                self.heap.forced = Some((collection.duration, collection.live_bytes));
+                self.heap.forced = Some(collection.duration);
                 self.over_since = None;
             }
             self.detector.after_collection(self.usage);
@@ -202,27 +213,32 @@ impl<S: Surroundings> Participant<S> {
         self.usage = usage;
         self.forcing.observe(self.size_bytes());
         self.heap.observe(now, self.size_bytes(), self.options.shrink_lag * 2);
-        if !self.heap.is_costly {
-            self.own_size_bytes = self.size_bytes();
+        if !(self.loan.is_out && self.gains_by_growing()) {
+            self.own_heap = (self.touched_bytes(), self.heap.least_live_bytes());
         }
         true
     }
 
     fn decide(&mut self, now: Duration, may_collect: bool) -> Decision {
         let mut decision = Decision::default();
+        self.settle_loan(now, false);
         let is_over = self.situation(now).is_some_and(|situation| {
-            Situation { slack_bytes: self.slack_bytes(None), ..situation }.is_over_budget()
+            Situation { slack_bytes: self.slack_bytes(false), ..situation }.is_over_budget()
         });
-        self.over_since = self.over_since.or(Some((now, self.size_bytes()))).filter(|_| is_over);
+        self.over_since = self.over_since.or(Some(now)).filter(|_| is_over);
         if let Some(situation) = self.situation(now) {
             self.most_budget_bytes = self.most_budget_bytes.max(situation.budget_bytes);
-            decision = self.size_heap(&situation);
+            let collect = may_collect.then(|| self.force(now, &situation)).flatten();
+            if collect.is_some() {
+                // The pause is as long however much it gives back, and the budget may well fall further.
+                let is_auto = self.options.policy == PolicyKind::Auto;
+                self.settle_loan(now, is_auto && collect == Some(Reason::OverBudget));
+            }
+            let situation = collect.and_then(|_| self.situation(now)).unwrap_or(situation);
+            decision = Decision { collect, ..self.size_heap(&situation) };
             let log = &self.options.log;
             self.explainer.warn_if_no_fit(log, &situation, self.surely_does_not_fit(&situation));
             self.explainer.explain_size(log, &situation, &decision);
-            if may_collect {
-                decision.collect = self.force(now, &situation);
-            }
             if may_collect
                 && decision.collect.is_none()
                 && self.idleness.take_news(situation.size_bytes)
@@ -233,6 +249,33 @@ impl<S: Surroundings> Participant<S> {
         self.report.target_bytes = decision.heap_bytes.into();
         self.publish();
         decision
+    }
+
+    /// Hears the brake, moves the loan, and tells the brake what it is to guard.
+    fn settle_loan(&mut self, now: Duration, ends_loan: bool) {
+        let is_giving_back = self.forcing.is_giving_back(now, self.options.shrink_lag);
+        let need = match self.loan.is_out || self.loan.is_wanted {
+            _ if self.owes(now) => Need::Loan,
+            _ if is_giving_back && self.is_kill_near() => Need::Time,
+            _ if self.options.may_stay_large => Need::None,
+            true => Need::Guard,
+            false => Need::None,
+        };
+        let last = std::mem::replace(&mut self.brake, self.surroundings.ask_brake(need));
+        self.brake.is_holding &= need >= Need::Time;
+        // A hold may have begun and ended during one collection.
+        let is_called_in = ends_loan || self.brake.is_holding || self.brake.holds != last.holds;
+        self.loan.update(now, &self.terms(is_called_in));
+    }
+
+    fn ask(&self) -> Ask {
+        Ask {
+            pause: self.heap.expected_pause(),
+            lag: self.options.shrink_lag,
+            size_bytes: self.size_bytes(),
+            budget_bytes: self.allowed_bytes().unwrap_or(0),
+            is_kill_near: self.is_kill_near(),
+        }
     }
 
     fn force(&mut self, now: Duration, situation: &Situation) -> Option<Reason> {
@@ -248,18 +291,7 @@ impl<S: Surroundings> Participant<S> {
             return None;
         };
         let (size, budget) = (situation.size_bytes, situation.budget_bytes);
-        let (is_kill_near, ceiling) = (self.is_kill_near(), situation.ceiling_bytes());
-        let (pause, lag) = (self.heap.expected_pause(), self.options.shrink_lag);
-        // Memory that is slow to come back is not waited for, if the heap would still be too large.
-        let is_late = is_kill_near && lag > pause && situation.heap_bytes > ceiling + ceiling / 16;
-        let ask = Ask {
-            pause,
-            lag: if is_late { Duration::ZERO } else { lag },
-            size_bytes: size,
-            budget_bytes: budget,
-            is_kill_near,
-        };
-        if !self.forcing.allows(now, &ask) {
+        if !self.forcing.allows(now, &self.ask()) {
             return None;
         }
         if reason == Reason::Pressure && !self.self_called && !self.surroundings.try_begin_turn(now)

@@ -10,9 +10,6 @@ use prmm_common::whiteboard::{Advice, Report, Slot};
 
 use crate::pressure::{Pressure, Usage};
 
-/// The id under which a client is a member of its own division.
-const OWN: u64 = u64::MAX;
-
 /// One client's view of the limits over it.
 #[derive(Debug, Default)]
 pub struct Peers {
@@ -37,7 +34,7 @@ impl Peers {
         now: Duration,
         usage: Usage,
         report: &mut Report,
-        peers: impl Iterator<Item = (usize, &'a Slot)>,
+        peers: impl Iterator<Item = &'a Slot>,
     ) -> Result<Advice, String> {
         let survey = match self.survey.take() {
             Some(mut survey) => survey.renew().map(|()| survey),
@@ -52,8 +49,8 @@ impl Peers {
         let mut ids = chain.limits.iter().map(|&index| limits[index].id);
         report.limits = report.limits.map(|_| ids.next().unwrap_or(0));
 
-        let peers: Vec<(u64, Chain, Report)> = peers
-            .filter_map(|(index, slot)| {
+        let peers: Vec<(Chain, Report)> = peers
+            .filter_map(|slot| {
                 let mut report = slot.read_report()?;
                 let shared = chain
                     .limits
@@ -71,17 +68,16 @@ impl Peers {
                     report.max_bytes =
                         report.max_bytes.get().into_iter().chain(available).min().into();
                 }
-                Some((index as u64, shared, report))
+                Some((shared, report))
             })
             .collect();
         let own = Member {
-            id: OWN,
             chain: &chain,
             rss_bytes: usage.rss_bytes,
             swap_bytes: usage.swap_bytes,
             report,
         };
-        let others = peers.iter().map(|(id, chain, report)| {
+        let others = peers.iter().map(|(chain, report)| {
             let rss_bytes = report.rss_bytes.get().unwrap_or(0).min(limits[0].limit_bytes);
             let swap_bytes = report
                 .floor_bytes
@@ -89,10 +85,10 @@ impl Peers {
                 .unwrap_or(0)
                 .saturating_sub(rss_bytes)
                 .min(limits[0].limit_bytes);
-            Member { id: *id, chain, rss_bytes, swap_bytes, report }
+            Member { chain, rss_bytes, swap_bytes, report }
         });
         let members: Vec<Member> = std::iter::once(own).chain(others).collect();
-        let budget = self.divider.divide(now, limits, &members).budgets[0];
+        let budget = self.divider.divide(now, limits, &members, &[]).budgets[0];
 
         let over = || chain.limits.iter().map(|&index| &limits[index]);
         self.throttling.retain(|&id, _| over().any(|limit| limit.id == id));

@@ -1,27 +1,26 @@
 //! From the heap's figures and the advice to what the process claims, and what a policy may choose.
+//! `docs/sizing.md` states the model.
 
 use std::time::Duration;
 
+use super::loan::Terms;
 use super::{Decision, Participant, Surroundings};
-use crate::heap::{FRESH_BYTES_PER_SECOND, Heap, least_paying_bytes};
-use crate::policy::{PolicyKind, Situation};
+use crate::brake::rules::Rules;
+use crate::heap::{FRESH_BYTES_PER_SECOND, least_paying_bytes};
+use crate::policy::{PolicyKind, Situation, less_a_step, step};
 use crate::units::{MIB, show_size};
-
-/// What can be touched in the 50 ms or so from one check to the end of a short collection.
-const MOST_HEADWAY_BYTES: u64 = 48 * MIB;
 
 impl<S: Surroundings> Participant<S> {
     pub(super) fn situation(&self, now: Duration) -> Option<Situation> {
-        let budget_bytes = self.budget_bytes()?.saturating_sub(self.headway_bytes());
-        let waiting =
-            self.over_since.filter(|&(since, _)| now.saturating_sub(since) < self.patience());
+        let budget_bytes = self.allowed_bytes()?;
+        let is_patient = self.over_since.is_some_and(|since| now < since + self.shrink_time());
         // Such a heap drops what it has yet to touch without a pause.
-        let touched = self.size_bytes().saturating_sub(self.heap.outside_bytes);
-        let most_bytes = if self.options.follows_ceiling { touched } else { u64::MAX };
+        let most_bytes = if self.options.follows_ceiling { self.touched_bytes() } else { u64::MAX };
+        let lent_bytes = self.loan.limit_bytes.unwrap_or(self.most_default_bytes());
         Some(Situation {
             budget_bytes,
-            slack_bytes: self.slack_bytes(waiting.map(|(_, size_bytes)| size_bytes)),
-            useful_bytes: budget_bytes.min(self.want_bytes()),
+            slack_bytes: self.slack_bytes(is_patient),
+            useful_bytes: budget_bytes.min(self.want_bytes()).min(lent_bytes),
             size_bytes: self.size_bytes(),
             outside_bytes: self.heap.outside_bytes,
             heap_bytes: self.heap.bytes.min(most_bytes),
@@ -33,75 +32,160 @@ impl<S: Surroundings> Participant<S> {
         })
     }
 
-    /// How long it may be over its budget while no kill is near. A heap that may stay large is
-    /// tried again only once its live data has fallen.
-    fn patience(&self) -> Duration {
-        let is_same = |(_, bytes): (_, u64)| self.heap.likely_live_bytes() > bytes - bytes / 8;
-        if self.options.may_stay_large && self.heap.forced.is_some_and(is_same) {
-            return Duration::MAX;
+    pub(super) fn terms(&self, is_called_in: bool) -> Terms {
+        let is_sized = self.options.policy != PolicyKind::PoorRichard;
+        // Only a runtime that was given a larger maximum needs a loan while collection is cheap.
+        let is_keen = is_sized && (self.gains_by_growing() || self.default_max_bytes().is_some());
+        let most = self.options.default_heap_bytes.filter(|_| is_called_in);
+        let is_past = |most: u64| less_a_step(self.heap.bytes) > most;
+        Terms {
+            size_bytes: self.size_bytes(),
+            default_bytes: self.repaid_bytes(),
+            most_default_bytes: self.most_default_bytes(),
+            want_bytes: if is_keen { self.want_bytes() } else { 0 },
+            limit_bytes: self.advice.loan_limit_bytes.get().map_or(0, |it| self.as_size(it)),
+            has_overrun: is_sized && most.or(self.default_max_bytes()).is_some_and(is_past),
+            is_called_in,
         }
-        self.shrink_time() * self.tries()
     }
 
-    fn uncharged_bytes(&self) -> u64 {
-        self.advice.uncharged_bytes.get().unwrap_or(0)
+    pub(super) fn gains_by_growing(&self) -> bool {
+        self.heap.is_costly || self.options.policy != PolicyKind::Auto
     }
 
-    /// No lever holds memory outside the heap, and a collection takes a moment to free any. So what
-    /// has come there since the last is expected twice over, up to what could in that moment.
-    fn headway_bytes(&self) -> u64 {
-        let bytes = (2 * self.heap.piled_up_bytes(self.size_bytes())).min(MOST_HEADWAY_BYTES);
-        let bounds = self.safe_bytes().zip(self.budget_bytes()).filter(|_| !self.has_grown());
-        bytes.saturating_sub(bounds.map_or(0, |(safe, budget)| safe.saturating_sub(budget) / 2))
+    /// The heap's maximum without prmm. One that the live data has passed would have ended the program.
+    fn default_max_bytes(&self) -> Option<u64> {
+        self.options.default_heap_bytes.filter(|&bytes| self.heap.most_live_bytes <= bytes)
     }
 
-    /// A process that is no larger than without prmm is not paused for memory that its peers have been
-    /// given but are not using.
-    fn has_grown(&self) -> bool {
-        self.size_bytes() > self.stock_bytes()
+    /// The least that the process would come to hold without prmm. It errs low, since all above it is
+    /// called in.
+    pub(super) fn default_bytes(&self) -> u64 {
+        let (live, (own, live_then)) = (self.heap.least_live_bytes(), self.own_heap);
+        let own = (own as f64 * (live as f64 / live_then as f64).min(1.0)) as u64;
+        let bytes = own.max(live.saturating_add(least_paying_bytes(live)));
+        self.with_outside(bytes.min(self.default_max_bytes().unwrap_or(u64::MAX)))
     }
 
-    /// In terms of RSS, which counts pages that are charged elsewhere too.
-    fn budget_bytes(&self) -> Option<u64> {
-        let bytes = self.advice.budget_bytes.get()?.saturating_add(self.uncharged_bytes());
+    fn most_default_bytes(&self) -> u64 {
+        self.default_max_bytes().map_or(self.default_bytes(), |bytes| self.with_outside(bytes))
+    }
+
+    /// Its size when it owes nothing. What the user has asked for is no loan.
+    fn repaid_bytes(&self) -> u64 {
+        self.default_bytes().max(self.min_bytes().unwrap_or(0))
+    }
+
+    /// Its size at the default maximum. All above that is owed whatever seems to be live, as a
+    /// concurrent collector counts what was allocated during its cycle.
+    fn most_repaid_bytes(&self) -> u64 {
+        let bytes = self.with_outside(self.options.default_heap_bytes.unwrap_or(u64::MAX));
+        bytes.max(self.min_bytes().unwrap_or(0))
+    }
+
+    /// Whether it has a loan that a collection could give back.
+    pub(super) fn owes(&self, now: Duration) -> bool {
+        let is_past = less_a_step(self.size_bytes()) > self.most_repaid_bytes();
+        (is_past || self.loan.is_out && self.size_bytes() > self.repaid_bytes())
+            && self.options.policy != PolicyKind::PoorRichard
+            && !self.options.may_stay_large
+            && !self.forcing.has_given_up(now, &self.ask())
+    }
+
+    /// What it holds for its heap.
+    pub(super) fn touched_bytes(&self) -> u64 {
+        self.size_bytes().saturating_sub(self.heap.outside_bytes)
+    }
+
+    fn with_outside(&self, heap_bytes: u64) -> u64 {
+        heap_bytes.saturating_add(self.heap.outside_bytes)
+    }
+
+    /// The process's size when it takes `bytes` of its limit. Pages that are charged elsewhere come on
+    /// top, and so do those that swap can take with no loss.
+    fn as_size(&self, bytes: u64) -> u64 {
+        let uncharged = self.advice.uncharged_bytes.get().unwrap_or(0);
+        // The working set is what it cannot lose at the measured cost of a fault. It may all lie
+        // outside the heap, so only the rest of what lies there is surely cold.
+        let wss = self.advice.wss_bytes.get().filter(|_| self.options.policy == PolicyKind::Auto);
+        let cold = wss.map_or(0, |wss| self.heap.outside_bytes.saturating_sub(wss + uncharged));
+        let swap = self.swap_free_bytes().saturating_add(self.usage.swap_bytes);
+        bytes.saturating_add(uncharged).saturating_add(cold.min(swap))
+    }
+
+    fn swap_free_bytes(&self) -> u64 {
+        self.advice.swap_free_bytes.get().unwrap_or(0)
+    }
+
+    /// The size that the process is to keep to: its budget, or while it has a loan, the loan's limit.
+    pub(super) fn allowed_bytes(&self) -> Option<u64> {
+        let budget = self.as_size(self.advice.budget_bytes.get()?).min(self.clear_bytes());
+        let repaid = self.repaid_bytes().min(self.most_repaid_bytes());
+        let lent = match self.loan.limit_bytes {
+            // Aimed well under, one collection is enough to end the hold.
+            _ if self.brake.is_holding => self.floor_bytes().midpoint(repaid.min(budget)),
+            _ if !self.loan.is_out || self.options.may_stay_large => u64::MAX,
+            Some(bytes) => bytes,
+            None if self.loan.is_resting => less_a_step(repaid),
+            None => less_a_step(self.repaid_bytes()),
+        };
+        let bytes = budget.min(lent.max(self.min_bytes().unwrap_or(0)));
         Some(bytes.min(self.max_bytes().unwrap_or(u64::MAX)).max(self.users_floor_bytes()))
+    }
+
+    /// All that it could have. No lever holds memory outside the heap, such as dead buffers. So what has
+    /// piled up there is expected twice over, up to what comes before a collection can free any.
+    fn clear_bytes(&self) -> u64 {
+        let available = self.advice.available_bytes.get().map_or(u64::MAX, |it| self.as_size(it));
+        let piled_up = self.heap.piled_up_bytes(self.size_bytes());
+        available.saturating_sub((2 * piled_up).min(Rules::default().braking_bytes()))
+    }
+
+    /// The size past which a kill is near: halfway from what it is allowed to all that it could have.
+    pub(super) fn safe_bytes(&self) -> u64 {
+        let (allowed, clear) = (self.allowed_bytes().unwrap_or(0), self.clear_bytes());
+        if self.brake.is_holding { allowed } else { allowed.midpoint(clear).min(clear) }
+    }
+
+    pub(super) fn is_kill_near(&self) -> bool {
+        self.brake.is_holding
+            || (self.swap_free_bytes() < self.size_bytes() && self.size_bytes() > self.safe_bytes())
+    }
+
+    /// How far it may pass what it is allowed. Waiting is the cheapest way to shrink, so that is until
+    /// a kill is near; but a loan that has been withdrawn is kept only while prmm `is_patient`,
+    /// but for a little that a brake can call in.
+    pub(super) fn slack_bytes(&self, is_patient: bool) -> u64 {
+        let allowed = self.allowed_bytes().unwrap_or(0);
+        let most = self.safe_bytes().min(self.max_bytes().unwrap_or(u64::MAX));
+        let is_strict = self.loan.is_withdrawn() && !self.options.may_stay_large && !is_patient;
+        let let_pass = step(allowed) + self.brake.guard.map_or(0, |(_, bytes)| bytes);
+        most.saturating_sub(allowed).min(if is_strict { let_pass } else { u64::MAX })
     }
 
     /// The process's size with the least heap that the user allows; 0 if they have set none.
     fn users_floor_bytes(&self) -> u64 {
-        self.options.min_heap_bytes.map_or(0, |bytes| bytes.saturating_add(self.heap.outside_bytes))
+        self.options.min_heap_bytes.map_or(0, |bytes| self.with_outside(bytes))
     }
 
     pub(super) fn min_bytes(&self) -> Option<u64> {
         self.options.min_bytes.max(self.options.min_heap_bytes.map(|_| self.users_floor_bytes()))
     }
 
-    /// A heap that follows its ceiling has a try at that first, and as long again for a forced collection.
-    pub(super) fn tries(&self) -> u32 {
-        1 + u32::from(self.options.follows_ceiling)
-    }
-
-    /// How long it takes to give memory back. Each try may take a second collection.
+    /// How long it takes to give memory back, which may take a second collection.
     pub(super) fn shrink_time(&self) -> Duration {
-        self.options
-            .shrink_lag
-            .saturating_add(self.heap.expected_pause() * 2)
-            .saturating_mul(self.tries())
+        self.options.shrink_lag.saturating_add(self.heap.expected_pause() * 2)
     }
 
     pub(super) fn is_called(&self) -> bool {
         self.self_called || self.attention() != self.report.attended
     }
 
-    fn free_bytes(&self) -> u64 {
-        let available = self.advice.available_bytes.get().unwrap_or(0);
-        available.saturating_add(self.uncharged_bytes()).saturating_sub(self.size_bytes())
-    }
-
     /// A first read of a file and a trim by malloc look like pressure too. They are not, while
     /// plenty is free.
     fn is_short(&self) -> bool {
-        self.advice.pressure != 0 || self.free_bytes() < self.size_bytes() / 16
+        let available = self.as_size(self.advice.available_bytes.get().unwrap_or(0));
+        self.advice.pressure != 0 || less_a_step(available) < self.size_bytes()
     }
 
     /// A budget errs low, and RSS counts library pages that cost the process nothing. So the proof
@@ -115,8 +199,8 @@ impl<S: Surroundings> Participant<S> {
 
     /// Whether a forced collection could give nothing back, or would cost more than it gives.
     pub(super) fn is_in_vain(&self, situation: &Situation) -> bool {
-        self.options.min_heap_bytes.is_some_and(|least| situation.heap_bytes <= least + least / 32)
-            || self.would_drag_back(situation)
+        let is_least = |least: u64| less_a_step(situation.heap_bytes) <= least;
+        self.options.min_heap_bytes.is_some_and(is_least) || self.would_drag_back(situation)
     }
 
     /// A whole-heap collection reads all live data back from swap, and how much is garbage is not
@@ -130,135 +214,57 @@ impl<S: Surroundings> Participant<S> {
             && situation.budget_bytes > self.most_budget_bytes / 4 * 3
     }
 
-    /// The most that it can hold and still give back in time by its last try.
-    fn safe_bytes(&self) -> Option<u64> {
-        let safe = self.advice.safe_bytes.get()?;
-        let available = self.advice.available_bytes.get().unwrap_or(safe);
-        let needed = available.saturating_sub(safe) / u64::from(self.tries());
-        Some((available - needed).saturating_add(self.uncharged_bytes()))
-    }
-
-    pub(super) fn is_kill_near(&self) -> bool {
-        self.advice.swap_free_bytes.get().unwrap_or(0) < self.size_bytes()
-            && self.safe_bytes().is_some_and(|safe| self.size_bytes() > safe)
-    }
-
-    /// Waiting is the cheapest way to shrink, so a process may pass its budget while no kill is near.
-    /// Peers may want the memory, so that is by little; or for a while, if it grows no further than
-    /// the size with which it began `waiting`.
-    pub(super) fn slack_bytes(&self, waiting: Option<u64>) -> u64 {
-        let budget_bytes = self.budget_bytes().unwrap_or(0);
-        let safe = self.safe_bytes().unwrap_or(0);
-        let unused = safe.saturating_sub(self.size_bytes());
-        let little = match self.has_grown() {
-            true => (unused / 4).min(self.heap.likely_live_bytes() / 3),
-            false => unused.saturating_sub(self.headway_bytes()) / 4,
-        };
-        let waited = waiting.map_or(0, |bytes| (bytes + bytes / 32).min(safe));
-        let most = budget_bytes.saturating_add(little).max(waited);
-        most.min(self.max_bytes().unwrap_or(u64::MAX)).saturating_sub(budget_bytes)
-    }
-
     /// Old garbage must not claim a floor, or the budget would follow it up and never call for the
-    /// whole-heap collection that would find it. That goes for dead buffers outside the heap too.
+    /// whole-heap collection that would find it.
     pub(super) fn floor_bytes(&self) -> u64 {
-        let occupied = self.heap.live_bytes.unwrap_or(0);
-        let outside = self.heap.outside_bytes;
-        outside
-            .min(self.heap.surely_outside_bytes.unwrap_or(outside))
-            .midpoint(outside)
-            .saturating_add(
-                self.heap
-                    .steady_live_bytes
-                    .unwrap_or(occupied / 2)
-                    .min(occupied.saturating_add(occupied / 7)),
-            )
+        self.with_outside(self.heap.least_live_bytes())
             .max(self.users_floor_bytes().min(self.size_bytes()))
     }
 
-    /// The floor as the next whole-heap collection is likely to find it.
-    pub(super) fn likely_floor_bytes(&self) -> u64 {
-        let Heap { steady_live_bytes, built_bytes, live_bytes, outside_bytes, .. } = self.heap;
-        let live = steady_live_bytes.unwrap_or(0).saturating_add(built_bytes);
-        live.min(live_bytes.unwrap_or(0)).saturating_add(outside_bytes).max(self.floor_bytes())
-    }
-
+    /// Its size beyond which more does not pay.
     pub(super) fn want_bytes(&self) -> u64 {
-        let occupied = self.heap.outside_bytes.saturating_add(self.heap.live_bytes.unwrap_or(0));
-        let most = self
-            .options
-            .max_heap_bytes
-            .map_or(u64::MAX, |bytes| bytes.saturating_add(self.heap.outside_bytes));
-        let paying = occupied.saturating_add(self.heap.paying_bytes);
-        let keepable = self.keepable_bytes().max(self.stock_bytes());
-        paying.min(most).min(keepable).max(self.min_bytes().unwrap_or(0))
-    }
-
-    /// What a process that cannot or should not give memory back can take, and still leave a
-    /// neighbour room.
-    fn keepable_bytes(&self) -> u64 {
-        let Some(available) = self.advice.available_bytes.get() else { return u64::MAX };
-        let swap = self.advice.swap_free_bytes.get().unwrap_or(0);
-        let bytes = (available / 4).saturating_add(swap).max(self.min_bytes().unwrap_or(0));
-        if self.options.may_stay_large || self.options.is_dear_to_shrink { bytes } else { u64::MAX }
+        let paying = self.heap.live_bytes.unwrap_or(0).saturating_add(self.heap.paying_bytes());
+        let bytes = self.with_outside(paying.min(self.options.max_heap_bytes.unwrap_or(u64::MAX)));
+        let available =
+            self.advice.available_bytes.get().filter(|_| self.options.is_dear_to_shrink);
+        let modest =
+            available.map_or(u64::MAX, |it| (it / 4).saturating_add(self.swap_free_bytes()));
+        bytes.min(modest.max(self.default_bytes())).max(self.min_bytes().unwrap_or(0))
     }
 
     /// A runtime keeps to its own maximum by itself. A budget that was cut close to that would force
     /// a collection whenever memory outside the heap grew, though nobody is short.
     pub(super) fn max_bytes(&self) -> Option<u64> {
-        let by_heap = self.options.max_heap_bytes.map(|bytes| {
-            bytes.saturating_add(self.heap.outside_bytes).max(self.size_bytes()).saturating_mul(2)
-        });
+        let by_heap = (self.options.max_heap_bytes)
+            .map(|bytes| self.with_outside(bytes).max(self.size_bytes()).saturating_mul(2));
         self.options.max_bytes.into_iter().chain(by_heap).min()
     }
 
-    /// What the process would come to hold without prmm, as far as that is known.
-    fn stock_bytes(&self) -> u64 {
-        let Heap { outside_bytes, is_costly, .. } = self.heap;
-        match self.options.stock_heap_bytes {
-            Some(bytes) => bytes.saturating_add(outside_bytes),
-            None if is_costly => self
-                .own_size_bytes
-                .max(outside_bytes.saturating_add(self.heap.likely_live_bytes().saturating_mul(2))),
-            None => u64::MAX,
-        }
-    }
-
-    /// What it keeps whatever an unseen neighbour might want.
-    pub(super) fn kept_bytes(&self) -> u64 {
-        self.stock_bytes().max(if self.options.may_stay_large { self.size_bytes() } else { 0 })
-    }
-
-    /// How soon the process could reach its budget, if it is under it.
+    /// How soon the process could reach what it is allowed, if it is under that.
     pub(super) fn time_to_budget(&self) -> Duration {
-        let left =
-            self.budget_bytes().map_or(u64::MAX, |bytes| bytes.saturating_sub(self.size_bytes()));
+        let left = self.allowed_bytes().map_or(u64::MAX, |it| it.saturating_sub(self.size_bytes()));
         Duration::from_secs_f64(left as f64 / FRESH_BYTES_PER_SECOND)
     }
 
     pub(super) fn size_heap(&self, situation: &Situation) -> Decision {
         // What a nursery collection leaves may be mostly garbage, and must not push the ceiling up.
         let ceiling = situation.ceiling_bytes();
-        let live = situation
-            .live_bytes
-            .min(ceiling - ceiling / 16)
+        let live = (situation.live_bytes.min(less_a_step(ceiling)))
             .max(situation.surely_live_bytes.min(situation.live_bytes));
         // Where the live data does not fit, a heap held to the budget would collect back to back.
-        let least = live.saturating_add((live / if live > ceiling { 4 } else { 16 }).max(MIB));
-        let least = least.max(self.options.min_heap_bytes.unwrap_or(0));
+        let free = if live > ceiling { live / 4 } else { step(live) };
+        let least =
+            live.saturating_add(free.max(MIB)).max(self.options.min_heap_bytes.unwrap_or(0));
         let ceiling = ceiling.max(least).min(self.options.max_heap_bytes.unwrap_or(u64::MAX));
         let heap_bytes =
             self.policy.heap_size(situation).map(|bytes| bytes.max(least).min(ceiling));
-        let is_held = self.options.may_stay_large && self.keepable_bytes() < self.stock_bytes();
-        let may_grow = self.heap.is_costly && !is_held;
-        let keep_own_size = self.options.policy == PolicyKind::Auto && !may_grow;
-        let ceiling_bytes = heap_bytes.map(|_| ceiling);
-        let likely_live_bytes = heap_bytes.map(|_| self.heap.likely_live_bytes());
+        let may_grow = self.gains_by_growing() && self.loan.is_granted();
         Decision {
             heap_bytes,
-            ceiling_bytes,
-            likely_live_bytes,
-            keep_own_size,
+            ceiling_bytes: heap_bytes.map(|_| ceiling),
+            slack_bytes: self.slack_bytes(true),
+            likely_live_bytes: heap_bytes.map(|_| self.heap.likely_live_bytes()),
+            keep_own_size: self.options.policy == PolicyKind::Auto && !may_grow,
             ..Decision::default()
         }
     }
@@ -268,14 +274,14 @@ impl<S: Surroundings> Participant<S> {
         let live = self.heap.likely_live_bytes();
         let least = self.min_bytes().unwrap_or(0).saturating_sub(situation.outside_bytes);
         let bytes = live.saturating_add(least_paying_bytes(live)).max(least);
-        let touched = situation.size_bytes.saturating_sub(situation.outside_bytes);
         let pays = busy.heap_bytes.is_some()
-            && touched > least.saturating_add(2 * least_paying_bytes(0))
+            && self.touched_bytes() > least.saturating_add(2 * least_paying_bytes(0))
             && self.usage.swap_bytes == 0;
         if !pays {
             return busy;
         }
         self.options.log.detail(|| format!("idle: the heap needs only {}", show_size(bytes)));
-        Decision { heap_bytes: Some(bytes), has_gone_idle: true, ..busy }
+        let keep_own_size = busy.keep_own_size && !self.loan.is_out;
+        Decision { heap_bytes: Some(bytes), has_gone_idle: true, keep_own_size, ..busy }
     }
 }

@@ -1,15 +1,18 @@
 //! All that a participant reads and writes outside itself: its own use, and a whiteboard.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::time::Duration;
 
 use prmm_common::whiteboard::{Advice, Report};
 
 use super::peers::Peers;
+use crate::brake::{Exchange, Need, Status};
 use crate::clock;
 use crate::options::{Log, Options};
 use crate::pressure::Usage;
 use crate::strategy::Strategy;
+use crate::task::Task;
 use crate::whiteboard::{Place, Private, Seat};
 
 /// The simulation has surroundings of its own. The defaults are those of a process that nobody calls on.
@@ -18,6 +21,12 @@ pub trait Surroundings {
     fn usage(&self) -> Option<(Usage, u64)>;
 
     fn cpu_time(&self) -> Duration;
+
+    /// Whether any thread but the caller is running, or waits for a core.
+    fn wants_cpu(&self) -> bool;
+
+    /// Tells the brake what is needed of it.
+    fn ask_brake(&self, need: Need) -> Status;
 
     fn has_agent(&self) -> bool;
 
@@ -61,6 +70,7 @@ pub trait Surroundings {
 /// The surroundings of this process, or of the one that it keeps.
 pub struct Process {
     kept_pid: Option<u32>,
+    pub brake: Arc<Exchange>,
     seat: Seat,
     peers: Peers,
     said_no_limit: bool,
@@ -70,10 +80,17 @@ impl Process {
     pub fn new(options: &Options) -> Self {
         Self {
             kept_pid: options.kept_pid,
+            brake: Arc::default(),
             seat: Seat::new(options.dir.clone(), options.use_agent, options.kept_pid),
             peers: Peers::of(options.kept_pid),
             said_no_limit: false,
         }
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.brake.ask(Need::End);
     }
 }
 
@@ -91,6 +108,15 @@ impl Surroundings for Process {
 
     fn cpu_time(&self) -> Duration {
         clock::cpu_time(self.kept_pid)
+    }
+
+    fn wants_cpu(&self) -> bool {
+        let own = rustix::thread::gettid().as_raw_pid();
+        Task::kept(self.kept_pid).threads().any(|it| it.id != own && it.state() == Some('R'))
+    }
+
+    fn ask_brake(&self, need: Need) -> Status {
+        self.brake.ask(need)
     }
 
     fn has_agent(&self) -> bool {
@@ -113,8 +139,8 @@ impl Surroundings for Process {
         log: &Log,
     ) -> Advice {
         let private = private(&self.seat);
-        let advice =
-            self.peers.advise(now, usage, report, private.into_iter().flat_map(Private::peers));
+        let peers = private.into_iter().flat_map(Private::peers).map(|(_, slot)| slot);
+        let advice = self.peers.advise(now, usage, report, peers);
         if let Err(reason) = &advice
             && !std::mem::replace(&mut self.said_no_limit, true)
         {

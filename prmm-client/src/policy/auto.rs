@@ -1,6 +1,6 @@
 //! The default policy.
 
-use super::{Policy, Reason, Situation};
+use super::{Policy, Reason, Situation, less_a_step};
 
 /// The largest heap that fits the budget and pays, and a collection only when one would give
 /// memory back.
@@ -24,7 +24,7 @@ impl Policy for Auto {
                 > surely_live_bytes + surely_live_bytes / 3 * u64::from(surely_live_bytes > ceiling)
         {
             Some(Reason::OverBudget)
-        } else if live_bytes > most - most / 16
+        } else if live_bytes > less_a_step(most)
             && live_bytes.saturating_sub(surely_live_bytes) > ceiling / 8
         {
             Some(Reason::Crowded)

@@ -56,6 +56,15 @@ impl PolicyKind {
     }
 }
 
+/// Runtimes size their heaps in steps of up to a sixteenth, so no size holds more exactly.
+pub(crate) fn step(bytes: u64) -> u64 {
+    bytes / 16
+}
+
+pub(crate) fn less_a_step(bytes: u64) -> u64 {
+    bytes - step(bytes)
+}
+
 /// What a policy decides from.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Situation {

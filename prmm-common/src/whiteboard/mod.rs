@@ -103,8 +103,8 @@ pub struct Advice {
     pub swap_free_bytes: Figure,
     /// The part of the process's RSS that is charged elsewhere, and so comes on top of its budget.
     pub uncharged_bytes: Figure,
-    /// What the process could hold and still give back in time, as its neighbours grow.
-    pub safe_bytes: Figure,
+    /// How large prmm may make the process; unknown if nothing can be lent to it.
+    pub loan_limit_bytes: Figure,
     /// Zero.
     pub padding: [u64; 6],
 }
@@ -173,12 +173,14 @@ pub struct Report {
     pub held_ns: u64,
     /// The name of the first that the last hold took, padded with zero bytes.
     pub held_name: [u8; 16],
-    /// The floor, with the data that looks live but that no whole-heap collection has yet found so.
-    pub likely_floor_bytes: Figure,
-    /// The part of `shrink_ns` that its last resort takes, where it tries a cheaper means first.
-    pub last_try_ns: Figure,
+    /// The identity of the cgroup limit that its brake guards.
+    pub braked_limit: Figure,
+    /// How much must be free under that limit for the brake to act in time.
+    pub braking_bytes: Figure,
+    /// 1 if its heap may stay as large as it has been, so that no loan could be called in.
+    pub may_stay_large: u64,
     /// Zero.
-    pub padding: [u64; 2],
+    pub padding: u64,
 }
 
 const _: () = assert!(size_of::<Header>() == 512 && size_of::<Slot>() == 512);

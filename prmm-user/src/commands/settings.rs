@@ -46,6 +46,9 @@ pub struct Settings {
     /// Do not join the agent, even if there is one
     #[arg(long, env = "PRMM_NO_AGENT", value_parser = FalseyValueParser::new())]
     pub no_agent: bool,
+    /// Never hold a process; a heap is then lent only what needs no brake
+    #[arg(long, env = "PRMM_NO_BRAKE", value_parser = FalseyValueParser::new())]
+    no_brake: bool,
     /// Say what was added to the command, and why each decision was taken
     #[arg(long, short, env = "PRMM_VERBOSE", value_parser = FalseyValueParser::new())]
     pub verbose: bool,
@@ -79,6 +82,7 @@ impl Settings {
             ("PRMM_QUANTUM", quantum),
             ("PRMM_TRIM", self.trim.clone()),
             ("PRMM_NO_AGENT", text(self.no_agent.then_some(1))),
+            ("PRMM_NO_BRAKE", text(self.no_brake.then_some(1))),
             ("PRMM_VERBOSE", text(self.verbose.then_some(1))),
         ];
         Ok(all.into_iter().filter_map(|(name, value)| Some((name, value?))).collect())

@@ -1,7 +1,6 @@
 //! From ticks to working sets, budgets and events. It reads no file and no clock, so the
 //! whiteboard, the views and the metrics share one arithmetic.
 
-mod activity;
 pub mod event;
 pub(crate) mod service;
 mod shares;
@@ -111,7 +110,6 @@ impl Model {
             if let Some(subject) = self.subjects.get_mut(&id) {
                 let cost = subject.fault_cost(machine_cost).0.unwrap_or(DEFAULT_FAULT_COST);
                 if let Finding::Swept(sweep) = &mut finding {
-                    subject.activity.ran(sweep.cpu, sweep.span);
                     subject.usage.take(sweep.usage.take().map(|usage| *usage));
                 } else {
                     subject.usage.take(None);
@@ -302,7 +300,7 @@ impl Model {
                 .headroom_bytes()
                 .saturating_add_unsigned(domain.cold_bytes),
             reserve_bytes: domain.limit.reserve_bytes()
-                + domain.growth_reserve_bytes
+                + domain.margin_bytes
                 + domain.withheld_bytes,
             pressure: domain.pressure,
         };

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
 use prmm_budget::limit::{Chain, Limit, Throttling};
-use prmm_budget::{Cache, Claim, Divider, Member, Outlook, Pool};
+use prmm_budget::{Cache, Claim, Divider, Member, Pool};
 
 use super::snapshot::{Pressure, Role};
 use super::subject::{Causes, Share, Subject};
@@ -20,10 +20,37 @@ pub struct Domain {
     pub throttling: Throttling,
     /// Memory that sampled processes hold and do not use, and that the kernel can take from them.
     pub cold_bytes: u64,
-    pub growth_reserve_bytes: u64,
+    /// What is kept out of the participants' budgets.
+    pub margin_bytes: u64,
+    growth: Growth,
     /// The part of the limit that `prmm shrink` has asked for.
     pub withheld_bytes: u64,
     pub pressure: Pressure,
+}
+
+/// How fast the processes that do not take part are growing under a limit.
+#[derive(Clone, Copy, Debug, Default)]
+struct Growth {
+    /// The time of the last reading, what was needed then, and what the participants held.
+    last: Option<(Duration, u64, u64)>,
+    bytes_per_second: u64,
+}
+
+impl Growth {
+    /// Readings closer than this say more about the order in which files were read than about growth.
+    const SHORTEST_SPAN: Duration = Duration::from_millis(40);
+
+    fn update(&mut self, at: Duration, needed_bytes: u64, heap_bytes: u64) -> u64 {
+        let (then, was_needed, were_heaps) =
+            *self.last.get_or_insert((at, needed_bytes, heap_bytes));
+        if at >= then + Self::SHORTEST_SPAN {
+            let grown =
+                needed_bytes.saturating_sub(was_needed + heap_bytes.saturating_sub(were_heaps));
+            self.bytes_per_second = (grown as f64 / (at - then).as_secs_f64()) as u64;
+            self.last = Some((at, needed_bytes, heap_bytes));
+        }
+        self.bytes_per_second
+    }
 }
 
 impl Domain {
@@ -103,13 +130,18 @@ pub fn divide(
         .iter()
         .filter_map(|(id, curve)| Some(Cache { limit: *places.get(id)?, curve }))
         .collect();
-    let outlooks = budget_participants(at, divider, (&limits, &caches), &mut placed);
+    let margins = budget_participants(at, divider, (&limits, &caches), &mut placed);
     budget_bystanders(&limits, &mut placed);
-    for ((domain, limit), outlook) in domains.iter_mut().zip(&limits).zip(outlooks) {
+    for (place, (domain, limit)) in domains.iter_mut().zip(&limits).enumerate() {
         domain.cold_bytes = limit.unused_bytes - domain.limit.unused_bytes;
-        domain.growth_reserve_bytes = outlook.reserve_bytes;
+        domain.margin_bytes = margins[place];
+        let heaps = placed.iter().filter(|process| {
+            process.subject.role() == Role::Participant && process.chain.limits.contains(&place)
+        });
+        let heap_bytes = heaps.map(|process| process.subject.reading.rss_bytes).sum();
+        let growth = domain.growth.update(at, domain.limit.needed_bytes(), heap_bytes);
         // The early warning: at this rate of growth, the headroom is gone within a second.
-        let needed_bytes = limit.reserve_bytes() + outlook.growth_bytes_per_second;
+        let needed_bytes = limit.reserve_bytes() + growth;
         domain.pressure = match limit.headroom_bytes() < needed_bytes as i64 {
             _ if domain.throttling.is_on(at) => Pressure::High,
             true => Pressure::Warning,
@@ -126,38 +158,36 @@ fn budget_participants(
     divider: &mut Divider,
     (limits, caches): (&[Limit], &[Cache]),
     placed: &mut [Placed],
-) -> Vec<Outlook> {
+) -> Vec<u64> {
     let member = |process: &'_ Placed| {
         let reading = &process.subject.reading;
         Some((
-            reading.id,
             process.chain.clone(),
             reading.rss_bytes - process.subject.cache_bytes(),
             reading.swap_bytes,
-            process.subject.activity.discount(reading.report?),
+            reading.report?,
         ))
     };
     let owned: Vec<_> = placed.iter().filter_map(member).collect();
     let members: Vec<Member> = owned
         .iter()
-        .map(|&(id, ref chain, rss_bytes, swap_bytes, ref report)| Member {
-            id,
+        .map(|&(ref chain, rss_bytes, swap_bytes, ref report)| Member {
             chain,
             rss_bytes,
             swap_bytes,
             report,
         })
         .collect();
-    let division = divider.divide_with_caches(at, limits, &members, caches);
+    let division = divider.divide(at, limits, &members, caches);
     let participants =
         placed.iter_mut().filter(|process| process.subject.role() == Role::Participant);
     for (process, budget) in participants.zip(division.budgets) {
         process.subject.share.budget_bytes = Some(budget.bytes);
         process.subject.share.floor_bytes = Some(budget.floor_bytes);
         process.subject.share.uncharged_bytes = budget.uncharged_bytes;
-        process.subject.share.safe_bytes = Some(budget.safe_bytes);
+        process.subject.share.loan_limit_bytes = budget.loan_limit_bytes;
     }
-    division.outlooks
+    division.margin_bytes
 }
 
 /// Sampled processes that do not take part keep what they use, and share what participants leave.
@@ -224,7 +254,6 @@ fn judge(at: Duration, limits: &[Limit], domains: &mut [&mut Domain], process: &
     share.causes = Causes {
         limit_bytes: limit.limit_bytes,
         others_bytes: limit.used_bytes.saturating_sub(limit.unused_bytes + held_bytes),
-        growth_reserve_bytes: domains[place].growth_reserve_bytes,
         floor_bytes: share.floor_bytes.unwrap_or(0),
     };
     domains[place].pressure = domains[place].pressure.max(pressure);

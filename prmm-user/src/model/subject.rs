@@ -6,7 +6,6 @@ use prmm_client::policy::{PolicyKind, Reason};
 use prmm_client::strategy::Strategy;
 use prmm_common::whiteboard::{Advice, Report};
 
-use super::activity::Activity;
 use super::event::{About, Kind, Storm};
 use super::service::Inbox;
 use super::snapshot::{self, CostSource, Heap, Pressure, Role};
@@ -26,7 +25,7 @@ pub struct Share {
     pub floor_bytes: Option<u64>,
     /// For a participant, what comes on top of its budget.
     pub uncharged_bytes: u64,
-    pub safe_bytes: Option<u64>,
+    pub loan_limit_bytes: Option<u64>,
     pub pressure: Pressure,
     /// What the budget followed from, for explaining a change in it.
     pub causes: Causes,
@@ -38,7 +37,6 @@ pub struct Causes {
     pub limit_bytes: u64,
     /// What everyone else holds.
     pub others_bytes: u64,
-    pub growth_reserve_bytes: u64,
     pub floor_bytes: u64,
 }
 
@@ -48,7 +46,6 @@ pub struct Subject {
     pub rates: StallRates,
     pub working_set: WorkingSet,
     pub usage: Inbox,
-    pub activity: Activity,
     pub share: Share,
     faults: Storm,
     reclaims: Storm,
@@ -75,7 +72,6 @@ impl Subject {
             let rss = reading.rss_bytes as i64;
             reading.rss_bytes = (rss + report.rss_correction_bytes.clamp(-rss / 3 * 2, rss)) as u64;
             self.working_set.follow_heap(at, report);
-            self.activity.reported(report);
             let before = self.reading.report.unwrap_or(*report);
             self.forced.add(report.forced_collections.saturating_sub(before.forced_collections), 0);
             self.holds.add(
@@ -181,7 +177,7 @@ impl Subject {
             does_not_fit: (self.fits() == Some(false)).into(),
             swap_free_bytes: self.reading.bounds.swap_free_bytes().into(),
             uncharged_bytes: self.share.uncharged_bytes.into(),
-            safe_bytes: self.share.safe_bytes.into(),
+            loan_limit_bytes: self.share.loan_limit_bytes.into(),
             ..Advice::default()
         }
     }
@@ -261,15 +257,10 @@ fn explain(old: Causes, new: Causes, rose: bool) -> &'static str {
     let terms = [
         (change(|causes| causes.limit_bytes), "its limit rose", "its limit fell"),
         (-change(|causes| causes.others_bytes), "others gave memory back", "others took memory"),
-        (
-            -change(|causes| causes.growth_reserve_bytes),
-            "neighbours stopped growing",
-            "a neighbour is growing",
-        ),
         (change(|causes| causes.floor_bytes), "its live data grew", "its live data shrank"),
         (
             i128::from(new.limit_bytes / 32) * if rose { 1 } else { -1 },
-            "it is rising to its share",
+            "other participants need less",
             "other participants need more",
         ),
     ];

@@ -76,12 +76,13 @@ fn budgets_add_up_to_the_limit_less_its_reserve() {
     scene.add(100, Some(100));
     scene.add(112, None);
     scene.run(1);
+    // The heaps leave an eighth of the 190 MiB above their floors, which the third could use.
     let mib = |index| scene.process(index).budget_bytes.unwrap().div_ceil(MIB);
-    assert_eq!([mib(0), mib(1), mib(2)], [195, 195, 112]);
+    assert_eq!([mib(0), mib(1), mib(2)], [184, 184, 136]);
 }
 
 #[test]
-fn a_budget_falls_at_once_rises_gently_and_says_why() {
+fn a_budget_follows_its_limit_and_says_why() {
     let mut scene = Scene::new();
     scene.add(100, Some(100));
     scene.run(1);
@@ -91,44 +92,11 @@ fn a_budget_falls_at_once_rises_gently_and_says_why() {
         matches!(events[0], Kind::Limit { from_bytes: Some(from), to_bytes: Some(to), .. } if (from, to) == (512 * MIB, 256 * MIB))
     );
     assert!(
-        matches!(&events[1], Kind::Budget { to_bytes, reason, .. } if to_bytes / MIB == 250 && reason == "its limit fell")
+        matches!(&events[1], Kind::Budget { to_bytes, reason, .. } if to_bytes / MIB == 232 && reason == "its limit fell")
     );
     scene.tick.limits[1].limit_bytes = 512 * MIB;
     scene.run(1);
-    assert_eq!(scene.process(0).budget_bytes.unwrap() / MIB, 481);
-}
-
-#[test]
-fn a_growing_neighbour_is_given_room_ahead() {
-    // An unknown runtime takes half a second to shrink, and a reading is a quarter old. Of the 37.5 MiB
-    // that 50 a second come to, 4 are let go as doubt.
-    for (grown_mib, budget_mib) in [(50, 501 - 50 - 33), (100, 501 - 100 - 71)] {
-        let mut scene = Scene::new();
-        scene.add(100, Some(100));
-        scene.run(1);
-        scene.tick.limits[1].used_bytes += grown_mib * MIB;
-        scene.run(1);
-        assert_eq!(scene.process(0).budget_bytes.unwrap() / MIB, budget_mib);
-    }
-}
-
-#[test]
-fn a_participant_that_goes_idle_loses_its_share() {
-    let mut scene = Scene::new();
-    for index in 0..2 {
-        scene.add(100, Some(100));
-        let report = scene.tick.processes[index].report.as_mut().unwrap();
-        (report.allocated_bytes_per_second, report.collected_bytes_per_second) =
-            (MIB.into(), MIB.into());
-    }
-    scene.sweep(0, Sweep::default());
-    scene.run(1);
-    assert_eq!(scene.process(0).budget_bytes.unwrap() / MIB, 501 / 2);
-    let idle = Sweep { span: Duration::from_secs(1), ..Sweep::default() };
-    scene.tick.findings = vec![(0, Finding::Swept(idle))];
-    scene.run(3);
-    // Its floor, and a quarter of the half of it that is taken to be live.
-    assert_eq!(scene.process(0).budget_bytes.unwrap() / MIB, 112);
+    assert_eq!(scene.process(0).budget_bytes.unwrap() / MIB, 451);
 }
 
 #[test]
@@ -137,45 +105,12 @@ fn library_pages_that_are_charged_elsewhere_come_on_top_of_the_budget() {
         let mut scene = Scene::new();
         scene.add(200, Some(100));
         scene.tick.processes[0].bounds = Bounds::Known { limits: vec![7, 0], swap_free_bytes: 0 };
-        let report = scene.tick.processes[0].report.as_mut().unwrap();
-        report.shrink_ns = 375_000_000.into();
-        report.likely_floor_bytes = report.floor_bytes;
         scene.tick.limits[1].used_bytes -= uncharged_mib * MIB;
         scene.run(1);
         let advice = scene.model.advice(0).unwrap();
         let mib =
             [advice.budget_bytes, advice.uncharged_bytes].map(|bytes| bytes.get().unwrap() / MIB);
-        assert_eq!(mib, [501 - 175, uncharged_mib]);
-    }
-}
-
-#[test]
-fn a_newcomers_start_is_not_taken_for_a_neighbours_growth() {
-    let mut scene = Scene::new();
-    scene.add(100, Some(100));
-    scene.run(1);
-    scene.tick.limits[1].used_bytes += 100 * MIB;
-    scene.run(1);
-    scene.tick.limits[1].used_bytes -= 100 * MIB;
-    scene.add(100, Some(100));
-    scene.run(1);
-    assert_eq!(scene.process(1).budget_bytes.unwrap() / MIB, 501 / 2);
-}
-
-#[test]
-fn a_neighbour_that_has_left_keeps_its_room_the_longer_the_slower_the_heap() {
-    // 9 s after a second reading bears that out, 42 or 146.4 of its 200 MiB are kept. That leaves
-    // 459.7 or 355.3, which the budget trails as it rises.
-    for (shrink_seconds, budget_mib) in [(1, 458), (5, 354)] {
-        let mut scene = Scene::new();
-        scene.add(100, Some(100));
-        scene.tick.processes[0].report.as_mut().unwrap().shrink_ns =
-            (shrink_seconds * 1_000_000_000).into();
-        scene.tick.limits[1].used_bytes += 200 * MIB;
-        scene.run(1);
-        scene.tick.limits[1].used_bytes -= 200 * MIB;
-        scene.run(11);
-        assert_eq!(scene.process(0).budget_bytes.unwrap() / MIB, budget_mib);
+        assert_eq!(mib, [(7 * 502 + 100 - uncharged_mib - 2) / 8, uncharged_mib]);
     }
 }
 

@@ -9,6 +9,12 @@ fn synchronous_churn_is_not_killed() -> Result<()> {
 }
 
 #[test]
+fn a_child_that_node_waits_for_has_the_room_that_it_has_by_default() -> Result<()> {
+    let script = "for node in $node18 $node25; do $node $habits build 400000 12000000 480; done";
+    under(800, script).without_agent().is_same("400000\ndone\n400000\ndone")
+}
+
+#[test]
 fn dead_buffers_are_collected_and_not_killed() -> Result<()> {
     under(220, "node $habits buffers 150 800").ends(|ending| ending.is("done"))
 }

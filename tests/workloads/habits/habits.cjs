@@ -1,5 +1,6 @@
 'use strict';
 // Things that ordinary Node programs do. The first argument names one, and it prints a line.
+const { execFileSync } = require('node:child_process');
 const fs = require('node:fs');
 const v8 = require('node:v8');
 const vm = require('node:vm');
@@ -26,6 +27,12 @@ const habits = {
       buffers[n % keptMib] = Buffer.alloc(1 << 20, n);
       if (n % 4 === 0) await sleep(8);
     }
+  },
+  /** Works, and then waits for a child that takes `mib`. */
+  build(kept, made, mib) {
+    const records = churn(kept, made);
+    execFileSync('python3', ['-c', `b'x' * (${mib} << 20)`]);
+    console.log(records.length);
   },
   async cache() {
     const source = '(function square(x) { return x * x; })(3)';

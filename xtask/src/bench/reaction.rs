@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use clap::{Args, ValueEnum};
 use prmm_client::units::MIB;
-use prmm_tests::{Agent, Cgroup, Grown, Heap, Running, eventually, holds, workload};
+use prmm_tests::{Agent, Cgroup, Grown, Heap, Running, Runtime, eventually, holds, workload};
 use rustix::process::Signal;
 
 use super::stats::Spread;
@@ -158,6 +158,7 @@ pub fn growth(flags: &Flags, runs: usize) -> Result<()> {
         "Growth: a neighbour takes what the default heap leaves, at full speed, no swap",
         &[
             "program",
+            "limit MiB",
             "neighbour MiB",
             "its MiB/s alone",
             "MiB before it",
@@ -176,7 +177,9 @@ pub fn growth(flags: &Flags, runs: usize) -> Result<()> {
     for program in &flags.programs {
         let program =
             &Program { live_mib: flags.live.unwrap_or(program.live_mib), ..program.clone() };
-        let limit_mib = flags.limit.unwrap_or(program.tight_mib + SPARE_MIB);
+        // Erlang's garbage comes to many times its live data.
+        let spare_mib = if program.runtime == Runtime::Erlang { 4 * SPARE_MIB } else { SPARE_MIB };
+        let limit_mib = flags.limit.unwrap_or(program.tight_mib + spare_mib);
         let contest = Contest::measure(program, limit_mib)?;
         let speeds = (0..3).map(|_| contest.speed_alone()).collect::<Result<Vec<_>>>()?;
         let run = |(cores, agent)| contest.run(cores, agent, &flags.run_flags);
@@ -185,6 +188,7 @@ pub fn growth(flags: &Flags, runs: usize) -> Result<()> {
         let unfinished = results.iter().filter(|run| run.grown.is_none()).count();
         let mut row = vec![
             program.name.as_str().into(),
+            limit_mib.to_string().into(),
             contest.neighbour_mib.to_string().into(),
             Cell::median(speeds, 0),
             Cell::median(results.iter().filter_map(|run| run.before_mib), 0),

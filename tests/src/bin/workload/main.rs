@@ -4,6 +4,7 @@
 mod files;
 mod grow;
 mod hold;
+mod holder;
 mod idle;
 mod init;
 mod isolate;
@@ -25,6 +26,8 @@ enum Workload {
     Grow(grow::Flags),
     /// A neighbour, which holds memory of any kind
     Hold(hold::Flags),
+    /// Stops a process and lets it go, without end
+    Holder { pid: i32 },
     /// Drives the client library by hand
     Participant,
     /// Fills the page cache and the slab
@@ -53,6 +56,7 @@ fn main() -> Result<()> {
         Workload::Touch(flags) => touch::run(flags),
         Workload::Grow(flags) => grow::run(&flags),
         Workload::Hold(flags) => hold::run(&flags),
+        Workload::Holder { pid } => holder::run(pid),
         Workload::Participant => participant::run(),
         Workload::Files(flags) => files::run(&flags),
         Workload::Read(flags) => read::run(&flags),

@@ -1,0 +1,187 @@
+//! The brake: when a limit is about to be hit while the heap can give memory back, it holds whoever is
+//! growing until that is done. `docs/trust.md` says what it may do to a process.
+//!
+//! It runs in the process that has the loan. So it needs no agent and no privilege, and it cannot
+//! be gone while the loan is out.
+
+mod exchange;
+mod guard;
+mod naps;
+pub(crate) mod rules;
+mod stops;
+
+use std::ffi::CStr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+pub(crate) use exchange::{Exchange, Need, Status};
+use guard::Guard;
+use naps::Naps;
+use prmm_budget::cgroup::Mounts;
+use prmm_budget::limit::Survey;
+use prmm_budget::reserve::GROWTH_BYTES_PER_SECOND;
+use rules::{Look, QUOTA_PERIOD, Rules, SPACING};
+pub use stops::Stops;
+
+use crate::clock;
+use crate::options::Log;
+use crate::task::Task;
+use crate::units::show_size;
+
+/// The thread's name, at rest and while the heap has something to give back. By the second, other brakes know that this process
+/// is shrinking, and holds its own threads.
+const NAMES: (&CStr, &CStr) = (c"prmm-brake", c"prmm-brake-on");
+
+/// A process's brake, from [`crate::Client::brake`].
+pub struct Brake {
+    pub(crate) exchange: Arc<Exchange>,
+    pub(crate) log: Log,
+}
+
+/// One hold. Everyone runs again when it is dropped.
+struct Hold {
+    began: Instant,
+    stops: Stops,
+    naps: Option<Naps>,
+    /// The name of the first that it took.
+    first: Option<String>,
+}
+
+struct Watch {
+    survey: Survey,
+    mounts: Mounts,
+    guard: Option<Guard>,
+    census_at: Instant,
+    /// Whether the last census found a process out of reach. One that is gone by the next is let pass.
+    had_stranger: bool,
+    /// How late a look has come at worst, between the last two censuses and since.
+    lateness: [Duration; 2],
+    rules: Rules,
+    hold: Option<Hold>,
+    status: Status,
+}
+
+impl Brake {
+    /// Runs until the client is dropped, on a thread of its own that has its signals blocked. `collects` says, from a
+    /// thread's id and name, whether the runtime needs that thread to shrink its heap.
+    pub fn run(self, collects: impl Fn(i32, &str) -> bool) {
+        let _ = rustix::thread::set_name(NAMES.0);
+        // Most programs end before they would take a loan, and then nothing is read.
+        let mut need = self.exchange.answer(Status::default(), Need::None, Duration::ZERO);
+        let (Ok(survey), Ok(mounts)) = (Survey::read(), Mounts::read()) else { return };
+        let mut watch = Watch {
+            survey,
+            mounts,
+            guard: None,
+            census_at: Instant::now(),
+            had_stranger: true,
+            lateness: [Duration::ZERO; 2],
+            rules: Rules::default(),
+            hold: None,
+            status: Status::default(),
+        };
+        while need != Need::End {
+            let _ = rustix::thread::set_name(if need >= Need::Time { NAMES.1 } else { NAMES.0 });
+            let wait = watch.look(need, &collects, &self.log);
+            let due = Instant::now() + wait;
+            let next = self.exchange.answer(watch.status, need, wait);
+            if need == Need::Loan {
+                watch.lateness[1] = watch.lateness[1].max(due.elapsed());
+            }
+            need = next;
+        }
+    }
+}
+
+impl Watch {
+    fn take_census(&mut self) {
+        self.guard = Guard::census(&mut self.survey, &self.mounts);
+        let guard = self.guard.as_ref();
+        // One late look says little, and would call the loan in.
+        let late = self.lateness[0].min(self.lateness[1]);
+        self.lateness = [self.lateness[1], Duration::ZERO];
+        let has_quota = guard.is_some_and(|guard| guard.has_own_quota);
+        self.rules.delay = late.max(if has_quota { QUOTA_PERIOD } else { Duration::ZERO });
+        let has_stranger = guard.is_none_or(|guard| !guard.reaches_all);
+        let is_lost = std::mem::replace(&mut self.had_stranger, has_stranger) && has_stranger;
+        self.status.guard =
+            guard.filter(|_| !is_lost).map(|guard| (guard.id, self.rules.braking_bytes()));
+        // Swap is read only here, so the next comes before that could have run out.
+        let swap = guard.map(|guard| guard.swap_free_bytes).filter(|&bytes| bytes > 0);
+        let lasts = swap.map_or(f64::MAX, |bytes| bytes as f64 / GROWTH_BYTES_PER_SECOND);
+        let seconds = lasts.clamp(QUOTA_PERIOD.as_secs_f64(), SPACING.1.as_secs_f64());
+        self.census_at = Instant::now() + Duration::from_secs_f64(seconds);
+    }
+
+    /// Gives the time to the next look.
+    fn look(&mut self, need: Need, collects: &dyn Fn(i32, &str) -> bool, log: &Log) -> Duration {
+        let seen = self.guard.as_ref().filter(|_| need >= Need::Time).and_then(Guard::look);
+        let (room_bytes, is_tmpfs_filling) = seen.unwrap_or((u64::MAX, false));
+        let look = Look {
+            room_bytes,
+            need: seen.map_or(Need::None, |_| need),
+            cpu: clock::others_cpu_time(),
+        };
+        let mut growers = None;
+        let mut find =
+            || self.guard.as_mut().map_or(Vec::new(), |it| it.take_growers(is_tmpfs_filling));
+        let has_grown = || !growers.insert(find()).is_empty() || is_tmpfs_filling;
+        self.status.is_holding = self.rules.holds(clock::now(), look, has_grown);
+        if self.status.is_holding {
+            let hold = self.hold.get_or_insert_with(Hold::new);
+            let stopped = hold.stop(growers.unwrap_or_else(find));
+            let napping =
+                hold.naps.as_mut().and_then(|it| it.hold_growers(is_tmpfs_filling, collects));
+            if let Some(name) = stopped.or(napping).filter(|_| hold.first.is_none()) {
+                let room = show_size(room_bytes);
+                log.detail(|| format!("holding {name} while the heap shrinks: {room} is left"));
+                hold.first = Some(name);
+            }
+            return self.rules.wait(room_bytes);
+        }
+        if let Some(hold) = self.hold.take() {
+            hold.end(&mut self.status, log);
+        }
+        if need == Need::None {
+            // Growth is judged against a census, and this one will be old by the next need.
+            (self.guard, self.census_at) = (None, Instant::now());
+        } else if Instant::now() >= self.census_at {
+            self.take_census();
+            return Duration::ZERO;
+        }
+        self.rules.wait(room_bytes).min(self.census_at.saturating_duration_since(Instant::now()))
+    }
+}
+
+impl Hold {
+    fn new() -> Self {
+        Self { began: Instant::now(), stops: Stops::default(), naps: Naps::new(), first: None }
+    }
+
+    /// Gives the name of one that it has stopped.
+    fn stop(&mut self, pids: Vec<i32>) -> Option<String> {
+        self.stops.keep_on();
+        let mut first = None;
+        for task in pids.into_iter().map(Task::process) {
+            let is_brake =
+                |it: Task| it.name().is_some_and(|it| it.as_bytes() == NAMES.1.to_bytes());
+            // Whoever has stopped a process is the one to resume it.
+            let is_left = matches!(task.state(), Some('T' | 't')) || task.threads().any(is_brake);
+            if !is_left && self.stops.stop(task.id).is_ok() {
+                first = first.or_else(|| task.name());
+            }
+        }
+        first
+    }
+
+    fn end(self, status: &mut Status, log: &Log) {
+        let Self { began, first, stops, naps } = self;
+        drop((stops, naps));
+        let Some(name) = first else { return };
+        let time = began.elapsed();
+        (status.holds, status.held) = (status.holds + 1, status.held + time);
+        status.held_name = [0; 16];
+        status.held_name.iter_mut().zip(name.bytes()).for_each(|(to, from)| *to = from);
+        log.detail(|| format!("let go after {} ms", time.as_millis()));
+    }
+}

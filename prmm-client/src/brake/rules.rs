@@ -1,0 +1,128 @@
+//! When the brake looks, holds and lets go. It reads no file and no clock.
+
+use std::time::Duration;
+
+use prmm_budget::reserve::{GROWTH_BYTES_PER_SECOND, growth_bytes};
+
+use super::Need;
+
+/// From a look that is due to the stop of a neighbour, on busy cores. What a neighbour takes in this
+/// time, 48 MiB, also covers what a collection needs before it gives anything back.
+const REACTION: Duration = Duration::from_micros(23_440);
+/// The kernel's default period for a CPU quota. A cgroup that has used its quota stands for the rest.
+pub const QUOTA_PERIOD: Duration = Duration::from_millis(100);
+/// The least and the most time between looks. The second is also that between censuses.
+pub const SPACING: (Duration, Duration) = (Duration::from_millis(2), Duration::from_secs(1));
+/// No hold is longer. On a tenth of a core, ZGC needs about half of it for 100 MiB of live data.
+const LONGEST_HOLD: Duration = Duration::from_secs(30);
+/// A hold also ends if the runtime has all but stood for this long, as one does that is blocked and
+/// cannot collect. ZGC waits for up to two seconds before it gives memory back.
+const LONGEST_STANDSTILL: Duration = Duration::from_secs(3);
+/// An adapter's polling takes under half of this in that time.
+const LEAST_WORK: Duration = Duration::from_millis(45);
+
+/// What one look finds.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Look {
+    /// What could still be taken before a kill.
+    pub room_bytes: u64,
+    pub need: Need,
+    /// What the runtime's threads have used so far.
+    pub cpu: Duration,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Hold {
+    began: Duration,
+    /// When the runtime was last seen to have worked, and its CPU time then.
+    worked: (Duration, Duration),
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Rules {
+    /// How much later than usual a look may come.
+    pub delay: Duration,
+    hold: Option<Hold>,
+    /// A hold has run out. None follows until the loan is back or there is room again.
+    is_spent: bool,
+}
+
+impl Rules {
+    /// The room under which a hold begins.
+    pub fn braking_bytes(&self) -> u64 {
+        growth_bytes(REACTION + self.delay)
+    }
+
+    /// Whether to hold now. `others_have_grown` is asked only when a kill may be near.
+    pub fn holds(
+        &mut self,
+        now: Duration,
+        look: Look,
+        others_have_grown: impl FnOnce() -> bool,
+    ) -> bool {
+        // A hold goes on until the neighbour could not be back at once.
+        let bytes = self.braking_bytes() * if self.hold.is_some() { 2 } else { 1 };
+        if look.need < Need::Time || look.room_bytes >= bytes {
+            (self.hold, self.is_spent) = (None, false);
+        } else if let Some(hold) = &mut self.hold {
+            if look.cpu >= hold.worked.1 + LEAST_WORK {
+                hold.worked = (now, look.cpu);
+            }
+            if now > hold.began + LONGEST_HOLD || now > hold.worked.0 + LONGEST_STANDSTILL {
+                (self.hold, self.is_spent) = (None, true);
+            }
+        // A delay that has only just begun has raised the mark over a heap that was within its loan.
+        } else if !self.is_spent
+            && (look.need == Need::Loan && look.room_bytes < growth_bytes(REACTION)
+                || others_have_grown())
+        {
+            self.hold = Some(Hold { began: now, worked: (now, look.cpu) });
+        }
+        self.hold.is_some()
+    }
+
+    /// The time to the next look: half of what a neighbour needs to reach the mark.
+    pub fn wait(&self, room_bytes: u64) -> Duration {
+        let left = room_bytes.saturating_sub(self.braking_bytes()) as f64;
+        let time = Duration::from_secs_f64((left / GROWTH_BYTES_PER_SECOND / 2.0).min(60.0));
+        if self.hold.is_some() { SPACING.0 } else { time.clamp(SPACING.0, SPACING.1) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::units::MIB;
+
+    /// Whether it holds at each of: the second, the room in MiB, a loan, and the runtime's CPU seconds.
+    fn holds<const N: usize>(rules: &mut Rules, rows: [(u64, u64, bool, u64); N]) -> [bool; N] {
+        rows.map(|(second, mib, is_owed, cpu)| {
+            let need = if is_owed { Need::Loan } else { Need::Guard };
+            let look = Look { room_bytes: mib * MIB, need, cpu: Duration::from_secs(cpu) };
+            rules.holds(Duration::from_secs(second), look, || second >= 100)
+        })
+    }
+
+    #[test]
+    fn a_hold_needs_a_loan_and_lasts_until_that_is_back_or_there_is_room() {
+        let rows = [(0, 10, false, 0), (1, 49, true, 1), (2, 47, true, 2), (3, 90, true, 3)];
+        let mut rules = Rules::default();
+        assert_eq!(holds(&mut rules, rows), [false, false, true, true]);
+        let rows = [(4, 97, true, 4), (5, 40, true, 5), (6, 40, false, 6)];
+        assert_eq!(holds(&mut rules, rows), [false, true, false]);
+    }
+
+    #[test]
+    fn a_hold_runs_out_and_is_not_begun_again_for_the_same_loan() {
+        let working = [(0, 9, true, 0), (30, 9, true, 30), (31, 9, true, 31), (32, 9, true, 32)];
+        assert_eq!(holds(&mut Rules::default(), working), [true, true, false, false]);
+        let blocked = [(0, 9, true, 0), (4, 9, true, 0), (5, 200, true, 0), (6, 9, true, 0)];
+        assert_eq!(holds(&mut Rules::default(), blocked), [true, false, false, true]);
+    }
+
+    #[test]
+    fn a_brake_that_may_be_late_holds_sooner_but_only_for_a_neighbour() {
+        let mut rules = Rules { delay: QUOTA_PERIOD, ..Rules::default() };
+        assert_eq!(holds(&mut rules, [(0, 200, true, 0), (100, 200, true, 1)]), [false, true]);
+    }
+}
