@@ -335,6 +335,7 @@ fn compressed_swap_is_room_only_where_its_pages_are_not_charged() {
         "proc/swaps",
         "Filename Type Size Used\n/dev/zram0 partition 2048 0\n/file file 1024 0",
     );
+    host.write("proc/sys/vm/swappiness", 60);
     host.v2_group("a", 500 * MIB, 1);
     let swap = |membership| host.survey().chain(&host.place(membership)).unwrap().swap_free_bytes;
     assert_eq!([swap("0::/a\n"), swap("0::/\n")], [3 * MIB, MIB]);
