@@ -72,6 +72,8 @@ pub struct Heap {
     pub collecting: Duration,
     /// The length of the last forced collection.
     pub forced: Option<Duration>,
+    /// The seconds that the last whole-heap collection took for each byte that it left.
+    whole_pace: f64,
     /// How many collections the means are over.
     recent: f64,
     mean_allocated: f64,
@@ -143,6 +145,8 @@ impl Heap {
         if collection.nursery_bytes.is_none() {
             self.whole_collections += 1;
             self.built_bytes = 0;
+            self.whole_pace = collection.duration.as_secs_f64()
+                / collection.live_bytes.max(LEAST_PAYING_BYTES) as f64;
             self.surely_live_bytes = Some(collection.live_bytes);
             self.most_live_bytes = self.most_live_bytes.max(collection.live_bytes);
         }
@@ -231,6 +235,12 @@ impl Heap {
         let forced = self.forced.map_or(guess, |pause| pause.as_secs_f64());
         let seconds = forced.max(self.mean_pause);
         Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX).min(Duration::from_secs(3600))
+    }
+
+    /// How long it would take if all that is in use were live, on the CPU that the last one had.
+    pub fn longest_pause(&self) -> Duration {
+        let seconds = self.whole_pace * self.live_bytes.unwrap_or(0) as f64;
+        Duration::from_secs_f64(seconds.min(3600.0)).max(self.expected_pause())
     }
 
     pub fn allocated_bytes_per_second(&self) -> Option<u64> {

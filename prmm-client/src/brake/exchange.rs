@@ -18,6 +18,14 @@ pub enum Need {
     End,
 }
 
+impl Need {
+    /// Whether a holder may stop a process that has the `other` need. No two can stop each other, and
+    /// nobody stops one that has a loan to give back, which holds its own threads.
+    pub fn may_stop(self, other: Self) -> bool {
+        other < self
+    }
+}
+
 /// What the brake has to say.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Status {

@@ -28,9 +28,14 @@ use crate::options::Log;
 use crate::task::Task;
 use crate::units::show_size;
 
-/// The thread's name, at rest and while the heap has something to give back. By the second, other brakes know that this process
-/// is shrinking, and holds its own threads.
-const NAMES: (&CStr, &CStr) = (c"prmm-brake", c"prmm-brake-on");
+/// The thread's name, by which other brakes know its need.
+fn name(need: Need) -> &'static CStr {
+    match need {
+        Need::Loan => c"prmm-brake-on",
+        Need::Time => c"prmm-brake-gc",
+        _ => c"prmm-brake",
+    }
+}
 
 /// A process's brake, from [`crate::Client::brake`].
 pub struct Brake {
@@ -65,7 +70,7 @@ impl Brake {
     /// Runs until the client is dropped, on a thread of its own that has its signals blocked. `collects` says, from a
     /// thread's id and name, whether the runtime needs that thread to shrink its heap.
     pub fn run(self, collects: impl Fn(i32, &str) -> bool) {
-        let _ = rustix::thread::set_name(NAMES.0);
+        let _ = rustix::thread::set_name(name(Need::None));
         // Most programs end before they would take a loan, and then nothing is read.
         let mut need = self.exchange.answer(Status::default(), Need::None, Duration::ZERO);
         let (Ok(survey), Ok(mounts)) = (Survey::read(), Mounts::read()) else { return };
@@ -81,7 +86,7 @@ impl Brake {
             status: Status::default(),
         };
         while need != Need::End {
-            let _ = rustix::thread::set_name(if need >= Need::Time { NAMES.1 } else { NAMES.0 });
+            let _ = rustix::thread::set_name(name(need));
             let wait = watch.look(need, &collects, &self.log);
             let due = Instant::now() + wait;
             let next = self.exchange.answer(watch.status, need, wait);
@@ -129,7 +134,7 @@ impl Watch {
         self.status.is_holding = self.rules.holds(clock::now(), look, has_grown);
         if self.status.is_holding {
             let hold = self.hold.get_or_insert_with(Hold::new);
-            let stopped = hold.stop(growers.unwrap_or_else(find));
+            let stopped = hold.stop(growers.unwrap_or_else(find), need);
             let napping =
                 hold.naps.as_mut().and_then(|it| it.hold_growers(is_tmpfs_filling, collects));
             if let Some(name) = stopped.or(napping).filter(|_| hold.first.is_none()) {
@@ -159,12 +164,18 @@ impl Hold {
     }
 
     /// Gives the name of one that it has stopped.
-    fn stop(&mut self, pids: Vec<i32>) -> Option<String> {
+    fn stop(&mut self, pids: Vec<i32>, need: Need) -> Option<String> {
         self.stops.keep_on();
         let mut first = None;
         for task in pids.into_iter().map(Task::process) {
-            let is_brake =
-                |it: Task| it.name().is_some_and(|it| it.as_bytes() == NAMES.1.to_bytes());
+            let is_brake = |thread: Task| {
+                let found = thread.name().unwrap_or_default();
+                let is_its = |theirs: &Need| name(*theirs).to_bytes() == found.as_bytes();
+                [Need::Time, Need::Loan]
+                    .into_iter()
+                    .find(is_its)
+                    .is_some_and(|it| !need.may_stop(it))
+            };
             // Whoever has stopped a process is the one to resume it.
             let is_left = matches!(task.state(), Some('T' | 't')) || task.threads().any(is_brake);
             if !is_left && self.stops.stop(task.id).is_ok() {

@@ -172,9 +172,12 @@ impl<S: Surroundings> Participant<S> {
         self.options.min_bytes.max(self.options.min_heap_bytes.map(|_| self.users_floor_bytes()))
     }
 
-    /// How long it takes to give memory back, which may take a second collection.
+    /// How long it takes to give memory back, which may take a second collection. With no brake to
+    /// make up for a wrong guess, it errs high.
     pub(super) fn shrink_time(&self) -> Duration {
-        self.options.shrink_lag.saturating_add(self.heap.expected_pause() * 2)
+        let pause =
+            self.brake.guard.map_or(self.heap.longest_pause(), |_| self.heap.expected_pause());
+        self.options.shrink_lag.saturating_add(pause * 2)
     }
 
     pub(super) fn is_called(&self) -> bool {

@@ -162,9 +162,10 @@ impl Machine {
         self.brakes[index].status.is_holding
     }
 
-    /// Whether another's brake may stop this process, which it may not while it has a loan to give back.
-    pub fn may_be_stopped(&self, index: usize) -> bool {
-        self.brakes[index].need < Need::Time
+    /// Whether another's brake has stopped this process.
+    pub fn is_stopped(&self, index: usize, has_brake: bool) -> bool {
+        let own = if has_brake { self.brakes[index].need } else { Need::None };
+        self.brakes.iter().any(|brake| brake.status.is_holding && brake.need.may_stop(own))
     }
 
     fn lately(&mut self) -> &Moment {

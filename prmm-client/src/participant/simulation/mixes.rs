@@ -8,8 +8,9 @@ use fastrand::Rng;
 use super::runtime::{Kind, Program};
 use super::{Course, Mode, Scenario, busy, under};
 
-/// Mixes that are killed unless a forced collection ends the loan, or a stopped agent is allowed for.
-const KILLERS: [u64; 4] = [229, 438, 646, 942];
+/// Mixes that are killed unless a forced collection ends the loan, a stopped agent is allowed for,
+/// a heap with a loan may stop a peer that has none and is collecting, and a CPU quota counts.
+const KILLERS: [u64; 8] = [229, 438, 646, 942, 325, 933, 3064, 4528];
 
 fn seeds(usual: u64) -> Range<u64> {
     let Ok(text) = std::env::var("PRMM_TEST_ROUNDS") else { return 0..usual };

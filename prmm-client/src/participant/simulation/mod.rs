@@ -158,7 +158,7 @@ impl Scenario {
             neighbours_clock += if is_any_holding { Duration::ZERO } else { STEP };
             for (index, (runtime, program)) in runtimes.iter_mut().zip(&self.programs).enumerate() {
                 let is_holding = machine.borrow().is_holding(index);
-                let is_stopped = is_any_holding && machine.borrow().may_be_stopped(index);
+                let is_stopped = machine.borrow().is_stopped(index, program.has_brake);
                 held[index] += if is_holding { STEP.as_secs_f64() } else { 0.0 };
                 runtime.advance(now, is_holding || is_stopped);
                 if runtime.has_cpu(now) && program.has_brake {

@@ -77,10 +77,8 @@ fn a_programs_own_growth_outside_its_heap_is_held_too() {
 
 #[test]
 fn a_heap_with_no_brake_is_lent_only_what_leaves_a_neighbour_time() {
-    for (limit, size) in [(800, 0.0..240.0), (12_000, 3100.0..9000.0)] {
-        let program = Program { has_brake: false, ..jvm(Kind::Compacting, 100.0, limit) };
-        let program = Program { rate: Course::level(4000.0), ..program };
-        under(limit as f64, [program])
+    for (limit, size) in [(800, 0.0..240.0), (12_000, 600.0..9000.0)] {
+        under(limit.into(), [Program { has_brake: false, ..busy(Kind::Compacting, 100.0) }])
             .beside_all_that_fits(40.0, 1000.0)
             .check(|run| run.has_size(0, size.clone(), 39.0..40.0));
     }
