@@ -10,7 +10,7 @@ pub enum Need {
     None,
     /// It would take a loan, if the brake could guard its limit.
     Guard,
-    /// It has no loan, but a kill is near and it is giving back what it can.
+    /// It has no loan, but has been made to collect, and the memory is not back yet.
     Time,
     /// It has a loan that it can give back.
     Loan,

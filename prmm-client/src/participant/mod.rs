@@ -253,10 +253,9 @@ impl<S: Surroundings> Participant<S> {
 
     /// Hears the brake, moves the loan, and tells the brake what it is to guard.
     fn settle_loan(&mut self, now: Duration, ends_loan: bool) {
-        let is_giving_back = self.forcing.is_giving_back(now, self.options.shrink_lag);
         let need = match self.loan.is_out || self.loan.is_wanted {
             _ if self.owes(now) => Need::Loan,
-            _ if is_giving_back && self.is_kill_near() => Need::Time,
+            _ if self.forcing.is_giving_back(now, self.options.shrink_lag) => Need::Time,
             _ if self.options.may_stay_large => Need::None,
             true => Need::Guard,
             false => Need::None,
