@@ -22,7 +22,7 @@ fn jvm() -> Report {
         default_bytes: (240 * MIB).into(),
         shrink_ns: 500_000_000.into(),
         braked_limit: 1.into(),
-        braking_bytes: (48 * MIB).into(),
+        braking_bytes: (205 * MIB).into(),
         ..report(140)
     }
 }
@@ -38,7 +38,7 @@ fn a_loan_is_only_as_large_as_can_be_called_in() {
     let stays = Report { may_stay_large: 1, ..jvm() };
     // The limit and its swap in MiB; then the budget and the limit of the loan.
     let rows = [
-        (jvm(), 800, 0, (703, 661)),
+        (jvm(), 800, 0, (703, 524)),
         (unbraked, 800, 0, (703, 240)),
         (unbraked, 4000, 0, (3447, 2551)),
         (unbraked, 800, 2000, (703, 703)),
@@ -83,7 +83,7 @@ fn a_brake_guards_an_outer_limit_only_while_nothing_else_is_under_it() {
         let limits = [limit(0, 20_000, 1000), limit(7, pod_mib, pod_used_mib), limit(1, 800, 240)];
         lent_mib(budgets(&limits, &[member(&chain, 240, &report)])[0])
     };
-    assert_eq!([loan_limit(800, 240), loan_limit(1000, 340)], [661, 240]);
+    assert_eq!([loan_limit(800, 240), loan_limit(1000, 340)], [524, 240]);
 }
 
 #[test]
@@ -92,7 +92,7 @@ fn a_peers_brake_does_not_lend_to_a_heap_that_has_none() {
     let reports = [jvm(), Report { braked_limit: None.into(), ..jvm() }];
     let limits = [limit(0, 20_000, 1000), limit(1, 1200, 480)];
     let found = budgets(&limits, &reports.each_ref().map(|it| member(&chain, 240, it)));
-    assert_eq!([0, 1].map(|at| lent_mib(found[at])), [782, 240]);
+    assert_eq!([0, 1].map(|at| lent_mib(found[at])), [644, 240]);
 }
 
 #[test]

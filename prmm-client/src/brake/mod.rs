@@ -110,7 +110,7 @@ impl Watch {
         let has_stranger = guard.is_none_or(|guard| !guard.reaches_all);
         let is_lost = std::mem::replace(&mut self.had_stranger, has_stranger) && has_stranger;
         self.status.guard =
-            guard.filter(|_| !is_lost).map(|guard| (guard.id, self.rules.braking_bytes()));
+            guard.filter(|_| !is_lost).map(|guard| (guard.id, self.rules.reserve_bytes()));
         // Swap is read only here, so the next comes before that could have run out.
         let swap = guard.map(|guard| guard.swap_free_bytes).filter(|&bytes| bytes > 0);
         let lasts = swap.map_or(f64::MAX, |bytes| bytes as f64 / GROWTH_BYTES_PER_SECOND);
@@ -124,6 +124,7 @@ impl Watch {
         let (room_bytes, is_tmpfs_filling) = seen.unwrap_or((u64::MAX, false));
         let look = Look {
             room_bytes,
+            lateness: self.lateness[0].max(self.lateness[1]),
             need: seen.map_or(Need::None, |_| need),
             cpu: clock::others_cpu_time(),
         };

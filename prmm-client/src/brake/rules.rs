@@ -27,6 +27,8 @@ pub struct Look {
     /// What could still be taken before a kill.
     pub room_bytes: u64,
     pub need: Need,
+    /// How late a look has lately come at worst. The next may be as late.
+    pub lateness: Duration,
     /// What the runtime's threads have used so far.
     pub cpu: Duration,
 }
@@ -53,6 +55,11 @@ impl Rules {
         growth_bytes(REACTION + self.delay)
     }
 
+    /// The room that a loan must leave. A quota may begin at any time, and the brake then stands too.
+    pub fn reserve_bytes(&self) -> u64 {
+        self.braking_bytes().max(growth_bytes(QUOTA_PERIOD))
+    }
+
     /// Whether to hold now. `others_have_grown` is asked only when a kill may be near.
     pub fn holds(
         &mut self,
@@ -61,7 +68,8 @@ impl Rules {
         others_have_grown: impl FnOnce() -> bool,
     ) -> bool {
         // A hold goes on until the neighbour could not be back at once.
-        let bytes = self.braking_bytes() * if self.hold.is_some() { 2 } else { 1 };
+        let bytes = growth_bytes(REACTION + self.delay.max(look.lateness.min(2 * QUOTA_PERIOD)));
+        let bytes = bytes * if self.hold.is_some() { 2 } else { 1 };
         if look.need < Need::Time || look.room_bytes >= bytes {
             (self.hold, self.is_spent) = (None, false);
         } else if let Some(hold) = &mut self.hold {
@@ -98,7 +106,12 @@ mod tests {
     fn holds<const N: usize>(rules: &mut Rules, rows: [(u64, u64, bool, u64); N]) -> [bool; N] {
         rows.map(|(second, mib, is_owed, cpu)| {
             let need = if is_owed { Need::Loan } else { Need::Guard };
-            let look = Look { room_bytes: mib * MIB, need, cpu: Duration::from_secs(cpu) };
+            let look = Look {
+                room_bytes: mib * MIB,
+                need,
+                lateness: Duration::ZERO,
+                cpu: Duration::from_secs(cpu),
+            };
             rules.holds(Duration::from_secs(second), look, || second >= 100)
         })
     }
@@ -118,6 +131,16 @@ mod tests {
         assert_eq!(holds(&mut Rules::default(), working), [true, true, false, false]);
         let blocked = [(0, 9, true, 0), (4, 9, true, 0), (5, 200, true, 0), (6, 9, true, 0)];
         assert_eq!(holds(&mut Rules::default(), blocked), [true, false, false, true]);
+    }
+
+    #[test]
+    fn one_late_look_is_enough_to_hold_a_neighbour_sooner() {
+        let holds = |lateness| {
+            let look =
+                Look { room_bytes: 150 * MIB, need: Need::Loan, lateness, ..Look::default() };
+            Rules::default().holds(Duration::ZERO, look, || true)
+        };
+        assert_eq!([Duration::ZERO, QUOTA_PERIOD].map(holds), [false, true]);
     }
 
     #[test]

@@ -159,7 +159,8 @@ impl<S: Surroundings> Participant<S> {
         let allowed = self.allowed_bytes().unwrap_or(0);
         let most = self.safe_bytes().min(self.max_bytes().unwrap_or(u64::MAX));
         let is_strict = self.loan.is_withdrawn() && !self.options.may_stay_large && !is_patient;
-        let let_pass = step(allowed) + self.brake.guard.map_or(0, |(_, bytes)| bytes);
+        let let_pass =
+            step(allowed) + self.brake.guard.map_or(0, |_| Rules::default().braking_bytes());
         most.saturating_sub(allowed).min(if is_strict { let_pass } else { u64::MAX })
     }
 

@@ -149,12 +149,12 @@ impl Machine {
         let (neighbour_bytes, brake) = (moment.neighbour_bytes, &mut self.brakes[index]);
         let has_grown =
             std::mem::replace(&mut brake.neighbour_bytes, neighbour_bytes) < neighbour_bytes;
-        let look = Look { room_bytes, need: brake.need, cpu };
+        let look = Look { room_bytes, need: brake.need, lateness: Duration::ZERO, cpu };
         brake.rules.delay = if has_quota { QUOTA_PERIOD } else { Duration::ZERO };
         let is_holding = brake.rules.holds(self.now, look, || has_grown);
         brake.status.holds += u64::from(brake.status.is_holding && !is_holding);
         brake.status.is_holding = is_holding;
-        brake.status.guard = Some((LIMIT_ID, brake.rules.braking_bytes()));
+        brake.status.guard = Some((LIMIT_ID, brake.rules.reserve_bytes()));
         brake.next_look = self.now + brake.rules.wait(room_bytes);
     }
 

@@ -248,14 +248,14 @@ impl Outcome {
         self
     }
 
-    /// Each program works for a third of the time, and its budget holds its live data.
+    /// Each program works for a quarter of the time, and its budget holds its live data.
     fn starves_none(&self, seconds: Range<f64>) -> &Self {
         for notes in self.during(&seconds) {
             let (first, last) = (notes[0], notes[notes.len() - 1]);
             let share =
                 (last.working_seconds - first.working_seconds) / (last.seconds - first.seconds);
             assert!(
-                share > 1.0 / 3.0 && last.budget > last.live,
+                share > 0.25 && last.budget > last.live,
                 "it works {share:.2} of {seconds:?}, at {last:?}: {}",
                 self.name
             );

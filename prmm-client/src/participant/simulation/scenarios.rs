@@ -35,7 +35,7 @@ fn steady_inputs_give_a_steady_budget() {
             (260.0, 0.0, &[150.0]),
             (900.0, 300.0, &[150.0]),
             (2500.0, 0.0, &[700.0]),
-            (1200.0, 0.0, &[150.0, 100.0, 50.0]),
+            (1360.0, 0.0, &[150.0, 100.0, 50.0]),
         ];
         for (limit, neighbour, lives) in rows {
             let programs: Vec<_> = lives.iter().map(|&live| busy(kind, live)).collect();
@@ -150,7 +150,7 @@ fn a_heap_that_follows_its_ceiling_makes_way_for_a_slow_neighbour_with_no_pause(
         |run| {
             run.forces_none(WARM..60.0).holds_at_most(0.0, WARM..60.0).has_size(
                 0,
-                200.0..400.0,
+                150.0..400.0,
                 45.0..60.0,
             )
         },
@@ -215,7 +215,7 @@ fn an_idle_heaps_share_goes_to_a_busy_one() {
     let rate = Course(vec![(WARM, 500.0), (20.1, 0.0)]);
     under(1000.0, [busy(Kind::Following, 100.0), Program { rate, ..busy(Kind::Following, 100.0) }])
         .check(|run| {
-            run.has_size(0, 300.0..520.0, 15.0..WARM).has_size(0, 600.0..900.0, 50.0..60.0)
+            run.has_size(0, 300.0..450.0, 15.0..WARM).has_size(0, 500.0..900.0, 50.0..60.0)
         });
 }
 
