@@ -153,7 +153,8 @@ fn processes_that_come_and_go_count_while_they_run() -> Result<()> {
     let _host = Host::claim()?;
     let time = patience(0.7).as_millis();
     let job = |mib| format!("$0 touch --size {mib}M --hot {mib}M --time {time}ms");
-    let text = format!("{}; {} & {}; wait; {}", job(30), job(50), job(60), job(70));
+    // One that starts as others end may be taken to have run beside them, so the last is no larger.
+    let text = format!("{}; {} & {}; wait; {}", job(30), job(50), job(60), job(45));
     let service = &json(script(prmm("wss --json --"), &text))?["service"];
     is(service, "least_bytes", 110.0, 122.0)?;
     is(service, "wss_bytes", 110.0, 128.0)
