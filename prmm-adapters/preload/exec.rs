@@ -1,5 +1,6 @@
 //! Takes this library out of `LD_PRELOAD` when a program is about to start one that could not load
-//! it: one that cannot see the file, or is for another machine. Its loader would complain.
+//! it: one that cannot see the file, or is for another machine. Its loader would complain. So it
+//! does too after a [`confinement`].
 //!
 //! A Go program that loads no library gets its keeper here too.
 //!
@@ -11,8 +12,8 @@ use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
 use crate::executable::Executable;
-use crate::system_calls::File;
-use crate::{PATH, elf, explain, join, own_path, summon_keeper};
+use crate::system_calls::{File, PRCTL};
+use crate::{PATH, confinement, elf, explain, join, own_path, summon_keeper};
 
 pub type Environment = *const *mut c_char;
 
@@ -46,6 +47,14 @@ use wrap;
 
 use crate::machine::detour;
 
+/// As `detour!`, for a function that starts no program, and makes a system call.
+macro_rules! listen {
+    ($name:ident, $before:path, $data:path) => {
+        super::detour!($name, super::before_call, $data);
+    };
+}
+use listen;
+
 macro_rules! replace {
     ($($via:ident $name:ident $text:literal: $program:expr, $searches_path:literal, $environment:expr;)*) => {
         $(
@@ -78,6 +87,8 @@ replace! {
     wrap posix_spawn c"posix_spawn": Some(1), false, Some(5);
     wrap posix_spawnp c"posix_spawnp": Some(1), true, Some(5);
     detour system c"system": None, false, None;
+    listen prctl c"prctl": None, false, None;
+    listen syscall c"syscall": None, false, None;
 }
 
 /// Finds this library's path, and the definitions that come after its own.
@@ -104,6 +115,14 @@ extern "C" fn before(function: &Function, arguments: &[usize; 6]) -> usize {
     // SAFETY: the arguments are those of `function`.
     unsafe { look(function, arguments).inspect(|&environment| summon_keeper(None, environment)) };
     real
+}
+
+extern "C" fn before_call(function: &Function, &[a, b, c, d, ..]: &[usize; 6]) -> usize {
+    match core::ptr::eq(function, &prctl::FUNCTION) {
+        true => confinement::note(PRCTL, [a, b, c]),
+        false => confinement::note(a, [b, c, d]),
+    }
+    function.real()
 }
 
 fn spawn(function: &Function, mut arguments: [usize; 6]) -> i32 {
@@ -151,26 +170,38 @@ unsafe fn look(function: &Function, arguments: &[usize; 6]) -> Option<Environmen
         let value = variable(environment, b"LD_PRELOAD=")?;
         let list = CStr::from_ptr(value).to_bytes();
         let start = (0..list.len()).find(|&at| list.split_at(at).1.starts_with(own.to_bytes()))?;
-        let own_head = match File::open(own) {
-            Err(EMFILE) => return None,
-            opened => opened.ok().map(|file| file.read(0)),
-        };
         let name = function.program.and_then(argument).map(|name| CStr::from_ptr(name as _));
-        let program = name.and_then(|name| open(name, function.searches_path));
-        let head = program.as_ref().map(|file| file.read(0));
-        if own_head.is_some_and(|own| head.is_none_or(|head| !is_foreign(&head, &own))) {
-            let program = Executable::new(program.as_ref()?).filter(Executable::is_static)?;
-            let is_go = program.go_build_info().is_some();
-            if !is_go {
-                explain(&[name?.to_bytes(), b" does not take part: it is statically linked"]);
-            }
-            return is_go.then_some(environment);
+        if let Some(needs_keeper) = judge(own, name, function.searches_path) {
+            return needs_keeper.then_some(environment);
         }
         let end = start + own.count_bytes();
         // The separator before it goes too. The rest is moved down, with its final zero.
         core::ptr::copy(value.add(end), value.add(start.saturating_sub(1)), list.len() + 1 - end);
     }
     None
+}
+
+/// Whether the program needs a keeper; `None` if it is not to have this library.
+fn judge(own: &CStr, name: Option<&CStr>, searches_path: bool) -> Option<bool> {
+    if confinement::stands_aside() {
+        return None;
+    }
+    let own_head = match File::open(own) {
+        Err(EMFILE) => return Some(false),
+        opened => opened.ok()?.read(0),
+    };
+    let Some((name, file)) = name.zip(name.and_then(|name| open(name, searches_path))) else {
+        return Some(false);
+    };
+    if is_foreign(&file.read(0), &own_head) {
+        return None;
+    }
+    let is_go =
+        Executable::new(&file).filter(Executable::is_static).map(|it| it.go_build_info().is_some());
+    if is_go == Some(false) {
+        explain(&[name.to_bytes(), b" does not take part: it is statically linked"]);
+    }
+    Some(is_go == Some(true))
 }
 
 /// The value of the variable that starts with `prefix`.

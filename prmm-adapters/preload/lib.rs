@@ -7,6 +7,7 @@
 //! the sanitizers. The program's build compiles it with `rustc` alone.
 #![no_std]
 
+mod confinement;
 #[path = "../src/elf.rs"]
 mod elf;
 mod exec;
@@ -86,7 +87,9 @@ fn is_go(program: &elf::Object) -> bool {
 unsafe fn summon_keeper(pid: Option<u32>, environment: Environment) {
     if let Some(keeper) = beside(&mut [0; _], summon::KEEPER.as_bytes()) {
         // SAFETY: the caller promises it.
-        unsafe { summon::summon(keeper, pid, environment) };
+        if !unsafe { summon::summon(keeper, pid, environment) } {
+            explain(&[b"a Go program is left alone: ", summon::NO_REAPER.as_bytes()]);
+        }
     }
 }
 

@@ -96,6 +96,24 @@ pub(crate) use functions;
 
 /// Starts a thread that takes none of the host's signals.
 pub fn spawn(work: impl FnOnce() + Send + 'static) -> Option<std::thread::JoinHandle<()>> {
+    without_signals(|| std::thread::Builder::new().name("prmm".into()).spawn(work))
+}
+
+/// As [`spawn`], with a small stack and none of the standard library's records, which come from `malloc`.
+pub fn spawn_bare(work: extern "C" fn(*mut c_void) -> *mut c_void) -> Option<libc::pthread_t> {
+    const STACK_BYTES: usize = 256 << 10;
+    // SAFETY: the attributes are initialised before they are used, and `work` takes no argument.
+    without_signals(|| unsafe {
+        let (mut thread, mut attributes) = (0, std::mem::zeroed());
+        libc::pthread_attr_init(&raw mut attributes);
+        libc::pthread_attr_setstacksize(&raw mut attributes, STACK_BYTES);
+        let error = libc::pthread_create(&raw mut thread, &attributes, work, std::ptr::null_mut());
+        libc::pthread_attr_destroy(&raw mut attributes);
+        if error == 0 { Ok(thread) } else { Err(std::io::Error::from_raw_os_error(error)) }
+    })
+}
+
+fn without_signals<T>(start: impl FnOnce() -> std::io::Result<T>) -> Option<T> {
     // SAFETY: both sets are valid to write, and the calling thread gets its own mask back. Faults
     // stay unblocked, since the JVM uses them for safepoints and stack checks.
     let spawned = unsafe {
@@ -105,7 +123,7 @@ pub fn spawn(work: impl FnOnce() + Send + 'static) -> Option<std::thread::JoinHa
             libc::sigdelset(&raw mut blocked, fault);
         }
         libc::pthread_sigmask(libc::SIG_BLOCK, &raw const blocked, &raw mut own);
-        let spawned = std::thread::Builder::new().name("prmm".into()).spawn(work);
+        let spawned = start();
         libc::pthread_sigmask(libc::SIG_SETMASK, &raw const own, std::ptr::null_mut());
         spawned
     };

@@ -51,6 +51,18 @@ pub unsafe fn redirect(
     any
 }
 
+/// Writes `to` over a function's address in a loaded object's data.
+///
+/// # Safety
+///
+/// The word at `slot` must hold the address of a function of the type of `to`.
+pub unsafe fn overwrite(slot: usize, to: *const ()) -> Option<()> {
+    let mut done = None;
+    // SAFETY: the caller promises it.
+    elf::each_object(&mut |object| done = done.or_else(|| unsafe { write(object, slot, to) }));
+    done
+}
+
 /// Whether `object` calls a function of that name in another.
 pub fn has(object: &Object, name: &CStr) -> bool {
     // SAFETY: a relocation names one of its object's symbols.
@@ -58,23 +70,22 @@ pub fn has(object: &Object, name: &CStr) -> bool {
         .any(|slot| unsafe { object.symbol_name(slot.symbol as usize) } == Some(name))
 }
 
-/// Makes each named function's own symbol give its replacement to whoever looks it up from now on.
+/// Makes each symbol of a named function give its replacement to whoever looks it up from now on.
 ///
 /// # Safety
 ///
 /// Each replacement must have the type of its function, and no other thread may be running.
 pub unsafe fn redefine(replacements: &[(&CStr, *const ())]) -> Option<()> {
     let size = rustix::param::page_size();
-    replacements.iter().try_for_each(|&(name, to)| {
-        let mut found = None;
-        elf::each_object(&mut |object| {
-            let place = || {
-                let value = object.symbol_value(name)? as usize;
-                Some((value, object.segment_at(value)?.flags, object.base))
-            };
-            found = found.or_else(place);
-        });
-        let (value, flags, base) = found?;
+    let mut places = Vec::new();
+    // The preload defines some of the C library's functions too, and either may be looked up.
+    elf::each_object(&mut |object| {
+        places.extend(replacements.iter().filter_map(|&(name, to)| {
+            let value = object.symbol_value(name)? as usize;
+            Some((value, object.segment_at(value)?.flags, object.base, to))
+        }));
+    });
+    places.into_iter().try_for_each(|(value, flags, base, to)| {
         let bits = [(libc::PF_W, MprotectFlags::WRITE), (libc::PF_X, MprotectFlags::EXEC)];
         let bits = bits.into_iter().filter(|(flag, _)| flags & flag != 0).map(|(_, bit)| bit);
         let (page, own) =

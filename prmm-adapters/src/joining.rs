@@ -13,9 +13,10 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use prmm_client::options::DOES_NOT_FIT;
-use prmm_client::units::{MIB, show_size};
+use prmm_client::units::MIB;
 use prmm_client::{Client, Options};
 use rustix::process::{PidfdGetfdFlags, Resource, getrlimit, pidfd_getfd};
+use rustix::thread::SecureComputingMode;
 
 /// How often an adapter's thread checks the whiteboard.
 pub const POLL: Duration = Duration::from_millis(10);
@@ -30,7 +31,13 @@ fn say(message: &str) {
     let pid = KEPT.get().map_or_else(std::process::id, |(pid, _)| *pid);
     // One write, so that lines from several processes do not mix. If it fails, nobody is reading.
     let line = format!("prmm[{pid}]: {message}\n");
-    let theirs = KEPT.get().map(|(_, pidfd)| pidfd_getfd(pidfd, 2, PidfdGetfdFlags::empty()));
+    // systemd's usual filter kills a process for this call.
+    let is_unfiltered =
+        || rustix::thread::secure_computing_mode() == Ok(SecureComputingMode::Disabled);
+    let theirs = KEPT
+        .get()
+        .filter(|_| is_unfiltered())
+        .map(|(_, pidfd)| pidfd_getfd(pidfd, 2, PidfdGetfdFlags::empty()));
     let _ = match theirs {
         Some(Ok(stream)) => std::fs::File::from(stream).write_all(line.as_bytes()),
         _ => std::io::stderr().write_all(line.as_bytes()),
@@ -74,13 +81,6 @@ pub fn left_alone(runtime: &str, reason: &str) {
     explain(&format!("{runtime} does not take part: {reason}"));
 }
 
-pub fn brought_down(option: &str, from_bytes: u64, to_bytes: u64) {
-    let [from, to] = [from_bytes, to_bytes].map(show_size);
-    say(&format!(
-        "{option} is brought down from {from} to {to}, as the limit and its swap could never hold it"
-    ));
-}
-
 /// Notes that `prmm run` loaded the adapters, and fails if no runtime could take part here.
 pub fn launched() -> Result<(), String> {
     IS_QUIET.store(!options("")?.log.verbose, Relaxed);
@@ -91,7 +91,7 @@ pub fn launched() -> Result<(), String> {
     has_address_space().then_some(()).ok_or("its address space is limited".into())
 }
 
-/// A thread and its allocator's arena take 66 MiB of addresses, and a larger heap far more.
+/// A thread takes addresses, and a larger heap far more.
 pub fn has_address_space() -> bool {
     [Resource::As, Resource::Data].map(|resource| getrlimit(resource).current) == [None, None]
 }

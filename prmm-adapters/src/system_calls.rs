@@ -15,10 +15,15 @@ pub const GETPID: usize = number(39, 172);
 const OPENAT: usize = number(257, 56);
 pub const PRCTL: usize = number(157, 167);
 const PREAD: usize = number(17, 67);
+const READLINKAT: usize = number(267, 78);
+#[allow(dead_code, reason = "only the preload looks for it")]
+pub const SECCOMP: usize = number(317, 277);
 pub const SIGPROCMASK: usize = number(14, 135);
 pub const WAIT4: usize = number(61, 260);
 #[allow(dead_code, reason = "only the preload writes")]
 pub const WRITE: usize = number(1, 64);
+
+const AT_FDCWD: isize = -100;
 
 /// The result, or an error's number negated.
 ///
@@ -75,13 +80,21 @@ pub unsafe fn in_child<T>(
     result
 }
 
+/// The start of what a link says, with zeroes after it or in its place.
+pub fn read_link(path: &CStr) -> [u8; 32] {
+    let mut text = [0; _];
+    let given = [AT_FDCWD as usize, path.as_ptr() as usize, text.as_mut_ptr() as usize, text.len()];
+    // SAFETY: the path is a C string, and the buffer has that length.
+    unsafe { call(READLINKAT, given) };
+    text
+}
+
 /// A file that is open to read.
 pub struct File(usize);
 
 impl File {
     /// An error is its number.
     pub fn open(path: &CStr) -> Result<Self, isize> {
-        const AT_FDCWD: isize = -100;
         /// `O_RDONLY | O_NOCTTY | O_NONBLOCK | O_CLOEXEC`.
         const FLAGS: usize = 0o400 | 0o4000 | 0o2_000_000;
         // SAFETY: the path is a C string.

@@ -1,14 +1,26 @@
 //! Reads the small text files of `/proc` and cgroupfs, which may hold any bytes.
 
+use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, Read};
+use std::os::unix::ffi::OsStringExt;
 use std::path::Path;
+
+use rustix::fs::Dir;
 
 /// The file's bytes. These files have no size to ask for, so this skips `fs::read`'s asking.
 pub fn read(path: impl AsRef<Path>) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::with_capacity(4096);
     File::open(path)?.take(u64::MAX).read_to_end(&mut bytes)?;
     Ok(bytes)
+}
+
+/// The names of the directories in `dir`. `fs::read_dir` would call the host's `malloc`.
+pub fn directories(dir: &Path) -> impl Iterator<Item = OsString> + use<> {
+    let entries = File::open(dir).ok().and_then(|file| Dir::new(file).ok()).into_iter().flatten();
+    let found = entries.map_while(Result::ok).filter(|entry| entry.file_type().is_dir());
+    let names = found.map(|entry| OsString::from_vec(entry.file_name().to_bytes().into()));
+    names.filter(|name| name != "." && name != "..")
 }
 
 /// The one number in a file; `None` if it cannot be read, or holds anything else.

@@ -14,6 +14,26 @@ const KEEPER: &str = "prmm-keeper";
 const BARE: [(&str, &str); 2] = [("libprmm_preload.so", "lib.rs"), ("loader.so", "loader.rs")];
 /// The crates that it is made of, the outermost first.
 const CRATES: [&str; 4] = ["adapters", "client", "budget", "common"];
+/// What only the shared library may define; see the adapters' `library.rs`.
+const ROOT: &str = r#"use adapters::library;
+
+#[global_allocator]
+static ALLOCATOR: library::Allocator = library::Allocator;
+
+#[used]
+#[unsafe(link_section = ".init_array")]
+static START: extern "C" fn() = library::prepare;
+
+#[unsafe(no_mangle)]
+extern "C" fn _dl_find_object(address: usize, found: &mut library::Found) -> i32 {
+    library::find_object(address, found)
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn exp2(power: f64) -> f64 {
+    library::exp2(power)
+}
+"#;
 
 pub fn build(package: &Path) -> Result<()> {
     let variable = |name: &str| {
@@ -29,7 +49,9 @@ pub fn build(package: &Path) -> Result<()> {
     let project = out.join("adapters");
     fs::create_dir_all(project.join("keeper"))?;
     fs::write(project.join("Cargo.toml"), manifest(&roots))?;
-    fs::write(project.join("lib.rs"), "extern crate adapters;\n")?;
+    fs::write(project.join("lib.rs"), ROOT)?;
+    // The standard library asks the linker for this, which here names the static unwinder.
+    fs::write(project.join("libgcc_s.so"), "INPUT(-lgcc_eh)\n")?;
     fs::write(project.join("keeper/Cargo.toml"), keeper_manifest(&roots[0]))?;
     fs::write(project.join("keeper/main.rs"), "fn main() {\n    adapters::keeper();\n}\n")?;
     // The same versions as the outer build, which has already downloaded them.
@@ -42,21 +64,22 @@ pub fn build(package: &Path) -> Result<()> {
     let shared = out.ancestors().nth(4).filter(|dir| dir.join("CACHEDIR.TAG").exists());
     let target_dir = shared.unwrap_or(&out).join("adapters-build");
     let target = env::var("TARGET")?;
-    let cargo = |package: &str, flag: &str, offline: bool| {
+    let cargo = |package: &str, flags: &[&str], offline: bool| {
         let mut cargo = Command::new(env::var_os("CARGO").unwrap_or("cargo".into()));
         cargo
             .args(["rustc", "--release", "--quiet", "--package", package, "--target", &target])
             .args(offline.then_some("--offline"));
-        cargo.arg("--target-dir").arg(&target_dir).args(["--", flag]).current_dir(&project);
+        cargo.arg("--target-dir").arg(&target_dir).arg("--").args(flags).current_dir(&project);
         cargo.env_remove("RUSTC_WORKSPACE_WRAPPER").env_remove("CARGO_ENCODED_RUSTFLAGS");
         let built = cargo.output()?;
         let said = String::from_utf8_lossy(&built.stderr);
         ensure!(built.status.success(), "cannot build the adapters:\n{said}");
         Ok(())
     };
-    let library = |offline| cargo("prmm-library", "-Clink-arg=-Wl,-rpath,$ORIGIN", offline);
+    let library =
+        |offline| cargo("prmm-library", &["-Clink-arg=-Wl,-rpath,$ORIGIN", "-Lnative=."], offline);
     library(true).or_else(|_| library(false))?;
-    cargo(KEEPER, "-Ctarget-feature=+crt-static", true).context(
+    cargo(KEEPER, &["-Ctarget-feature=+crt-static"], true).context(
         "cannot link Go's keeper statically, as it must be to run in any container; install the \
          static C library (libc6-dev on Debian and Ubuntu, glibc-static on Fedora and RHEL, \
          glibc-devel-static on SUSE) and build again",

@@ -23,11 +23,25 @@ fn run(flags: &str, program: PathBuf, habit: &str) -> Command {
     command
 }
 
-/// The limit in MiB that the habit `limit` finds, and whether a variable set it.
+/// What Go says of no limit, in MiB.
+const NO_LIMIT: f64 = (i64::MAX >> 20) as f64;
+
+/// In MiB.
+struct Sizes {
+    goal: f64,
+    limit: f64,
+    by_variable: bool,
+}
+
+fn sizes(said: Result<String>) -> Result<Sizes> {
+    let said = said?;
+    let words: Vec<&str> = said.split(' ').collect();
+    Ok(Sizes { goal: words[0].parse()?, limit: words[1].parse()?, by_variable: words[2].parse()? })
+}
+
+/// The limit that a habit starts with, and whether a variable set it.
 fn limit(go: &mut Running) -> Result<(f64, bool)> {
-    let said = go.expect("ready")?;
-    let (mib, by_variable) = said.split_once(' ').unwrap();
-    Ok((mib.parse()?, by_variable.parse()?))
+    sizes(go.expect("ready")).map(|it| (it.limit, it.by_variable))
 }
 
 fn keepers(cgroup: &Cgroup) -> Vec<i32> {
@@ -50,10 +64,10 @@ fn each_kind_of_build_gets_one_keeper_however_it_is_started() -> Result<()> {
         .flat_map(|kind| starters.map(|it| (kind, it)))
     {
         let (cgroup, mut command) = (Cgroup::limited(200 * MIB, false)?, prmm("run --"));
-        command.args(starter).arg(habits(kind)).arg("limit");
+        command.args(starter).arg(habits(kind)).arg("squeezed");
         let mut go = Running::start(cgroup.enclose(command)?)?;
-        let (mib, by_variable) = limit(&mut go)?;
-        within(&format!("the limit of {kind} by {starter:?}"), mib, 120.0, 200.0)?;
+        let Sizes { goal, by_variable, .. } = sizes(go.expect("ready"))?;
+        within(&format!("the goal of {kind} by {starter:?}"), goal, 110.0, 190.0)?;
         assert_eq!((by_variable, keepers(&cgroup).len()), (false, 1));
         assert!(go.finish(IN_TIME)?.success() && go.stderr().is_empty(), "{}", go.stderr());
         eventually(IN_TIME, || holds!(keepers(&cgroup).is_empty()))?;
@@ -62,7 +76,7 @@ fn each_kind_of_build_gets_one_keeper_however_it_is_started() -> Result<()> {
 }
 
 #[test]
-fn a_users_program_joins_the_agent_follows_its_limit_and_is_left_as_it_was() -> Result<()> {
+fn a_users_program_joins_the_agent_and_follows_its_limit() -> Result<()> {
     let _host = Host::share()?;
     let (agent, cgroup, dir) =
         (Agent::start("")?, Cgroup::limited(200 * MIB, false)?, scratch_dir()?);
@@ -70,17 +84,24 @@ fn a_users_program_joins_the_agent_follows_its_limit_and_is_left_as_it_was() -> 
     let command = as_user(NOBODY, &agent.reach(run("", dir.path().join("go"), "become-another")))?;
     let mut go = Running::start(command)?;
     cgroup.adopt(go.pid())?;
-    limit(&mut go)?;
+    within("the goal", sizes(go.expect("ready"))?.goal, 110.0, 190.0)?;
     eventually(IN_TIME, || holds!(agent.process(go.pid())?["heap"]["runtime"] == "go"))?;
     cgroup.set_limit(400 * MIB)?;
-    eventually(IN_TIME, || within("the limit", go.ask("limit")?.parse()?, 300.0, 400.0))?;
+    eventually(IN_TIME, || within("the goal", sizes(go.ask("sizes"))?.goal, 195.0, 400.0))
+}
 
-    // The first one's keeper has moved with it, if it started after the move.
-    let apart = Cgroup::limited(200 * MIB, false)?;
-    let mut other = Running::start(apart.enclose(run("", habits("current"), "limit"))?)?;
-    within("the other's limit", limit(&mut other)?.0, 120.0, 200.0)?;
-    kill_process(Pid::from_raw(keepers(&apart)[0]).unwrap(), Signal::TERM)?;
-    eventually(IN_TIME, || holds!(other.ask("limit")? == (i64::MAX >> 20).to_string()))
+#[test]
+fn a_keeper_that_is_ended_or_killed_leaves_no_limit_behind() -> Result<()> {
+    let _host = Host::share()?;
+    for signal in [Signal::TERM, Signal::KILL] {
+        let cgroup = Cgroup::limited(400 * MIB, false)?;
+        let mut go =
+            Running::start(cgroup.enclose(run("--max 40M", habits("current"), "spread"))?)?;
+        within("the limit", limit(&mut go)?.0, 8.0, 130.0)?;
+        kill_process(Pid::from_raw(keepers(&cgroup)[0]).unwrap(), signal)?;
+        eventually(IN_TIME, || holds!(sizes(go.ask("sizes"))?.limit == NO_LIMIT))?;
+    }
+    Ok(())
 }
 
 #[test]

@@ -13,6 +13,7 @@ mod go;
 mod harmless;
 mod headroom;
 mod hybrid;
+mod idle;
 mod joining;
 mod keeper;
 mod lifecycle;

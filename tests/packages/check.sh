@@ -69,10 +69,10 @@ systemctl stop app
 step "Go under Yama"
 go_at_scope() {
   echo "$1" >/proc/sys/kernel/yama/ptrace_scope
-  systemd-run --quiet --pipe --uid nobody -p MemoryMax=200M prmm run -- /opt/check/app/go limit </dev/null
+  systemd-run --quiet --pipe --uid nobody -p MemoryMax=200M prmm run -- /opt/check/app/go "$2" </dev/null
 }
-[[ $(go_at_scope 1) =~ ^ready\ 1?[0-9]{2}\ false$ ]]
-[[ $(go_at_scope 2) == "ready 171 true" ]]
+[[ $(go_at_scope 1 squeezed) =~ ^ready\ 1[0-9]{2}\ [0-9]+\ false$ ]]
+[[ $(go_at_scope 2 limit) == ready\ *\ 171\ true ]]
 echo 1 >/proc/sys/kernel/yama/ptrace_scope
 
 step "the images"

@@ -76,7 +76,7 @@ pub fn built_dir() -> PathBuf {
 
 /// The releases that `cargo xtask test` installs, beside the system's.
 pub const RELEASES: [(&str, &[u32]); 3] =
-    [("java", &[11, 21, 25]), ("node", &[18, 20, 21, 22, 23, 24, 25]), ("dotnet", &[8, 10])];
+    [("java", &[11, 21, 25]), ("node", &[18, 20, 21, 22, 23, 24, 25, 26]), ("dotnet", &[8, 10])];
 
 /// A release's program. It must be one of [`RELEASES`]: another task may have left more, which a
 /// new machine lacks.

@@ -79,7 +79,7 @@ fn watch() -> Result<(), String> {
                 }
             }
         }
-        std::thread::sleep(POLL);
+        crate::rest::take(decision.may_rest, POLL);
     }
 }
 

@@ -25,7 +25,7 @@ const SCRIPT: &str = "prmm.script";
 pub const RUNTIME: Runtime =
     Runtime { commands: &["erl"], scripts: &[(SCRIPT, include_bytes!("prmm.script"))], adapt };
 
-/// `[Heap]` gives `[Collect, QuantumMicroseconds, QuantumBytes]`; a quantum of 0 is none.
+/// `[Heap]` gives `[Collect, QuantumMicroseconds, QuantumBytes, WaitMilliseconds]`; a quantum of 0 is none.
 const CHECK: c_uint = 1;
 /// `[Microseconds]` gives `[WaitMicroseconds]`.
 const STEP: c_uint = 2;
@@ -40,6 +40,7 @@ const CHECKS_AHEAD: u64 = 8;
 const LEAST_ROOM_BYTES: u64 = 64 * MIB;
 
 static LAST_HEAP_BYTES: AtomicU64 = AtomicU64::new(0);
+static REPORTED_BYTES: AtomicU64 = AtomicU64::new(0);
 static CLIENT: Loaded<Client> = Loaded::new();
 
 /// Has the node evaluate the script once it has booted. The emulator's own arguments end at `--`.
@@ -134,7 +135,8 @@ fn obey(client: &Client, command: c_uint, words: &[u64]) -> Option<Vec<u64>> {
                 Quantum::Time(time) => (time.as_micros() as u64, 0),
                 Quantum::Work(bytes) => (0, bytes),
             };
-            Some(vec![decision.collect.is_some().into(), time, bytes])
+            let wait = if decision.may_rest { crate::rest::LONGEST } else { POLL };
+            Some(vec![decision.collect.is_some().into(), time, bytes, wait.as_millis() as u64])
         }
         (STEP, &[microseconds]) => {
             let next = client.after_step(&Step {
@@ -144,6 +146,11 @@ fn obey(client: &Client, command: c_uint, words: &[u64]) -> Option<Vec<u64>> {
             Some(vec![next.wait.as_micros() as u64])
         }
         (REPORT, &[before_bytes, live_bytes, is_whole]) => {
+            // A node that reported on and on would never count as idle.
+            if is_whole == 0 && live_bytes.abs_diff(REPORTED_BYTES.load(Relaxed)) < MIB {
+                return Some(Vec::new());
+            }
+            REPORTED_BYTES.store(live_bytes, Relaxed);
             let nursery_bytes = (is_whole == 0).then_some(0);
             client.after_collection(&Collection {
                 heap_bytes: live_bytes,

@@ -90,10 +90,15 @@ impl Reading {
 
     /// Whether the goal is the one that the runtime works out from the rest.
     fn has_own_goal(&self) -> bool {
-        let Ok(percent) = u64::try_from(self.percent) else { return self.goal_bytes == u64::MAX };
-        let grown = (self.live_bytes + self.roots_bytes).wrapping_mul(percent) / 100;
         let is_first = self.live_bytes == 0 && self.goal_bytes == self.least_heap_bytes;
-        is_first || self.goal_bytes == (self.live_bytes + grown).max(self.least_heap_bytes)
+        is_first || self.goal_bytes == self.own_goal_bytes()
+    }
+
+    /// The goal that `GOGC` gives.
+    pub fn own_goal_bytes(&self) -> u64 {
+        let Ok(percent) = u64::try_from(self.percent) else { return u64::MAX };
+        let grown = (self.live_bytes + self.roots_bytes).wrapping_mul(percent) / 100;
+        (self.live_bytes + grown).max(self.least_heap_bytes)
     }
 }
 
@@ -145,13 +150,24 @@ impl Controller {
         Some(Self { memory: memory.try_clone().ok()?, address, run_start })
     }
 
+    /// The memory and the place, for [`Controller::at`] in another process.
+    pub fn parts(&self) -> (&File, [u64; 2]) {
+        (&self.memory, [self.address, self.run_start as u64])
+    }
+
+    pub fn at(memory: File, [address, run_start]: [u64; 2]) -> Option<Self> {
+        let run_start = Some(run_start as usize).filter(|start| RUN_STARTS.contains(start))?;
+        Some(Self { memory, address, run_start })
+    }
+
     pub fn read(&self) -> Result<Option<Reading>, Gone> {
         Ok(Reading::parse(&read_words(&self.memory, self.address)?, self.run_start))
     }
 
-    /// Writes the word at `index`, if the controller is still sound and has the settings of `seen`.
+    /// Writes the word at `index`, if the controller is still sound and has the settings and the live data of `seen`.
     fn write(&self, seen: &Reading, index: u64, bytes: &[u8]) -> bool {
-        let settings = |it: &Reading| (it.percent, it.limit_bytes, it.least_heap_bytes);
+        let settings =
+            |it: &Reading| (it.percent, it.limit_bytes, it.least_heap_bytes, it.live_bytes);
         matches!(self.read(), Ok(Some(now)) if settings(&now) == settings(seen))
             && self.memory.write_all_at(bytes, self.address + 8 * index).is_ok()
     }
@@ -161,6 +177,11 @@ impl Controller {
         let is_set = self.write(seen, 1, &bytes.to_ne_bytes());
         seen.limit_bytes = if is_set { bytes } else { seen.limit_bytes };
         is_set
+    }
+
+    /// The runtime reads it at each allocation of a span, and works it out afresh as a cycle ends.
+    pub fn set_goal(&self, seen: &Reading, bytes: u64) {
+        self.write(seen, self.run_start as u64, &bytes.to_ne_bytes());
     }
 
     /// The runtime reads it as a cycle ends. Says whether it was written.

@@ -9,20 +9,34 @@ use rustix::process::{DumpableBehavior, Pid, PidfdFlags};
 use super::build::Build;
 use super::controller::Controller;
 use super::process::Process;
-use super::steering::{End, Steering};
+use super::steering::{End, Pace, Steering};
+use super::undo;
 use crate::joining::{self, explain, left_alone};
+use crate::rest::{self, Alarm};
 
 const POLL: Duration = Duration::from_millis(20);
+/// While goals are being lowered. A program allocates a few MiB in this time.
+const CLOSE_POLL: Duration = Duration::from_millis(4);
 /// How long a program has to begin, and then its runtime to start.
 const PATIENCE: Duration = Duration::from_secs(5);
-/// A program that waits for its keeper is noticed within this many polls.
-const POLLS_A_LOOK: u32 = 25;
+/// How often it looks whether the program waits for it.
+const LOOK: Duration = Duration::from_millis(500);
 
 struct Keeper {
     process: Process,
     pidfd: OwnedFd,
     /// Readable at `SIGTERM`. Other signals that reach a whole group or unit are the program's.
     terminated: OwnedFd,
+    /// Readable at an [`Alarm`].
+    alarmed: OwnedFd,
+}
+
+fn signal_file(signal: libc::c_int) -> Option<OwnedFd> {
+    // SAFETY: the set is valid to read, and the new descriptor is ours.
+    unsafe {
+        let file = libc::signalfd(-1, &rest::only(signal), libc::SFD_NONBLOCK | libc::SFD_CLOEXEC);
+        (file >= 0).then(|| OwnedFd::from_raw_fd(file))
+    }
 }
 
 /// A hook starts a keeper as root, which Yama would not let in otherwise, and names the program's user.
@@ -40,19 +54,30 @@ fn become_user() -> bool {
 
 /// The whole of `prmm-keeper PID [UID GID]`.
 pub fn main() {
+    // It can read the program's secrets, even after the program has shut others out.
+    let _ = rustix::process::set_dumpable_behavior(DumpableBehavior::NotDumpable);
+    if std::env::args_os()
+        .next()
+        .is_some_and(|name| name.as_encoded_bytes() == undo::NAME.to_bytes())
+    {
+        undo::main();
+        return;
+    }
     let pid = std::env::args().nth(1).and_then(|word| word.parse().ok());
     let Some(pid) = pid else { return eprintln!("prmm-keeper is started by prmm") };
     // SAFETY: nothing here has yet opened a file.
     unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, 0) };
     let _ = (rustix::process::setsid(), std::env::set_current_dir("/"));
-    // It can read the program's secrets, even after the program has shut others out.
-    let _ = rustix::process::set_dumpable_behavior(DumpableBehavior::NotDumpable);
-    if let Some(keeper) = Keeper::new(pid) {
-        while keeper.keep().unwrap_or_else(|reason| {
-            left_alone("go", &reason);
-            false
-        }) {}
-    }
+    let Some(keeper) = Keeper::new(pid) else { return };
+    while keeper.keep().unwrap_or_else(|reason| {
+        left_alone("go", &reason);
+        false
+    }) {}
+    // A program that has adopted it, as PID 1 does, would be left with a zombie.
+    while keeper.process.has_adopted_keeper()
+        && !keeper.process.waits_for_keeper()
+        && keeper.rest(LOOK)
+    {}
 }
 
 impl Keeper {
@@ -60,28 +85,28 @@ impl Keeper {
         let pidfd = rustix::process::pidfd_open(Pid::from_raw(pid as i32)?, PidfdFlags::empty());
         let pidfd = pidfd.ok()?;
         let is_verbose = joining::speak_for(pid, pidfd.try_clone().ok()?);
-        // SAFETY: the set is valid to write, the new descriptor is ours, and those that are replaced
-        // are the standard streams, whose readers must see their end when the program closes them.
-        let terminated = unsafe {
+        // SAFETY: the set is valid to write, and the descriptors that are replaced are the standard
+        // streams, whose readers must see their end when the program closes them.
+        unsafe {
             for stream in 0..3 - i32::from(is_verbose) {
                 libc::dup2(std::os::fd::AsRawFd::as_raw_fd(&pidfd), stream);
             }
             let mut signals = std::mem::zeroed();
             libc::sigfillset(&raw mut signals);
             libc::sigprocmask(libc::SIG_SETMASK, &raw const signals, std::ptr::null_mut());
-            libc::sigemptyset(&raw mut signals);
-            libc::sigaddset(&raw mut signals, libc::SIGTERM);
-            let file = libc::signalfd(-1, &raw const signals, 0);
-            (file >= 0).then(|| OwnedFd::from_raw_fd(file))?
-        };
-        Some(Self { process: Process { pid }, pidfd, terminated })
+        }
+        let (terminated, alarmed) = (signal_file(libc::SIGTERM)?, signal_file(rest::SIGNAL)?);
+        Some(Self { process: Process { pid }, pidfd, terminated, alarmed })
     }
 
     /// False if the program has ended meanwhile, or the keeper is to.
     fn rest(&self, time: Duration) -> bool {
-        let mut files = [self.pidfd.as_fd(), self.terminated.as_fd()]
-            .map(|file| PollFd::from_borrowed_fd(file, PollFlags::IN));
-        !matches!(poll(&mut files, Timespec::try_from(time).ok().as_ref()), Ok(1..))
+        let mut files =
+            [&self.alarmed, &self.pidfd, &self.terminated].map(|it| PollFd::new(it, PollFlags::IN));
+        let _ = poll(&mut files, Timespec::try_from(time).ok().as_ref());
+        let [is_alarmed, has_ended, is_to_end] = files.map(|file| !file.revents().is_empty());
+        is_alarmed.then(|| rustix::io::read(&self.alarmed, &mut [0; 128]));
+        !has_ended && !is_to_end
     }
 
     /// Tries until `attempt` gives something. It is `None` if the program has ended, and an error
@@ -101,6 +126,9 @@ impl Keeper {
     /// Keeps the process's present image, or the one that it is about to become. Says whether to
     /// go on to its next.
     fn keep(&self) -> Result<bool, String> {
+        if !self.process.is_at(self.pidfd.as_fd()) {
+            return Err("/proc is not of its PID namespace".into());
+        }
         let is_go = || {
             let program = self.process.program().ok_or("its file cannot be read")?;
             let build = Build::of(&program).ok_or("it is not, or no longer, a Go program")?;
@@ -139,21 +167,28 @@ impl Keeper {
     }
 
     fn steer(&self, mut steering: Steering) -> bool {
-        for turn in 1.. {
-            match steering.step(&self.process) {
+        let mut looked_at = Instant::now();
+        loop {
+            let (time, _alarm) = match steering.step(&self.process) {
                 Err(End::Gone) => return true,
                 Err(End::Taken) => return false,
-                Ok(())
-                    if turn % u64::from(POLLS_A_LOOK) == 0 && self.process.waits_for_keeper() =>
-                {
-                    explain("go no longer takes part: it waits for all of its children");
-                    break;
+                Ok(Pace::Close) => (CLOSE_POLL, None),
+                Ok(Pace::Usual) => (POLL, None),
+                Ok(Pace::Rest) => {
+                    let alarm = Alarm::set(self.process.pid);
+                    (if alarm.is_some() { rest::LONGEST } else { POLL }, alarm)
                 }
-                Ok(()) if self.rest(POLL) => {}
-                Ok(()) => break,
+            };
+            if !self.rest(time) {
+                return false;
+            }
+            if looked_at.elapsed() >= LOOK {
+                looked_at = Instant::now();
+                if self.process.waits_for_keeper() {
+                    explain("go no longer takes part: it waits for all of its children");
+                    return false;
+                }
             }
         }
-        steering.leave();
-        false
     }
 }

@@ -10,7 +10,7 @@ use prmm_client::room::Room;
 use prmm_client::units::{MIB, show_size};
 
 use super::build::Build;
-use super::summon::{KEEPER, summon};
+use super::summon::{KEEPER, NO_REAPER, summon};
 
 /// The newest Go whose controller is known to be found.
 const NEWEST_MINOR: u32 = 27;
@@ -68,7 +68,9 @@ pub fn prepare(program: &Path, build: &Build, folder: &Path) -> Option<String> {
     if access.is_ok() && build.is_static {
         let keeper = CString::new(folder.join(KEEPER).as_os_str().as_bytes()).ok()?;
         // SAFETY: the C library keeps `environ` such a list.
-        unsafe { summon(&keeper, None, environ) };
+        if !unsafe { summon(&keeper, None, environ) } {
+            return Some(NO_REAPER.into());
+        }
     }
     Some(match limit_bytes {
         Some(bytes) => {

@@ -1,5 +1,8 @@
-//! The memory limit and `GOGC` that aim Go's heap at a size, and whose each value in force is.
+//! The goal, the memory limit and `GOGC` that aim Go's heap at a size, and whose each value in force is.
 
+use std::time::Duration;
+
+use prmm_budget::reserve::growth_bytes;
 use prmm_client::units::MIB;
 
 use super::controller::Reading;
@@ -7,6 +10,8 @@ use super::controller::Reading;
 pub const STOCK_PERCENT: i32 = 100;
 /// Survivors never move, so a heap that has spread shrinks badly.
 pub const MOST_PERCENT: u64 = 800;
+/// How long a keeper may wait for a core: the period of a CPU quota.
+const LONGEST_WAIT: Duration = Duration::from_millis(100);
 /// A limit of a keeper's ends in this byte, and has that keeper's number in the 12 bits above it.
 const MARK: u64 = 0xa7;
 const MARK_BITS: u64 = (1 << 20) - 1;
@@ -19,10 +24,12 @@ pub struct Allowance {
     pub slack_bytes: u64,
     /// How far it could pass that with no kill near.
     pub spare_bytes: u64,
+    /// How far it could pass that before the kill.
+    pub clear_bytes: u64,
     /// The limit is to start a cycle at once.
     pub starts_cycle: bool,
-    /// No cycle has just ended, so a cut is to go only part of the way.
-    pub is_gentle: bool,
+    /// The last limit, if no cycle has just ended. A cut then goes only part of the way.
+    pub last_bytes: Option<u64>,
 }
 
 /// The limit that keeps the runtime within its allowance.
@@ -47,8 +54,28 @@ pub fn limit_bytes(heap: &Reading, allowance: &Allowance) -> u64 {
         return eased(bytes.min(fixed + object_bytes).max(least));
     }
     // A limit under what is in use holds up every goroutine that allocates, for a whole cycle.
-    let gentle = heap.limit_bytes.min(eased(fixed + object_bytes + live_bytes / 2));
-    eased(bytes.max(least)).max(if allowance.is_gentle { gentle } else { 0 })
+    let gentle = allowance.last_bytes.min(Some(eased(fixed + object_bytes + live_bytes / 2)));
+    eased(bytes.max(least)).max(gentle.unwrap_or(0))
+}
+
+/// The goal that the runtime would take from a limit of `bytes`. It keeps 3% clear.
+pub fn goal_bytes(heap: &Reading, bytes: u64) -> u64 {
+    let goal = bytes.saturating_sub(heap.overhead_bytes + heap.gap_bytes);
+    (goal - goal / 32).max(heap.live_bytes + MIB)
+}
+
+/// Whether the runtime's own goal would be a kill, and so soon after a cycle's end that a keeper which
+/// had to wait for a core might not lower it in time.
+pub fn is_too_close(heap: &Reading, allowance: &Allowance) -> bool {
+    let most =
+        allowance.bytes.saturating_add(allowance.clear_bytes).saturating_sub(heap.overhead_bytes);
+    heap.own_goal_bytes().saturating_add(heap.gap_bytes) > most
+        && most.saturating_sub(heap.live_bytes) < growth_bytes(LONGEST_WAIT)
+}
+
+/// Whether `percent` is one that [`percent`] has raised.
+pub fn is_raised(percent: i32) -> bool {
+    percent > STOCK_PERCENT && percent % 50 == 49
 }
 
 /// The `GOGC` for a heap of `bytes`. A raised one is odd, so that a program's round one is noticed.
@@ -79,11 +106,15 @@ impl Limits {
         Self { mark, theirs: none, theirs_before: none, current: none }
     }
 
+    pub fn is_ours(&self, bytes: u64) -> bool {
+        bytes & MARK_BITS == self.mark
+    }
+
     /// Takes in the limit that is in force.
     pub fn notice(&mut self, found: u64) -> Result<(), Taken> {
         let last = std::mem::replace(&mut self.current, found);
         if found == last {
-        } else if found & MARK_BITS == self.mark {
+        } else if self.is_ours(found) {
             // The program has put back what it had replaced.
             self.theirs = self.theirs_before;
         } else if found & 0xff == MARK {
@@ -118,10 +149,10 @@ mod tests {
         let mut heap = Reading::default();
         [heap.total_bytes, heap.overhead_bytes, heap.object_bytes, heap.live_bytes] =
             [410, 10, 300, 160].map(|mib| mib * MIB);
-        heap.limit_bytes = 600 * MIB;
-        let mib = |mib, is_gentle, starts_cycle| {
+        let mib = |mib, is_gentle: bool, starts_cycle| {
+            let last_bytes = is_gentle.then_some(600 * MIB);
             let allowance =
-                Allowance { bytes: mib * MIB, starts_cycle, is_gentle, ..Allowance::default() };
+                Allowance { bytes: mib * MIB, starts_cycle, last_bytes, ..Allowance::default() };
             limit_bytes(&heap, &allowance) / MIB
         };
         assert_eq!([mib(500, true, false), mib(250, true, false)], [457, 400]);
@@ -129,6 +160,18 @@ mod tests {
         assert_eq!(mib(500, true, true), 360);
         let spare = Allowance { bytes: 250 * MIB, spare_bytes: 900 * MIB, ..Allowance::default() };
         assert_eq!(limit_bytes(&heap, &spare) / MIB, 376);
+    }
+
+    #[test]
+    fn a_goal_is_not_enough_only_where_the_default_is_a_kill_and_that_is_near() {
+        let is_close = |live: u64, most: u64| {
+            let heap = Reading { percent: 100, live_bytes: live * MIB, ..Reading::default() };
+            is_too_close(&heap, &Allowance { bytes: most * MIB, ..Allowance::default() })
+        };
+        assert_eq!(
+            [is_close(50, 170), is_close(105, 170), is_close(260, 490)],
+            [false, true, false]
+        );
     }
 
     #[test]

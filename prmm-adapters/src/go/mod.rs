@@ -5,8 +5,10 @@
 //!
 //! - Start: [`summon`], by `prmm run` at [`launch`], or by the preload.
 //! - Figures: the runtime's [`controller`].
-//! - Size: its memory limit and `GOGC`; see [`levers`].
-//! - Shrinking: a limit that starts a cycle. The runtime gives back what is over it as it allocates.
+//! - Size: the goal of the present cycle, and `GOGC`; see [`levers`].
+//! - Shrinking: a memory limit, for as long as the heap is over. The runtime then gives memory back as
+//!   it allocates.
+//! - End: [`undo`].
 
 pub mod build;
 mod controller;
@@ -16,3 +18,4 @@ mod levers;
 mod process;
 mod steering;
 pub mod summon;
+mod undo;

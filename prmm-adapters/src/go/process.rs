@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd};
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
@@ -74,9 +75,20 @@ impl Process {
         Some(pages)
     }
 
-    /// Whether it has adopted the caller, as PID 1 does, and waits for that child alone.
+    /// Whether `/proc` gives this number to the process of `pidfd`. One of another PID namespace does not.
+    pub fn is_at(&self, pidfd: BorrowedFd) -> bool {
+        let details = kernel_file::read(format!("/proc/self/fdinfo/{}", pidfd.as_raw_fd()));
+        details.is_ok_and(|text| field(&text, "Pid") == Some(self.pid.into()))
+    }
+
+    /// Whether the caller has become its child, as happens to PID 1.
+    pub fn has_adopted_keeper(&self) -> bool {
+        std::os::unix::process::parent_id() == self.pid
+    }
+
+    /// Whether it waits for that child alone.
     pub fn waits_for_keeper(&self) -> bool {
-        if std::os::unix::process::parent_id() != self.pid {
+        if !self.has_adopted_keeper() {
             return false;
         }
         let read = |name: &str| -> Vec<String> {

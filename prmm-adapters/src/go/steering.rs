@@ -9,6 +9,7 @@ use prmm_client::{Client, Collection, Decision};
 use super::controller::{Controller, Gone, Reading};
 use super::levers::{self, Allowance, Limits, STOCK_PERCENT, Taken};
 use super::process::{Process, Status};
+use super::undo::Undo;
 use crate::joining::{explain, join};
 
 pub struct Steering {
@@ -24,6 +25,21 @@ pub struct Steering {
     duration: Duration,
     /// Whether a cycle has been asked for, and has not begun.
     owes_cycle: bool,
+    /// The limit that would keep the heap within its allowance, whether or not it is written.
+    aimed_bytes: u64,
+    /// Whether it has been over that allowance in this cycle.
+    is_over: bool,
+    /// Whether the last goal that was written was under the runtime's own.
+    has_lowered: bool,
+    undo: Option<Undo>,
+}
+
+/// How soon the next step is due.
+pub enum Pace {
+    /// The end of this cycle or the next may bring a goal that has to be lowered.
+    Close,
+    Usual,
+    Rest,
 }
 
 /// Why there is no next step.
@@ -48,6 +64,10 @@ impl Steering {
             reported: Reading::default(),
             duration: Duration::ZERO,
             owes_cycle: false,
+            aimed_bytes: u64::MAX,
+            is_over: false,
+            has_lowered: false,
+            undo: None,
         })
     }
 
@@ -55,16 +75,16 @@ impl Steering {
         let Some(heap) = self.controller.read().map_err(|Gone| End::Gone)? else { return Ok(None) };
         self.limits.notice(heap.limit_bytes).map_err(|Taken| End::Taken)?;
         // A raised one that the runtime has set is one of ours that the program has put back.
-        let is_put_back = heap.percent > STOCK_PERCENT && heap.percent % 50 == 49;
+        let is_put_back = levers::is_raised(heap.percent);
         if self.percent != Some(heap.percent) {
             self.percent = Some(heap.percent).filter(|_| is_put_back && self.reported.cycle != 0);
         }
         Ok(Some(heap))
     }
 
-    pub fn step(&mut self, process: &Process) -> Result<(), End> {
+    pub fn step(&mut self, process: &Process) -> Result<Pace, End> {
         let (Some(mut heap), Some(status)) = (self.read()?, process.status()) else {
-            return Ok(());
+            return Ok(Pace::Close);
         };
         // A ballast counts against the runtime's limit, and takes no memory.
         let untouched = heap.total_bytes.saturating_sub(status.anonymous_bytes + status.swap_bytes);
@@ -73,19 +93,59 @@ impl Steering {
         let decision = self.client.check();
         self.owes_cycle =
             (self.owes_cycle && !has_ended || decision.collect.is_some()) && !heap.is_marking;
-        let bytes = self.allowance(&decision, &status).map_or(u64::MAX, |allowance| {
-            let bytes = allowance.bytes + heap.overhead_bytes + untouched;
-            let is_gentle = !has_ended && heap.cycle != 0;
-            levers::limit_bytes(&heap, &Allowance { bytes, is_gentle, ..allowance })
+        let allowance = self.allowance(&decision, &status).map(|allowance| Allowance {
+            bytes: allowance.bytes + heap.overhead_bytes + untouched,
+            last_bytes: Some(self.aimed_bytes).filter(|_| !has_ended && heap.cycle != 0),
+            ..allowance
         });
-        self.set_limit(&mut heap, bytes);
+        let goal_bytes = self.aim(&mut heap, allowance, has_ended);
         if has_ended {
             let may_grow = !decision.keep_own_size && process.has_descriptors_to_spare(&status);
             let bytes = decision.heap_bytes.filter(|_| may_grow).unwrap_or(0);
             let percent = levers::percent(heap.live_bytes, bytes);
             self.set_percent(&mut heap, percent);
         }
-        Ok(())
+        // If all of this cycle's heap survives, the next one's is twice as large.
+        let next_bytes = heap.own_goal_bytes().min(heap.limit_bytes).saturating_mul(2);
+        Ok(match decision.may_rest {
+            true => Pace::Rest,
+            false if next_bytes > goal_bytes => Pace::Close,
+            false => Pace::Usual,
+        })
+    }
+
+    /// Keeps the heap within its allowance, and gives the goal that does so.
+    ///
+    /// A lower goal is enough to stop it growing. No program takes that for a setting, and the runtime
+    /// forgets it at the end of the cycle. Only a limit has memory given back, but programs read that, and
+    /// shed load near it. So there is one only until a cycle ends within the allowance, or where a goal
+    /// could come too late.
+    fn aim(&mut self, heap: &mut Reading, allowance: Option<Allowance>, has_ended: bool) -> u64 {
+        self.aimed_bytes = allowance.map_or(u64::MAX, |it| levers::limit_bytes(heap, &it));
+        let most_bytes = allowance.map_or(u64::MAX, |it| it.bytes).max(self.aimed_bytes);
+        self.is_over =
+            heap.total_bytes > most_bytes || self.owes_cycle || (self.is_over && !has_ended);
+        let needs_limit =
+            self.is_over || allowance.is_some_and(|it| levers::is_too_close(heap, &it));
+        self.set_limit(heap, if needs_limit { self.aimed_bytes } else { u64::MAX });
+        let goal_bytes = levers::goal_bytes(heap, self.aimed_bytes);
+        let bytes = goal_bytes.min(heap.own_goal_bytes());
+        if goal_bytes < heap.goal_bytes || (self.has_lowered && bytes != heap.goal_bytes) {
+            self.controller.set_goal(heap, bytes);
+            self.has_lowered = bytes == goal_bytes;
+        }
+        goal_bytes
+    }
+
+    /// Whether a setting that is written now would be put back.
+    fn can_undo(&mut self) -> bool {
+        let theirs = self.limits.theirs;
+        self.undo.take_if(|undo| !undo.tell(theirs));
+        if self.undo.is_none() {
+            self.undo = Undo::start(&self.controller);
+            self.undo.take_if(|undo| !undo.tell(theirs));
+        }
+        self.undo.is_some()
     }
 
     /// Says whether a cycle has ended.
@@ -125,20 +185,23 @@ impl Steering {
         let is_auto = options.policy == PolicyKind::Auto;
         let bytes = if is_auto { decision.ceiling_bytes } else { decision.heap_bytes }?;
         let most = advice.available_bytes.get()?.min(options.max_bytes.unwrap_or(u64::MAX));
-        let slack_bytes = most.saturating_sub(advice.budget_bytes.get()?) / 4;
+        let clear_bytes = most.saturating_sub(advice.budget_bytes.get()?);
         let spare_bytes = if is_auto { decision.slack_bytes } else { 0 };
         Some(Allowance {
             bytes,
-            slack_bytes,
+            slack_bytes: clear_bytes / 4,
+            clear_bytes,
             spare_bytes,
             starts_cycle: self.owes_cycle,
-            is_gentle: false,
+            last_bytes: None,
         })
     }
 
     fn set_limit(&mut self, heap: &mut Reading, bytes: u64) {
         let (last, Some(value)) = (heap.limit_bytes, self.limits.choose(bytes)) else { return };
-        if self.controller.set_limit(heap, value) {
+        if (value == self.limits.theirs || self.can_undo())
+            && self.controller.set_limit(heap, value)
+        {
             self.limits.wrote(value);
             if value.abs_diff(last) > last / 10 && value != self.limits.theirs {
                 explain(&format!("the memory limit is {}", show_size(value)));
@@ -148,19 +211,10 @@ impl Steering {
 
     fn set_percent(&mut self, heap: &mut Reading, percent: i32) {
         if self.percent.is_some_and(|last| last != percent)
+            && (percent == STOCK_PERCENT || self.can_undo())
             && self.controller.set_percent(heap, percent)
         {
             self.percent = Some(percent);
-        }
-    }
-
-    /// Puts back the program's own settings, since nobody will move ours any more.
-    pub fn leave(mut self) {
-        for _ in 0..3 {
-            if let Ok(Some(mut heap)) = self.read() {
-                self.set_percent(&mut heap, STOCK_PERCENT);
-                self.set_limit(&mut heap, u64::MAX);
-            }
         }
     }
 }

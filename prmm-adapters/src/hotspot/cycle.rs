@@ -5,8 +5,7 @@ use std::time::{Duration, Instant};
 use super::errand::Errand;
 use super::jni::Vm;
 use super::levers::Sizes;
-use super::structs::Flag;
-use super::{Jvm, Libjvm};
+use super::{Jvm, Libjvm, requests};
 
 /// Cycles for one ceiling grow rarer, down to this. Each puts off the collection of old garbage.
 const LONGEST_REST: Duration = Duration::from_secs(30);
@@ -14,8 +13,6 @@ const LONGEST_REST: Duration = Duration::from_secs(30);
 pub struct Cycles {
     vm: Vm,
     libjvm: Libjvm,
-    /// `ExplicitGCInvokesConcurrent`, and whether the user has turned it on.
-    concurrent: (Flag, bool),
     errand: Errand,
     /// The size that the last one was for.
     last_bytes: u64,
@@ -31,12 +28,10 @@ impl Cycles {
         flag("MaxHeapFreeRatio").filter(|flag| !flag.is_from_user())?;
         flag("MinHeapFreeRatio").filter(|flag| !flag.is_from_user())?;
         flag("DisableExplicitGC").filter(|flag| !flag.is_on())?;
-        let concurrent = flag("ExplicitGCInvokesConcurrent")
-            .filter(|flag| flag.is_on() || !flag.is_from_user())?;
+        flag("ExplicitGCInvokesConcurrent").filter(|flag| flag.is_on() || !flag.is_from_user())?;
         Some(Self {
             vm,
             libjvm: jvm.libjvm,
-            concurrent: (concurrent, concurrent.is_on()),
             errand: Errand::default(),
             last_bytes: u64::MAX,
             rest: Duration::ZERO,
@@ -65,7 +60,9 @@ impl Cycles {
             return;
         }
         let libjvm = self.libjvm;
-        self.concurrent.0.write(true);
+        if !requests::want_cycle(true) {
+            return;
+        }
         self.last_bytes = bytes;
         self.errand.start(self.vm, move || (libjvm.system_gc)());
         if !self.errand.is_under_way() {
@@ -75,6 +72,6 @@ impl Cycles {
 
     /// Lets `System.gc` do as it did. A full collection ends the cycle.
     pub fn give_way(&self) {
-        self.concurrent.0.write(self.concurrent.1);
+        requests::want_cycle(false);
     }
 }

@@ -16,6 +16,8 @@ pub struct Figures {
     pub committed_bytes: u64,
     pub used_bytes: u64,
     pub live_bytes: u64,
+    /// Whether the last collection is known to have left no garbage.
+    pub was_full: bool,
     /// What the last full collection left, and by how much that was more than the one before.
     survived: Option<(u64, u64)>,
     /// The size that it left the heap, as the JVM counts.
@@ -120,6 +122,7 @@ impl Figures {
 
     fn collected(&mut self, now: Reading, live_bytes: u64, is_full: bool) -> Collection {
         let duration = now.paused.saturating_sub(std::mem::replace(&mut self.last, now).paused);
+        self.was_full = is_full;
         let was_live = std::mem::replace(&mut self.live_bytes, live_bytes);
         let last = self.collected_at.replace(Instant::now());
         self.ran = last.map_or(Duration::MAX, |at| at.elapsed().saturating_sub(duration));

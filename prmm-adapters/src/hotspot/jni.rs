@@ -7,7 +7,7 @@ use std::time::Duration;
 
 pub type Table = *const *const *const c_void;
 /// A `jobject`, `jclass` or `jmethodID`.
-type Handle = usize;
+pub type Handle = usize;
 
 const JNI_VERSION_1_8: c_int = 0x0001_0008;
 
@@ -68,6 +68,56 @@ impl Vm {
             thread.thread_class = thread.checked(find(env, c"java/lang/Thread".as_ptr()))?;
             Some(thread)
         }
+    }
+}
+
+/// The `JNIEnv *` that a native method is given.
+#[repr(transparent)]
+#[derive(Clone, Copy)]
+pub struct Env(Table);
+
+/// A type of field: its signature, and the place of the function that reads one.
+pub trait Field: Copy {
+    const READ: (&CStr, usize);
+}
+
+impl Field for u8 {
+    const READ: (&CStr, usize) = (c"Z", 96);
+}
+
+impl Field for i64 {
+    const READ: (&CStr, usize) = (c"J", 101);
+}
+
+impl Env {
+    /// A member of `object`'s class, by `GetFieldID` or `GetMethodID`, and that class.
+    fn member(self, find: usize, object: Handle, (name, signature): (&CStr, &CStr)) -> [Handle; 2] {
+        type Find = extern "C" fn(Table, Handle, *const c_char, *const c_char) -> Handle;
+        // SAFETY: these are their places and types, with `GetObjectClass` and `ExceptionClear`.
+        unsafe {
+            let class = entry::<extern "C" fn(Table, Handle) -> Handle>(self.0, 31)(self.0, object);
+            let member =
+                entry::<Find>(self.0, find)(self.0, class, name.as_ptr(), signature.as_ptr());
+            entry::<extern "C" fn(Table)>(self.0, 17)(self.0);
+            [member, class]
+        }
+    }
+
+    pub fn field<T: Field>(self, object: Handle, name: &CStr) -> Option<T> {
+        let [field, _] = self.member(94, object, (name, T::READ.0));
+        // SAFETY: this is its place and type.
+        let read = unsafe { entry::<extern "C" fn(Table, Handle, Handle) -> T>(self.0, T::READ.1) };
+        (field != 0).then(|| read(self.0, object, field))
+    }
+
+    /// A new object of `like`'s class, or `like` if that has no such constructor. If it throws, this gives
+    /// null, and the caller must return to Java.
+    pub fn another(self, like: Handle, signature: &CStr, arguments: &[i64]) -> Handle {
+        type New = extern "C" fn(Table, Handle, Handle, *const i64) -> Handle;
+        let [method, class] = self.member(33, like, (c"<init>", signature));
+        // SAFETY: this is the place and type of `NewObjectA`.
+        let new = unsafe { entry::<New>(self.0, 30) };
+        if method == 0 { like } else { new(self.0, class, method, arguments.as_ptr()) }
     }
 }
 

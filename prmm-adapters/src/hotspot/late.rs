@@ -1,26 +1,42 @@
-//! Raises ZGC's maximum only as the heap is about to be made.
+//! Raises the maximum only once the JVM has chosen its default, just before the heap is made.
 //!
-//! ZGC sizes its medium pages by the maximum, and commits each whole. With a raised one, a small
-//! program would hold up to 48 MiB more than it does without prmm. So this steps in at a call that
-//! the JVM makes between choosing that size and reading the maximum for the heap.
+//! So the default is known exactly, and what the JVM derives from it stays as it is. ZGC, for one,
+//! sizes its medium pages by the maximum, and commits each whole. This steps in at a call to the C
+//! library that the JVM makes in between.
 
 use std::ffi::{c_int, c_void};
-use std::sync::Mutex;
+use std::sync::{Mutex, OnceLock};
+
+use prmm_client::units::MIB;
 
 use super::structs::{Flag, Structs};
 use crate::imports;
 
-/// `MaxHeapSize`, `SoftMaxHeapSize`, and the new maximum.
-static DUE: Mutex<Option<(Flag, Flag, u64)>> = Mutex::new(None);
+struct Rise {
+    most: Flag,
+    soft: Option<Flag>,
+    region: Option<Flag>,
+    bytes: u64,
+}
 
-pub fn raise(structs: &Structs, bytes: u64, is_generational: bool) -> Option<()> {
-    let (most, soft) = (structs.flag("MaxHeapSize")?, structs.flag("SoftMaxHeapSize")?);
-    *DUE.lock().ok()? = Some((most, soft, bytes));
-    // Generational ZGC chooses before the JVM sets up its signals. The older one chooses later, but
-    // starts its workers before it makes the heap.
-    let call = match is_generational {
-        true => (c"sigaddset", add_signal as _),
-        false => (c"pthread_create", start_thread as _),
+static DUE: Mutex<Option<Rise>> = Mutex::new(None);
+static DEFAULT_BYTES: OnceLock<u64> = OnceLock::new();
+
+/// The maximum that the JVM chose, if that has been raised.
+pub fn default_bytes() -> Option<u64> {
+    DEFAULT_BYTES.get().copied()
+}
+
+/// Has the maximum raised to `bytes`, unless the JVM chooses more. Most collectors have derived their
+/// sizes before it sets up its signals. The ZGC with one generation `is_slow` to, but starts its workers
+/// before it makes the heap.
+pub fn raise(structs: &Structs, bytes: u64, is_slow: bool) -> Option<()> {
+    let [most, soft, region] =
+        ["MaxHeapSize", "SoftMaxHeapSize", "G1HeapRegionSize"].map(|name| structs.flag(name));
+    *DUE.lock().ok()? = Some(Rise { most: most?, soft, region, bytes });
+    let call = match is_slow {
+        false => (c"sigaddset", add_signal as _),
+        true => (c"pthread_create", start_thread as _),
     };
     // SAFETY: each has the type of the function that it stands for.
     unsafe { imports::redirect(super::is_jvm, &[call]) }.then_some(())
@@ -28,15 +44,21 @@ pub fn raise(structs: &Structs, bytes: u64, is_generational: bool) -> Option<()>
 
 /// This may run in a signal handler, so it never waits for the lock.
 fn step_in() {
-    if let Some((most, soft, bytes)) = DUE.try_lock().ok().and_then(|mut due| due.take())
-        && !most.is_from_user()
-        && (1..bytes).contains(&most.size())
-    {
-        if !soft.is_from_user() {
-            soft.write(bytes / 100 * (100 * soft.size()).div_ceil(most.size()));
-        }
-        most.write(bytes);
+    let due = DUE.try_lock().ok().and_then(|mut due| due.take_if(|it| !it.most.is_unset()));
+    let Some(Rise { most, soft, region, bytes }) = due else { return };
+    let default = most.size();
+    if most.is_from_user() || !(1..bytes).contains(&default) {
+        return;
     }
+    if let Some(soft) = soft.filter(|flag| !flag.is_from_user()) {
+        soft.write(bytes / 100 * (100 * soft.size()).div_ceil(default));
+    }
+    // G1 makes 2,048 regions of its maximum.
+    if let Some(region) = region.filter(|flag| flag.is_unset()) {
+        region.write((default / 2048).next_power_of_two().clamp(MIB, 32 * MIB));
+    }
+    most.write(bytes);
+    DEFAULT_BYTES.get_or_init(|| default);
 }
 
 unsafe extern "C" fn add_signal(set: *mut libc::sigset_t, signal: c_int) -> c_int {

@@ -9,15 +9,14 @@ use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::Relaxed;
 
 use prmm_client::room::Room;
-use prmm_client::units::{MIB, show_size};
 
 use super::jni::Vm;
-use super::plan::{self, Options, Plan};
+use super::plan::{self, Options};
 use super::structs::Structs;
-use super::{Jvm, late, levers};
+use super::{Jvm, late, levers, shown};
 use crate::host::{guarded, symbol};
 use crate::imports;
-use crate::joining::{brought_down, explain, left_alone};
+use crate::joining::{explain, left_alone};
 
 const CREATE: &CStr = c"JNI_CreateJavaVM";
 type Create = unsafe extern "C" fn(*mut Vm, *mut c_void, *const Arguments) -> c_int;
@@ -111,7 +110,7 @@ fn gather(given: Vec<String>) -> Result<Options, String> {
 
 /// Changes the defaults, and gives the options to add, if any.
 fn prepare(library: *mut c_void, given: Vec<String>) -> Result<(Jvm, Vec<CString>), String> {
-    let (mut jvm, options) = (Jvm::find(library)?, gather(given)?);
+    let (jvm, options) = (Jvm::find(library)?, gather(given)?);
     let is_concurrent = options.have("+UseZGC") || options.have("+UseShenandoahGC");
     if is_concurrent && jvm.structs.flag("SoftMaxHeapSize").is_none() {
         return Err("its collector has no soft limit".into());
@@ -119,28 +118,17 @@ fn prepare(library: *mut c_void, given: Vec<String>) -> Result<(Jvm, Vec<CString
     let room = Room::read().map_err(|error| error.to_string())?;
     let own = prmm_client::Options::from_env("").map_err(|error| error.to_string())?;
     let mut added = Vec::new();
-    match plan::plan(&options, &room, own.max_bytes)? {
-        Plan::Keep => {}
-        Plan::Lower { from_bytes, bytes, initial_too } => {
-            brought_down("-Xmx", from_bytes, bytes);
-            added.push(format!("-Xmx{bytes}"));
-            added.extend(initial_too.then(|| format!("-Xms{bytes}")));
-        }
-        Plan::Raise { stock_bytes, bytes, rising_bytes } => {
-            raise(&jvm.structs, &options, &room, (stock_bytes, bytes))
-                .ok_or("it lacks the flags for sizes")?;
-            added.extend(rising_bytes.map(|bytes| format!("-Xmx{}m", bytes / MIB)));
-            jvm.stock_max_bytes = Some(stock_bytes);
-            let [from, to] = [stock_bytes, rising_bytes.unwrap_or(bytes)].map(show_size);
-            explain(&format!("the JVM's maximum heap is raised from {from} to {to}"));
-        }
+    if let Some(bytes) = plan::raised_bytes(&options, &room, own.max_bytes)? {
+        // Where the program would see the rise, there is none.
+        shown::install(&jvm)
+            .and_then(|()| late::raise(&jvm.structs, bytes, has_old_zgc(&jvm.structs, &options)))
+            .ok_or("its start cannot be intercepted")?;
     }
     let has_least = jvm.structs.flag("MinHeapSize").is_some();
     let least_bytes = own.min_bytes.map(|bytes| bytes.min(plan::most_heap_bytes(&room)));
-    if let Some(option) =
-        least_bytes.and_then(|bytes| plan::lower_floor(&options, bytes, has_least))
-    {
-        explain(&format!("--min lets the heap go under -Xms, by {option}"));
+    let floor = least_bytes.and_then(|bytes| plan::lower_floor(&options, bytes, has_least));
+    if let Some(option) = plan::lower_start(&options, &room).or(floor) {
+        explain(&format!("the heap may go under -Xms, by {option}"));
         added.push(option);
     }
     if options.have("-UsePerfData") {
@@ -151,17 +139,8 @@ fn prepare(library: *mut c_void, given: Vec<String>) -> Result<(Jvm, Vec<CString
     Ok((jvm, added.into_iter().filter_map(|text| CString::new(text).ok()).collect()))
 }
 
-/// Raises the default maximum, and holds back what would rise with it.
-fn raise(
-    structs: &Structs,
-    options: &Options,
-    room: &Room,
-    (stock_bytes, bytes): (u64, u64),
-) -> Option<()> {
-    let names =
-        ["MaxRAMPercentage", "MinRAMPercentage", "ErgoHeapSizeLimit", "MaxDirectMemorySize"];
-    let [most, least, cap, direct] = names.map(|name| structs.flag(name));
-    let (percentages, cap, direct) = ([most?, least?], cap?, direct?);
+/// Whether it is to use the ZGC with one generation.
+fn has_old_zgc(structs: &Structs, options: &Options) -> bool {
     let is_generational = match structs.flag("ZGenerational") {
         // Java 21 to 23 have both.
         Some(flag) => {
@@ -169,18 +148,5 @@ fn raise(
         }
         None => structs.flag("ZYoungGCThreads").is_some(),
     };
-    let raise_late = || late::raise(structs, bytes / (2 * MIB) * (2 * MIB), is_generational);
-    if !options.have("+UseZGC") || raise_late().is_none() {
-        // A percentage, so that a JVM that sees more memory than the limit gets no less than it
-        // would. The cap is for that JVM too.
-        let percentage = 100.0 * bytes as f64 / room.limit_bytes as f64;
-        percentages.iter().for_each(|flag| flag.write(percentage));
-        cap.write(plan::most_heap_bytes(room).max(bytes));
-    }
-    // Dropped direct buffers are freed only when they reach this, which by default is the maximum.
-    direct.choose(stock_bytes.max(bytes / 2));
-    // G1 makes 2,048 regions of its maximum.
-    let region_bytes = (stock_bytes / 2048).next_power_of_two().clamp(MIB, 32 * MIB);
-    structs.flag("G1HeapRegionSize").inspect(|flag| flag.write(region_bytes));
-    Some(())
+    options.have("+UseZGC") && !is_generational
 }

@@ -20,6 +20,8 @@ pub enum Collector {
 pub struct Sizes {
     pub committed_bytes: u64,
     pub live_bytes: u64,
+    /// The live data, erring low.
+    pub least_live_bytes: u64,
     /// What the next full collection is expected to leave.
     pub surviving_bytes: u64,
     /// A size under the ceiling that a collection is about to take it to.
@@ -51,7 +53,8 @@ const EAGER_TIME_RATIO: u64 = 99;
 const MOVING_BYTES: u64 = 20 * MIB;
 const LEAST_SIZE: &str = "MinHeapSize";
 const Z_DELAY: &str = "ZUncommitDelay";
-const SOFT_REFERENCES: &str = "SoftRefLRUPolicyMSPerMB";
+pub const SOFT_REFERENCES: &str = "SoftRefLRUPolicyMSPerMB";
+const DEFAULT_SOFT_REFERENCE_MS: u64 = 1000;
 /// Shenandoah's default. Far from the ceiling, giving memory back only makes page faults.
 const STOCK_UNCOMMIT_DELAY_MS: u64 = 300_000;
 
@@ -64,9 +67,7 @@ impl Collector {
             ("UseZGC", Self::Z),
             ("UseShenandoahGC", Self::Shenandoah),
         ];
-        all.into_iter()
-            .find(|(name, _)| structs.flag(name).is_some_and(Flag::is_on))
-            .map(|(_, collector)| collector)
+        all.into_iter().find(|(name, _)| structs.is_on(name)).map(|(_, collector)| collector)
     }
 
     pub fn name(self) -> &'static str {
@@ -104,12 +105,7 @@ impl Collector {
             Self::Serial | Self::Parallel => self.two_generations(decision, sizes),
             Self::Z | Self::Shenandoah => self.concurrent(decision, sizes),
         };
-        // The JVM clears soft references only at its maximum, so they are let go where a maximum at
-        // the ceiling would be near, or the stock one would have been passed at little cost.
-        let is_crowded =
-            sizes.ceiling(decision).is_some_and(|bytes| sizes.live_bytes > bytes / 4 * 3);
-        let is_past_stock = decision.keep_own_size && sizes.live_bytes > sizes.stock_max_bytes;
-        settings.push((SOFT_REFERENCES, (is_crowded || is_past_stock).then_some(0)));
+        settings.push((SOFT_REFERENCES, sizes.soft_reference_ms(decision)));
         settings
     }
 
@@ -180,6 +176,8 @@ impl Collector {
         vec![
             ("ShenandoahInitFreeThreshold", learning),
             ("ShenandoahMinFreeThreshold", later),
+            // With those it moves all that this percentage of its maximum allows, to fresh memory.
+            ("ShenandoahEvacReserve", ceiling.map(|bytes| (5 * bytes / sizes.max_bytes).max(1))),
             delay,
         ]
     }
@@ -253,6 +251,19 @@ impl Sizes {
     pub fn reach(&self, decision: &Decision) -> Option<u64> {
         let paying = decision.heap_bytes.map(|bytes| bytes.max(self.stock_max_bytes));
         paying.filter(|&bytes| bytes < self.max_bytes).into_iter().chain(self.aim(decision)).min()
+    }
+
+    /// The JVM keeps a soft reference for a time for each MiB that is free of its maximum. This makes
+    /// that as long as under the default maximum, and none where a maximum at the ceiling would be near.
+    fn soft_reference_ms(&self, decision: &Decision) -> Option<u64> {
+        if self.ceiling(decision).is_some_and(|bytes| self.live_bytes > bytes / 4 * 3) {
+            return Some(0);
+        }
+        // A heap with a loan leaves old garbage for longer.
+        let live = if decision.keep_own_size { self.live_bytes } else { self.least_live_bytes };
+        let [default, real] =
+            [self.stock_max_bytes, self.max_bytes].map(|bytes| bytes.saturating_sub(live));
+        (default < real).then(|| DEFAULT_SOFT_REFERENCE_MS * default / real)
     }
 
     /// The percentage of `capacity_bytes` that the live data leaves free.
@@ -331,6 +342,7 @@ impl Levers {
                 "MinHeapFreeRatio" => wanted.min(value("MaxHeapFreeRatio").unwrap_or(100)),
                 "MaxHeapFreeRatio" => wanted.max(value("MinHeapFreeRatio").unwrap_or(0)),
                 LEAST_SIZE => wanted.max(lever.stock),
+                SOFT_REFERENCES if super::guard::is_clearing() => continue,
                 _ => wanted,
             });
         }
@@ -340,6 +352,9 @@ impl Levers {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    /// A second for each of the 800 MiB that would be free, spread over the 3,800 that are.
+    const SOFT: Option<u64> = Some(210);
 
     /// In MiB, with 200 live, a maximum of 4,000 that was raised from 1,000, and 600 that pay.
     fn values(collector: Collector, committed: u64, ceiling: u64, keeps: bool) -> Vec<Option<u64>> {
@@ -352,6 +367,7 @@ mod tests {
         let sizes = Sizes {
             committed_bytes,
             live_bytes,
+            least_live_bytes: live_bytes,
             surviving_bytes: live_bytes,
             goal_bytes: None,
             has_least: true,
@@ -368,11 +384,11 @@ mod tests {
     fn g1_grows_as_under_its_stock_maximum_until_more_pays_and_is_stopped_at_the_ceiling() {
         // A fifth of the 750 left of the stock maximum is 4% of the 3,750 that is not committed.
         let g1 = |committed, ceiling, keeps| values(Collector::G1, committed, ceiling, keeps);
-        assert_eq!(g1(250, 4000, true), [None, None, None, Some(4), Some(2), None]);
-        assert_eq!(g1(250, 4000, false), [Some(600 * MIB), None, None, Some(4), Some(99), None]);
+        assert_eq!(g1(250, 4000, true), [None, None, None, Some(4), Some(2), SOFT]);
+        assert_eq!(g1(250, 4000, false), [Some(600 * MIB), None, None, Some(4), Some(99), SOFT]);
         assert_eq!(
             g1(1000, 500, false),
-            [Some(500 * MIB), Some(0), Some(0), Some(0), Some(0), None]
+            [Some(500 * MIB), Some(0), Some(0), Some(0), Some(0), SOFT]
         );
     }
 
@@ -398,8 +414,8 @@ mod tests {
 
     #[test]
     fn serial_is_left_alone_until_more_pays_and_gives_the_young_generation_less_as_room_runs_out() {
-        assert_eq!(values(Collector::Serial, 300, 4000, true), [None; 4]);
-        assert_eq!(values(Collector::Serial, 600, 600, false), [Some(50), Some(50), Some(2), None]);
+        assert_eq!(values(Collector::Serial, 300, 4000, true), [None, None, None, SOFT]);
+        assert_eq!(values(Collector::Serial, 600, 600, false), [Some(50), Some(50), Some(2), SOFT]);
         assert_eq!(
             values(Collector::Serial, 600, 250, false),
             [Some(11), Some(11), Some(9), Some(0)]
@@ -410,8 +426,8 @@ mod tests {
     fn shenandoah_keeps_to_its_stock_maximum_and_uncommits_at_once_only_near_the_ceiling() {
         assert_eq!(
             values(Collector::Shenandoah, 100, 4000, true),
-            [Some(1000 * MIB), Some(300_000), None]
+            [Some(1000 * MIB), Some(300_000), SOFT]
         );
-        assert_eq!(values(Collector::Shenandoah, 600, 600, true), [Some(500 * MIB), None, None]);
+        assert_eq!(values(Collector::Shenandoah, 600, 600, true), [Some(500 * MIB), None, SOFT]);
     }
 }

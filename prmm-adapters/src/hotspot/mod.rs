@@ -1,8 +1,9 @@
-//! HotSpot 11 and later.
+//! HotSpot 11 to 27.
 //!
 //! - Start: [`launch`], `-agentpath` by hand, or [`attach`].
 //! - Figures: its performance [`counters`].
 //! - Size: each collector's own flags; see [`levers`].
+//! - The maximum: raised [`late`], [`shown`] as the default, and held to what fits by the [`guard`].
 //! - Shrinking: a forced collection; before that, a smaller [`young`] generation or G1's concurrent
 //!   [`cycle`]; and for ZGC and Shenandoah, [`concurrent`].
 
@@ -12,14 +13,18 @@ mod counters;
 mod cycle;
 mod errand;
 mod figures;
+mod guard;
 mod hold;
 mod jni;
 mod jvmti;
 mod late;
 mod launch;
 mod levers;
+mod methods;
 mod plan;
+mod requests;
 mod residence;
+mod shown;
 mod structs;
 mod uncommitter;
 mod watch;
@@ -37,6 +42,9 @@ use crate::joining::{self, left_alone};
 
 pub const RUNTIME: Runtime = Runtime { commands: &["java"], scripts: &[], adapt: launch::adapt };
 
+/// The releases that have been tried. Another may lay out its heap, or mean its flags, otherwise.
+const RELEASES: std::ops::RangeInclusive<u32> = 11..=27;
+
 fn is_jvm(object: &Object) -> bool {
     object.symbol(c"JNI_CreateJavaVM").is_some()
 }
@@ -44,6 +52,7 @@ fn is_jvm(object: &Object) -> bool {
 functions!(Libjvm {
     total_memory = c"JVM_TotalMemory": extern "C" fn() -> i64,
     free_memory = c"JVM_FreeMemory": extern "C" fn() -> i64,
+    max_memory = c"JVM_MaxMemory": extern "C" fn() -> i64,
     system_gc = c"JVM_GC": extern "C" fn(),
 });
 
@@ -59,14 +68,14 @@ impl Libjvm {
 struct Jvm {
     libjvm: Libjvm,
     structs: Structs,
-    /// The maximum that it would have had, if that was raised.
-    stock_max_bytes: Option<u64>,
 }
 
 impl Jvm {
     fn find(library: *mut c_void) -> Result<Self, String> {
-        let structs = Structs::read(library).ok_or("it is not HotSpot 11 or later")?;
-        Ok(Self { libjvm: Libjvm::find(library)?, structs, stock_max_bytes: None })
+        let structs = Structs::read(library)
+            .filter(|it| it.major_version().is_some_and(|major| RELEASES.contains(&major)))
+            .ok_or(format!("it is not HotSpot {} to {}", RELEASES.start(), RELEASES.end()))?;
+        Ok(Self { libjvm: Libjvm::find(library)?, structs })
     }
 
     fn loaded() -> Result<Self, String> {
@@ -77,8 +86,9 @@ impl Jvm {
     }
 
     fn start(self, vm: Vm) {
+        let jvm: &'static Self = Box::leak(Box::new(self));
         host::spawn(move || {
-            guarded(|| watch::run(&self, vm).map_err(|reason| left_alone("hotspot", &reason)).ok());
+            guarded(|| watch::run(jvm, vm).map_err(|reason| left_alone("hotspot", &reason)).ok());
         });
     }
 }

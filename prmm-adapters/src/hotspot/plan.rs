@@ -29,8 +29,11 @@ const PARTS: [&str; 7] = [
     "InitialRAM",
 ];
 /// Parts of options with which the user has bounded the heap, shared out the memory, taken a lever,
-/// or made a maximum cost memory that is not used.
-const CHOICES: [&str; 18] = [
+/// made a maximum cost memory that is not used, or asked to have it printed, as scripts do that size
+/// other things by it.
+const CHOICES: [&str; 20] = [
+    "+PrintFlagsFinal",
+    "+PrintCommandLineFlags",
     "-Xmx",
     "MaxHeapSize",
     "MaxRAM",
@@ -50,17 +53,6 @@ const CHOICES: [&str; 18] = [
     "+UseHugeTLBFS",
     "AllocateHeapAt",
 ];
-
-#[derive(Debug, PartialEq, Eq)]
-pub enum Plan {
-    /// The maximum stays as it is.
-    Keep,
-    /// The default maximum, `stock_bytes`, becomes `bytes`, which the limit can hold. With `--max`
-    /// it becomes `rising_bytes`, and what keys on the maximum still keys on `bytes`.
-    Raise { stock_bytes: u64, bytes: u64, rising_bytes: Option<u64> },
-    /// The user's maximum could never be held. An initial size above the new one comes down too.
-    Lower { from_bytes: u64, bytes: u64, initial_too: bool },
-}
 
 /// The JVM's options, each as one word, in the order in which it reads them.
 pub struct Options {
@@ -94,23 +86,17 @@ pub fn most_heap_bytes(room: &Room) -> u64 {
         .max(room.most_bytes / 2)
 }
 
-/// `asked_bytes` is `--max`. An error says why the JVM is to be left alone.
-pub fn plan(options: &Options, room: &Room, asked_bytes: Option<u64>) -> Result<Plan, String> {
+/// What the default maximum is to be raised to, if at all: what the limit can hold, or `asked_bytes`,
+/// which is `--max`. An error says why the JVM is to be left alone.
+pub fn raised_bytes(
+    options: &Options,
+    room: &Room,
+    asked_bytes: Option<u64>,
+) -> Result<Option<u64>, String> {
     if let Some((_, reason)) = REFUSED.iter().find(|(part, _)| options.have(part)) {
         return Err((*reason).into());
     }
-    let has_any = |parts: &[&str]| parts.iter().any(|part| options.have(part));
     let asked_bytes = asked_bytes.filter(|&bytes| bytes > room.limit_bytes);
-    if let Some(from_bytes) = options.size(&["-Xmx", "-XX:MaxHeapSize="])
-        && from_bytes > room.most_bytes
-        && asked_bytes.is_none()
-        && options.can_be_outranked
-        && !has_any(&PARTS)
-    {
-        let bytes = most_heap_bytes(room) / (2 * MIB) * (2 * MIB);
-        let initial_too = options.size(&["-Xms"]) > Some(bytes);
-        return Ok(Plan::Lower { from_bytes, bytes, initial_too });
-    }
     let stock_bytes = (room.limit_bytes / 4).max((room.limit_bytes / 2).min(SMALL_HEAP_BYTES));
     let bytes = heap_within(room.available_bytes).min(COMPRESSED_POINTERS_BYTES).max(stock_bytes);
     // ZGC paces itself by its maximum. Where the limit is small, a little more buys it little, and it
@@ -120,10 +106,15 @@ pub fn plan(options: &Options, room: &Room, asked_bytes: Option<u64>) -> Result<
     let rising_bytes = asked_bytes
         .map(|asked| heap_within(asked.min(room.machine_bytes)).min(COMPRESSED_POINTERS_BYTES))
         .filter(|&rising| rising > bytes && options.size(&["-Xms"]) <= Some(rising));
-    Ok(match has_any(&CHOICES) || (bytes == stock_bytes && rising_bytes.is_none()) {
-        true => Plan::Keep,
-        false => Plan::Raise { stock_bytes, bytes, rising_bytes },
-    })
+    let is_chosen = CHOICES.iter().any(|part| options.have(part));
+    let raised = rising_bytes.or(Some(bytes).filter(|&bytes| bytes > stock_bytes));
+    Ok(raised.filter(|_| !is_chosen).map(|bytes| bytes / (2 * MIB) * (2 * MIB)))
+}
+
+/// The option that lowers a `-Xms` which could never be held, and which garbage alone would fill.
+pub fn lower_start(options: &Options, room: &Room) -> Option<String> {
+    let is_beyond = options.size(&["-Xms"]) > Some(room.most_bytes);
+    lower_floor(options, room.most_bytes / 2, false).filter(|_| is_beyond)
 }
 
 /// With `--min`, the option that lets the heap go under the user's `-Xms`. Where it can, the heap
@@ -143,19 +134,20 @@ pub fn lower_floor(options: &Options, min_bytes: u64, has_least: bool) -> Option
 mod tests {
     use super::*;
 
-    /// The plan in MiB, for a limit of which all is available, and no swap.
-    fn shown(line: &str, limit_mib: u64, asked_mib: Option<u64>) -> String {
+    /// A limit of which all is available, and no swap.
+    fn setting(line: &str, limit_mib: u64) -> (Options, Room) {
         let mut room = Room::default();
         (room.limit_bytes, room.available_bytes, room.most_bytes) = [limit_mib * MIB; 3].into();
         room.machine_bytes = 512 << 30;
         let words = line.split(' ').map(String::from).collect();
-        let options = Options { words, can_be_outranked: true };
-        match plan(&options, &room, asked_mib.map(|mib| mib * MIB)) {
-            Ok(Plan::Keep) => "keep".into(),
-            Ok(Plan::Raise { stock_bytes, bytes, rising_bytes }) => {
-                format!("{} to {}", stock_bytes / MIB, rising_bytes.unwrap_or(bytes) / MIB)
-            }
-            Ok(Plan::Lower { bytes, initial_too, .. }) => format!("{} {initial_too}", bytes / MIB),
+        (Options { words, can_be_outranked: true }, room)
+    }
+
+    fn shown(line: &str, limit_mib: u64, asked_mib: Option<u64>) -> String {
+        let (options, room) = setting(line, limit_mib);
+        match raised_bytes(&options, &room, asked_mib.map(|mib| mib * MIB)) {
+            Ok(None) => "keep".into(),
+            Ok(Some(bytes)) => (bytes / MIB).to_string(),
             Err(_) => "refused".into(),
         }
     }
@@ -163,13 +155,15 @@ mod tests {
     #[test]
     fn only_a_maximum_that_nobody_chose_is_raised_and_only_to_what_the_limit_holds() {
         let rows = [
-            ("-Xms8m", 512, None, "128 to 377"),
-            ("-Dopts=-Xmx9g", 512, Some(100), "128 to 377"),
-            ("", 512, Some(2000), "128 to 1568"),
+            ("-Xms8m", 512, None, "376"),
+            ("-Dopts=-Xmx9g", 512, Some(100), "376"),
+            ("", 512, Some(2000), "1568"),
             ("", 100, None, "keep"),
             ("-XX:+UseZGC", 171, None, "keep"),
-            ("-XX:+UseZGC", 512, None, "128 to 377"),
+            ("-XX:+UseZGC", 512, None, "376"),
             ("-Xmx400m", 512, None, "keep"),
+            ("-Xmx4g", 512, None, "keep"),
+            ("-XX:+PrintFlagsFinal", 512, None, "keep"),
             ("-XX:MaxRAMFraction=8", 512, Some(2000), "keep"),
             ("-XX:NewRatio=1", 512, None, "keep"),
             ("-XX:+UseConcMarkSweepGC -Xmx9g", 512, None, "refused"),
@@ -196,19 +190,17 @@ mod tests {
 
     #[test]
     fn compressed_pointers_are_kept_on_a_large_host() {
-        assert_eq!(shown("", 64 << 10, None), "16384 to 31744");
+        assert_eq!(shown("", 64 << 10, None), "31744");
         assert_eq!(shown("", 256 << 10, None), "keep");
-        assert_eq!(shown("", 1024, Some(400 << 10)), "256 to 31744");
+        assert_eq!(shown("", 1024, Some(400 << 10)), "31744");
     }
 
     #[test]
-    fn a_maximum_that_could_never_be_held_is_brought_down_unless_room_was_asked_for() {
-        assert_eq!(shown("-Xmx100m -Xmx4G", 512, None), "448 false");
-        assert_eq!(shown("-Xms1g -XX:MaxHeapSize=1073741824", 512, None), "448 true");
-        for (line, asked_mib) in
-            [("-Xmx4g -Xmx512m", None), ("-Xmx4g -Xmn1g", None), ("-Xmx4g", Some(5000))]
-        {
-            assert_eq!(shown(line, 512, asked_mib), "keep", "{line}");
-        }
+    fn only_a_first_size_that_could_never_be_held_is_lowered() {
+        let lowered = ["-Xms2g -Xmx2g", "-Xms500m", "-Xms2g -Xmn1g"].map(|line| {
+            let (options, room) = setting(line, 512);
+            lower_start(&options, &room)
+        });
+        assert_eq!(lowered, [Some(format!("-Xms{}", 224 * MIB)), None, None]);
     }
 }

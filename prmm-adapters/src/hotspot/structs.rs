@@ -47,11 +47,10 @@ impl Flag {
         !NOT_FROM_USER.contains(&(bits & ORIGIN_MASK)) || bits & FIRST_FROM_COMMAND_LINE != 0
     }
 
-    /// Before the options are read, sets a size whose value the JVM ignores while it is a default.
-    pub fn choose(self, bytes: u64) {
-        self.write(bytes);
-        // SAFETY: the tables give the place, and no thread of the JVM's runs yet.
-        unsafe { *(self.origin as *mut u32) |= ERGONOMIC };
+    /// Whether its value is still the one that the JVM was built with.
+    pub fn is_unset(self) -> bool {
+        // SAFETY: the tables give the place.
+        unsafe { read::<u32>(self.origin) & ORIGIN_MASK == 0 }
     }
 
     /// A flag of type `bool`.
@@ -81,8 +80,8 @@ impl Flag {
 }
 
 pub struct Structs {
-    /// For each `Type::member`, its address if it is static, and else its offset.
-    members: HashMap<String, usize>,
+    /// For each `Type::member`, whether it is static, and then its address, or else its offset.
+    members: HashMap<String, (bool, usize)>,
     flags: HashMap<String, Flag>,
 }
 
@@ -134,19 +133,21 @@ impl Structs {
         let member = |(record, owner): (usize, String)| {
             // SAFETY: these are the table's own offsets.
             let place = unsafe {
-                read(record + if read::<i32>(record + is_static) != 0 { address } else { offset })
+                let is_static = read::<i32>(record + is_static) != 0;
+                (is_static, read(record + if is_static { address } else { offset }))
             };
             Some((format!("{owner}::{}", text(record + field)?), place))
         };
-        let members: HashMap<String, usize> = structs.records()?.filter_map(member).collect();
+        let members = structs.records()?.filter_map(member).collect();
+        let found = Self { members, flags: HashMap::new() };
         let (flag_type, _) = types.records()?.find(|(_, name)| name == "JVMFlag")?;
-        let at = |member: &str| members.get(&format!("JVMFlag::{member}")).copied();
+        let at = |member: &str| found.offset(&format!("JVMFlag::{member}"));
         let (name, value, origin) = (at("_name")?, at("_addr")?, at("_flags")?);
         // SAFETY: the tables give each of these places.
         let flags = unsafe {
             let (first, count, size) = (
-                read::<usize>(at("flags")?),
-                read::<usize>(at("numFlags")?),
+                read::<usize>(found.address("JVMFlag::flags")?),
+                read::<usize>(found.address("JVMFlag::numFlags")?),
                 read::<usize>(flag_type + types.variable("EntrySizeOffset")?),
             );
             let flag = |record: usize| {
@@ -155,7 +156,17 @@ impl Structs {
             };
             (0..count).filter_map(|index| flag(first + index * size)).collect()
         };
-        Some(Self { members, flags })
+        Some(Self { flags, ..found })
+    }
+
+    /// The 17 of Java 17.
+    pub fn major_version(&self) -> Option<u32> {
+        let release = text(self.address("Abstract_VM_Version::_s_vm_release")?)?;
+        release.split(|c: char| !c.is_ascii_digit()).next()?.parse().ok()
+    }
+
+    pub fn is_on(&self, name: &str) -> bool {
+        self.flag(name).is_some_and(Flag::is_on)
     }
 
     pub fn flag(&self, name: &str) -> Option<Flag> {
@@ -165,7 +176,7 @@ impl Structs {
     /// Where the performance counters are, once there are any.
     pub fn counters_start(&self) -> Option<usize> {
         // SAFETY: the tables give the place.
-        Some(unsafe { read(*self.members.get("PerfMemory::_start")?) }).filter(|&start| start != 0)
+        Some(unsafe { read(self.address("PerfMemory::_start")?) }).filter(|&start| start != 0)
     }
 
     /// Turns the counters on, but without the file that a user who turns them off does not want.
@@ -175,20 +186,25 @@ impl Structs {
         }
     }
 
-    /// The address of `Type::member` if it is static, and else its offset.
-    pub fn member(&self, name: &str) -> Option<usize> {
-        self.members.get(name).copied()
+    /// The address of `Type::member`, if that is static in this release.
+    pub fn address(&self, name: &str) -> Option<usize> {
+        self.members.get(name).and_then(|&(is_static, place)| is_static.then_some(place))
+    }
+
+    /// Its offset, if it is not.
+    pub fn offset(&self, name: &str) -> Option<usize> {
+        self.members.get(name).and_then(|&(is_static, place)| (!is_static).then_some(place))
     }
 
     /// The address of the collector's own record of the heap, once there is one.
     pub fn heap(&self) -> Option<usize> {
         // SAFETY: the tables give the place.
-        Some(unsafe { read(self.member("Universe::_collectedHeap")?) }).filter(|&heap| heap != 0)
+        Some(unsafe { read(self.address("Universe::_collectedHeap")?) }).filter(|&heap| heap != 0)
     }
 
     /// The start and length of the addresses that are reserved for the heap, once there is one.
     pub fn heap_range(&self) -> Option<(usize, usize)> {
-        let at = |name| self.member(name);
+        let at = |name| self.offset(name);
         let region = self.heap()? + at("CollectedHeap::_reserved")?;
         // SAFETY: the tables give each of these places.
         unsafe {

@@ -3,14 +3,17 @@
 //! It is one of the JVM's threads only while it forces a collection, unless the collector is a
 //! concurrent one, whose counters are not kept up to date.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use prmm_client::room::Room;
+use prmm_client::units::show_size;
 use prmm_client::{Client, Collection, Decision};
 
 use super::concurrent::Concurrent;
 use super::counters::Counters;
 use super::cycle::Cycles;
 use super::figures::Figures;
+use super::guard::{self, Bounds};
 use super::hold::Marks;
 use super::jni::{Attached, Vm};
 use super::jvmti::Jvmti;
@@ -18,15 +21,16 @@ use super::levers::{Collector, Levers, Sizes};
 use super::residence::Residence;
 use super::structs::Flag;
 use super::young::{self, Young};
-use super::{Jvm, uncommitter};
+use super::{Jvm, late, requests, shown, uncommitter};
 use crate::descriptors::Descriptors;
 use crate::joining::{POLL, explain, join, start_brake};
 use crate::malloc::allocator::Trimmer;
+use crate::rest;
 
 /// A JVM that is given the adapter by hand is still starting, and is waited for this many polls.
 const POLLS_TO_START: u32 = 6000;
 
-/// How the names begin of the JVM's threads that a collection needs, in Java 8 to 25.
+/// How the names begin of the JVM's threads that a collection needs, in Java 11 to 27.
 const COLLECTING: [&str; 11] = [
     "VM Thread",
     "GC ",
@@ -41,8 +45,8 @@ const COLLECTING: [&str; 11] = [
     "XUn",
 ];
 
-struct Watch<'a> {
-    jvm: &'a Jvm,
+struct Watch {
+    jvm: &'static Jvm,
     vm: Vm,
     collector: Collector,
     client: Client,
@@ -57,10 +61,14 @@ struct Watch<'a> {
     /// The size of eden when it was last found too small.
     cramped_bytes: u64,
     jvmti: Option<Jvmti>,
+    /// The bounds for the guard, until that is needed.
+    unguarded: Option<Bounds>,
+    /// When to look next at what the heap could have.
+    room_at: Instant,
 }
 
 /// Returns only if the JVM cannot take part.
-pub fn run(jvm: &Jvm, vm: Vm) -> Result<(), String> {
+pub fn run(jvm: &'static Jvm, vm: Vm) -> Result<(), String> {
     let structs = &jvm.structs;
     let find = |_| {
         Counters::find(structs).or_else(|| {
@@ -71,8 +79,13 @@ pub fn run(jvm: &Jvm, vm: Vm) -> Result<(), String> {
     let counters = (0..POLLS_TO_START).find_map(find).ok_or("it keeps no counters")?;
     let collector = Collector::in_use(structs).ok_or("its collector is none that prmm knows")?;
     let max_bytes = structs.flag("MaxHeapSize").ok_or("it has no MaxHeapSize")?.size();
-    let stock_max_bytes = jvm.stock_max_bytes.unwrap_or(max_bytes).min(max_bytes);
-    let cycles = Cycles::new(jvm, vm).filter(|_| collector == Collector::G1);
+    let stock_max_bytes = late::default_bytes().unwrap_or(max_bytes).min(max_bytes);
+    if stock_max_bytes < max_bytes {
+        let [from, to] = [stock_max_bytes, max_bytes].map(show_size);
+        explain(&format!("the JVM's maximum heap is raised from {from} to {to}"));
+    }
+    let sees_requests = requests::watch(jvm, collector);
+    let cycles = Cycles::new(jvm, vm).filter(|_| collector == Collector::G1 && sees_requests);
     let young = Young::find(collector, structs);
     // `-Xms` sets both. A heap may shrink under an initial size that is given alone.
     let least = structs.flag("MinHeapSize").or(structs.flag("InitialHeapSize"));
@@ -92,7 +105,12 @@ pub fn run(jvm: &Jvm, vm: Vm) -> Result<(), String> {
         uncommitter::find();
     }
     let attached = collector.is_concurrent().then(|| vm.attach().ok_or("it takes no thread"));
+    let can_be_held = Room::read().is_ok_and(|room| stock_max_bytes <= room.most_bytes);
+    let usable_bytes = shown::default_bytes().unwrap_or(stock_max_bytes);
+    let bounds = Bounds { max_bytes, default_bytes: if can_be_held { usable_bytes } else { 0 } };
     let watch = Watch {
+        unguarded: Some(bounds).filter(|it| it.default_bytes < max_bytes),
+        room_at: Instant::now(),
         figures: Figures::new(counters.read().unwrap_or_default()),
         residence: Residence::new(structs.heap_range().filter(|_| collector != Collector::Z)),
         concurrent: Concurrent::default(),
@@ -110,7 +128,7 @@ pub fn run(jvm: &Jvm, vm: Vm) -> Result<(), String> {
     watch.run(max_bytes, stock_max_bytes, attached.transpose()?)
 }
 
-impl Watch<'_> {
+impl Watch {
     fn run(mut self, max_bytes: u64, stock_max_bytes: u64, attached: Option<Attached>) -> ! {
         let structs = &self.jvm.structs;
         let bounds = Sizes {
@@ -130,12 +148,15 @@ impl Watch<'_> {
             // Where a kill may be near, all that is in use is taken to be live.
             let surviving_bytes =
                 decision.collect.map_or(self.figures.surviving_bytes(), |_| live_bytes);
-            let mut sizes = Sizes { committed_bytes, live_bytes, surviving_bytes, ..bounds };
+            let least_live_bytes = shown::least_live_bytes();
+            let mut sizes =
+                Sizes { committed_bytes, live_bytes, least_live_bytes, surviving_bytes, ..bounds };
             let rests = self.rests(&decision);
             sizes.goal_bytes = self.goal_bytes(&decision, &sizes, rests);
             sizes.hastens = self.concurrent.hastens(committed_bytes, sizes.ceiling(&decision));
             // Twice, since each of the two free ratios is held to the other.
             (0..2).for_each(|_| levers.apply(&decision, &sizes, structs));
+            self.follow_room();
             self.concurrent.has_lately_hastened().then(uncommitter::wake);
             self.size_young(&decision, &sizes);
             let hold_above = self.collector.hold_above_bytes(&decision, &sizes);
@@ -157,12 +178,37 @@ impl Watch<'_> {
                         let collect = self.collection(thread);
                         self.concurrent.errand.start(self.vm, collect);
                     }
-                    thread.sleep(self.figures.wait());
+                    let may_rest = decision.may_rest && !self.concurrent.errand.is_under_way();
+                    thread.sleep(if may_rest { rest::LONGEST } else { self.figures.wait() });
                 }
                 None if is_due => self.vm.attach().iter().for_each(|thread| self.collect(thread)),
-                None => std::thread::sleep(self.figures.wait_between(self.counters.paused())),
+                None => {
+                    rest::take(decision.may_rest, self.figures.wait_between(self.counters.paused()))
+                }
             }
         }
+    }
+
+    /// Notes what the heap could have, and brings in the guard once that is under its maximum.
+    fn follow_room(&mut self) -> Option<()> {
+        let advice = self.client.advice().filter(|_| Instant::now() >= self.room_at)?;
+        self.room_at = Instant::now() + 2 * POLL;
+        let available = advice.available_bytes.get()? + advice.swap_free_bytes.get().unwrap_or(0);
+        let most = available
+            .saturating_sub(self.residence.least_outside_bytes(self.figures.committed_bytes));
+        // The collector's tables grow with the heap.
+        let most = most - most / 16;
+        shown::note_most(most);
+        let bounds = self.unguarded.take_if(|bounds| most < bounds.max_bytes)?;
+        explain(match guard::arm(self.jvm, self.vm, bounds, self.collector, self.young) {
+            Some(()) => {
+                "the limit could not hold the JVM's maximum, so allocations are now checked"
+            }
+            None => {
+                "the heap's methods cannot be found, so a kill may come before OutOfMemoryError"
+            }
+        });
+        Some(())
     }
 
     fn size_young(&mut self, decision: &Decision, sizes: &Sizes) {
@@ -208,9 +254,7 @@ impl Watch<'_> {
                 self.cycles.is_none() && !decision.keep_own_size && is_large
             }
         };
-        decision.has_gone_idle
-            && is_cheap
-            && !self.jvm.structs.flag("DisableExplicitGC").is_some_and(Flag::is_on)
+        decision.has_gone_idle && is_cheap && !self.jvm.structs.is_on("DisableExplicitGC")
     }
 
     /// Starts a concurrent cycle if one is due, and gives any size under the ceiling that the heap is going down to.
@@ -235,8 +279,8 @@ impl Watch<'_> {
 
     /// `System.gc`, unless a flag has turned that off or made it one that gives little back.
     fn collection(&mut self, thread: &Attached) -> impl Fn() + Send + use<> {
-        let Jvm { structs, libjvm, .. } = self.jvm;
-        let is_on = |name| structs.flag(name).is_some_and(Flag::is_on);
+        let Jvm { structs, libjvm } = self.jvm;
+        let is_on = |name| structs.is_on(name);
         let is_ruled_out = is_on("DisableExplicitGC")
             || (self.collector == Collector::G1 && is_on("ExplicitGCInvokesConcurrent"));
         let (jvmti, system_gc) =
@@ -274,6 +318,9 @@ impl Watch<'_> {
         };
         match collection {
             Some(collection) => {
+                guard::note(&collection);
+                shown::note_occupied(collection.live_bytes);
+                self.figures.was_full.then(|| shown::note_live(collection.live_bytes));
                 let outside_bytes = self.residence.outside_bytes();
                 self.client.after_collection(&Collection { outside_bytes, ..collection });
             }

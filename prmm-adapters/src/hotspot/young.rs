@@ -13,7 +13,7 @@ use prmm_client::units::MIB;
 
 use super::jvmti::{Event, Jvmti};
 use super::levers::{Collector, Sizes};
-use super::structs::{Flag, Structs, read, write};
+use super::structs::{Structs, read, write};
 
 /// A multiple of every alignment that the JVM gives its spaces, short of gigantic pages.
 const GRAIN: u64 = 2 * MIB;
@@ -61,13 +61,13 @@ extern "C" fn on_collection() {
 impl Young {
     /// `None` for another collector, and where eden is in parts or its pages cannot go back singly.
     pub fn find(collector: Collector, structs: &Structs) -> Option<Self> {
-        let is_on = |name| structs.flag(name).is_some_and(Flag::is_on);
+        let is_on = |name| structs.is_on(name);
         if is_on("UseNUMA") || (is_on("UseLargePages") && !is_on("UseTransparentHugePages")) {
             return None;
         }
         // The classes that have these members differ between releases.
         let at = |owners: &[&str], name: &str| {
-            owners.iter().find_map(|owner| structs.member(&format!("{owner}::{name}")))
+            owners.iter().find_map(|owner| structs.offset(&format!("{owner}::{name}")))
         };
         let (pointer, class, space_classes) = match collector {
             Collector::Serial => (
@@ -76,7 +76,9 @@ impl Young {
                 ["ContiguousSpace", "Space"],
             ),
             Collector::Parallel => (
-                at(&["ParallelScavengeHeap"], "_young_gen")?,
+                structs.address("ParallelScavengeHeap::_young_gen").or_else(|| {
+                    Some(structs.heap()? + at(&["ParallelScavengeHeap"], "_young_gen")?)
+                })?,
                 "PSYoungGen",
                 ["MutableSpace", "ImmutableSpace"],
             ),
@@ -117,6 +119,22 @@ impl Young {
         end.saturating_sub(bottom)
     }
 
+    /// From the first space's start to the last one's end. Parallel leaves gaps between them.
+    fn span_bytes(&self) -> u64 {
+        let spaces = [0, 1, 2].map(|index| self.space(index));
+        let [start, end] =
+            [spaces.iter().map(|it| it[0]).min(), spaces.iter().map(|it| it[2]).max()];
+        end.unwrap_or(0).saturating_sub(start.unwrap_or(0))
+    }
+
+    /// What the generation may come to hold, and what is in use in it.
+    pub fn sizes(&self) -> (u64, u64) {
+        let used = [0, 1, 2]
+            .map(|index| self.space(index))
+            .map(|[bottom, top, _]| top.saturating_sub(bottom));
+        (self.span_bytes().saturating_sub(self.released_bytes()), used.iter().sum())
+    }
+
     /// What the JVM counts as committed, but has been given back.
     pub fn released_bytes(&self) -> u64 {
         RELEASED_BYTES.load(Relaxed)
@@ -126,9 +144,8 @@ impl Young {
     /// interface throws if a maximum is under what is committed.
     pub fn allow(&mut self, bytes: u64) {
         let Some((place, own)) = self.maximum else { return };
-        let committed = self.space(1)[2].max(self.space(2)[2]).saturating_sub(self.space(0)[0]);
         self.allowed_bytes =
-            bytes.max(committed).next_multiple_of(GRAIN).max(self.allowed_bytes).min(own);
+            bytes.max(self.span_bytes()).next_multiple_of(GRAIN).max(self.allowed_bytes).min(own);
         // SAFETY: the tables give the place, and the collector reads it afresh at each use.
         unsafe { write(place, self.allowed_bytes) };
     }

@@ -19,12 +19,35 @@ const COST_PARTS: u32 = 50;
 const FRESH_BYTES_PER_SECOND: f64 = (1024 * MIB) as f64;
 /// A trim that finds nothing is cheap, and more may be freed at any moment.
 const LEAST_REST: Duration = Duration::from_millis(400);
+/// glibc holds up the program's `malloc` while it gives back each free block by a call of its own, in about
+/// 10 µs. With more blocks than this, that is longer than a short collection.
+const MOST_HOLES: usize = 5000;
+/// A smaller block has no whole page to give.
+const LEAST_HOLE_BYTES: usize = 4096;
+
+/// Why a trim is wanted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Urgency {
+    Short,
+    /// The limit is about to be reached, so that any pause is better than none.
+    KillIsNear,
+}
+
+/// glibc's `struct mallinfo2`.
+#[repr(C)]
+struct Summary {
+    arena_bytes: usize,
+    free_blocks: usize,
+    others: [usize; 6],
+    free_bytes: usize,
+    top_bytes: usize,
+}
 
 type Control = extern "C" fn(*const c_char, *mut c_void, *mut usize, *mut c_void, usize) -> c_int;
 
 #[derive(Clone, Copy)]
 enum Allocator {
-    Glibc(extern "C" fn(usize) -> c_int),
+    Glibc(extern "C" fn(usize) -> c_int, extern "C" fn() -> Summary),
     Jemalloc(Control),
     Tcmalloc(extern "C" fn()),
 }
@@ -48,13 +71,24 @@ impl Allocator {
                 .map(|at| Self::Tcmalloc(transmute::<usize, extern "C" fn()>(at)));
             let glibc = beside(c"gnu_get_libc_version").and(beside(c"malloc_trim"));
             let glibc = glibc.map(|at| transmute::<usize, extern "C" fn(usize) -> c_int>(at));
-            jemalloc.or(tcmalloc).or(glibc.map(Self::Glibc))
+            let summary =
+                beside(c"mallinfo2").map(|at| transmute::<usize, extern "C" fn() -> Summary>(at));
+            jemalloc
+                .or(tcmalloc)
+                .or(glibc.zip(summary).map(|(trim, summary)| Self::Glibc(trim, summary)))
         }
+    }
+
+    /// The others give memory back without holding the program up.
+    fn is_quick_to_trim(self) -> bool {
+        let Self::Glibc(_, summary) = self else { return true };
+        let Summary { free_blocks, free_bytes, top_bytes, .. } = summary();
+        free_blocks.min(free_bytes.saturating_sub(top_bytes) / LEAST_HOLE_BYTES) <= MOST_HOLES
     }
 
     fn trim(self) {
         match self {
-            Self::Glibc(trim) => _ = trim(0),
+            Self::Glibc(trim, _) => _ = trim(0),
             // 4096 is `MALLCTL_ARENAS_ALL`.
             Self::Jemalloc(control) => {
                 control(c"arena.4096.purge".as_ptr(), null_mut(), null_mut(), null_mut(), 0);
@@ -69,6 +103,8 @@ impl Allocator {
 pub struct Trimmer {
     allocator: Allocator,
     next: Instant,
+    /// Whether the last trim was left out, since it would have been long.
+    has_put_off: bool,
 }
 
 impl Trimmer {
@@ -78,22 +114,25 @@ impl Trimmer {
         }
         let allocator =
             Allocator::find().ok_or("its malloc is not glibc's, jemalloc or tcmalloc")?;
-        Ok(Self { allocator, next: Instant::now() })
+        Ok(Self { allocator, next: Instant::now(), has_put_off: false })
     }
 
     /// For memory that is known to have just been freed. It may come at any time.
     pub fn trim_now(&self) {
-        self.allocator.trim();
+        self.allocator.is_quick_to_trim().then(|| self.allocator.trim());
     }
 
-    pub fn trim_if_rested(&mut self) {
+    pub fn trim_if_rested(&mut self, urgency: Urgency) {
         let began = Instant::now();
-        if began < self.next {
+        if began < self.next && !(urgency == Urgency::KillIsNear && self.has_put_off) {
             return;
         }
         let size = || Usage::read().map_or(0, |usage| usage.rss_bytes);
         let before = size();
-        self.allocator.trim();
+        self.has_put_off = urgency == Urgency::Short && !self.allocator.is_quick_to_trim();
+        if !self.has_put_off {
+            self.allocator.trim();
+        }
         let (took, bytes) = (began.elapsed(), before.saturating_sub(size()));
         let cost = took + Duration::from_secs_f64(bytes as f64 / FRESH_BYTES_PER_SECOND);
         self.next = Instant::now() + LEAST_REST.max(cost * COST_PARTS);
@@ -118,7 +157,7 @@ impl Trimmer {
             || charged > available - available / 8
             || (is_held && budget > available / 2)
         {
-            self.trim_if_rested();
+            self.trim_if_rested(Urgency::Short);
         } else {
             self.next = Instant::now() + LEAST_REST / 2;
         }

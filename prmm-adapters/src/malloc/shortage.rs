@@ -12,6 +12,8 @@ use prmm_client::whiteboard::Link;
 use prmm_common::protocol::Request;
 use rustix::net::{RecvFlags, recv};
 
+use super::allocator::Urgency;
+
 /// The least and the most time between two looks at the limits.
 const SPACING: (Duration, Duration) = (Duration::from_millis(20), Duration::from_millis(400));
 /// They are spaced so that a neighbour this fast is seen in time.
@@ -53,28 +55,36 @@ impl Shortage {
         }
     }
 
-    /// Whether memory is short, and how long to wait for the next look.
-    pub fn look(&mut self) -> (bool, Duration) {
+    /// How short memory is, and how long to wait for the next look.
+    pub fn look(&mut self) -> (Option<Urgency>, Duration) {
         let now = Instant::now();
         let is_warned = self.take_warning()
             && self.warned_at.replace(now).is_some_and(|last| now < last + WARNING_LASTS);
-        let Some(room) = self.least_room_bytes() else { return (is_warned, SPACING.1) };
+        let Some((room, free)) = self.least_room_bytes() else {
+            return (is_warned.then_some(Urgency::Short), SPACING.1);
+        };
         let fall = self.last.replace((now, room)).map_or(0.0, |(at, before)| {
             (before - room) as f64 / (now - at).max(SPACING.0).as_secs_f64()
         });
         let wait = Duration::from_secs_f64(room.max(0) as f64 / FASTEST_BYTES_PER_SECOND);
         // Where memory is short already, there is nothing to be early for.
         let least = if room < 0 { 5 * SPACING.0 } else { SPACING.0 };
-        (is_warned || (room as f64) < fall.max(0.0) * NOTICE_SECONDS, wait.clamp(least, SPACING.1))
+        let runs_out = |bytes: i64| (bytes as f64) < fall.max(0.0) * NOTICE_SECONDS;
+        let urgency = (is_warned || runs_out(room)).then_some(Urgency::Short);
+        (runs_out(free).then_some(Urgency::KillIsNear).or(urgency), wait.clamp(least, SPACING.1))
     }
 
-    fn least_room_bytes(&mut self) -> Option<i64> {
+    /// With what is free under that limit, its swap included.
+    fn least_room_bytes(&mut self) -> Option<(i64, i64)> {
         let survey = self.survey.as_mut()?;
         survey.renew().ok()?;
         let placement = kernel_file::read("/proc/self/cgroup")
             .map_or(Placement::Unconfined, |text| self.mounts.locate(&text));
         let chain = survey.chain(&placement).ok()?;
-        chain.limits.iter().map(|&index| room_bytes(&survey.limits[index])).min()
+        let limits = chain.limits.iter().map(|&index| &survey.limits[index]);
+        let free =
+            |limit: &Limit| limit.headroom_bytes().saturating_add_unsigned(chain.swap_free_bytes);
+        limits.map(|limit| (room_bytes(limit), free(limit))).min()
     }
 
     fn take_warning(&mut self) -> bool {

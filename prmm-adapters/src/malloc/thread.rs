@@ -1,10 +1,9 @@
 //! The thread that trims. It is there only while the process is large, and never across a `fork`.
 
 use std::cell::Cell;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
-use std::sync::{Mutex, MutexGuard, OnceLock};
-use std::thread::JoinHandle;
+use std::sync::{Condvar, Mutex, MutexGuard, OnceLock};
 use std::time::{Duration, Instant};
 
 use prmm_budget::kernel_file::{self, field};
@@ -27,14 +26,14 @@ pub const NO_LOOK: usize = usize::MAX;
 /// Threads may lose each other's counts, which only puts a look off.
 pub static UNTIL_LOOK: AtomicUsize = AtomicUsize::new(NO_LOOK);
 static SETTINGS: OnceLock<(Trimmer, Options)> = OnceLock::new();
-static THREAD: Mutex<Option<JoinHandle<()>>> = Mutex::new(None);
-static IS_TO_STOP: AtomicBool = AtomicBool::new(false);
+static THREAD: Mutex<Option<libc::pthread_t>> = Mutex::new(None);
+static IS_TO_STOP: (Mutex<bool>, Condvar) = (Mutex::new(false), Condvar::new());
 static IS_RETIRED: AtomicBool = AtomicBool::new(false);
 static THREAD_ID: AtomicU32 = AtomicU32::new(0);
 /// The child of a `vfork` shares all of this, and must leave it alone.
 static PID: AtomicU32 = AtomicU32::new(0);
 
-type Held = MutexGuard<'static, Option<JoinHandle<()>>>;
+type Held = MutexGuard<'static, Option<libc::pthread_t>>;
 
 thread_local! {
     /// Keeps another thread from starting ours while this one forks.
@@ -79,8 +78,8 @@ pub fn look() {
             UNTIL_LOOK.store(BYTES_A_LOOK, Relaxed);
             return None;
         }
-        IS_TO_STOP.store(false, Relaxed);
-        *thread = host::spawn(|| _ = guarded(watch));
+        *IS_TO_STOP.0.lock().ok()? = false;
+        *thread = host::spawn_bare(run);
         Some(())
     });
 }
@@ -95,9 +94,10 @@ fn stop() -> Option<Held> {
         std::iter::repeat_with(|| THREAD.try_lock().inspect_err(|_| std::thread::yield_now()));
     let mut held = tries.take_while(|_| is_early()).find_map(Result::ok)?;
     let Some(thread) = held.take() else { return Some(held) };
-    IS_TO_STOP.store(true, Release);
-    thread.thread().unpark();
-    let _ = thread.join();
+    *IS_TO_STOP.0.lock().ok()? = true;
+    IS_TO_STOP.1.notify_one();
+    // SAFETY: it has not been joined before.
+    unsafe { libc::pthread_join(thread, std::ptr::null_mut()) };
     let task = format!("/proc/self/task/{}", THREAD_ID.load(Relaxed));
     while std::fs::exists(&task).is_ok_and(|exists| exists) && is_early() {
         std::thread::yield_now();
@@ -115,6 +115,12 @@ pub fn retire() {
     }
 }
 
+extern "C" fn run(nothing: *mut std::ffi::c_void) -> *mut std::ffi::c_void {
+    let _ = rustix::thread::set_name(c"prmm");
+    guarded(watch);
+    nothing
+}
+
 fn watch() -> Option<()> {
     THREAD_ID.store(rustix::thread::gettid().as_raw_pid() as u32, Relaxed);
     let (trimmer, options) = SETTINGS.get()?;
@@ -129,12 +135,13 @@ fn watch() -> Option<()> {
     }
     explain("malloc takes part: what is free goes back when memory is short");
     let (mut trimmer, mut shortage) = (*trimmer, Shortage::new(options));
-    while !IS_TO_STOP.load(Acquire) && !is_last_thread() {
-        let (is_short, wait) = shortage.look();
-        if is_short {
-            trimmer.trim_if_rested();
+    while !is_last_thread() {
+        let (urgency, wait) = shortage.look();
+        urgency.inspect(|&urgency| trimmer.trim_if_rested(urgency));
+        let waited = IS_TO_STOP.1.wait_timeout_while(IS_TO_STOP.0.lock().ok()?, wait, |is| !*is);
+        if *waited.ok()?.0 {
+            break;
         }
-        std::thread::park_timeout(wait);
     }
     Some(())
 }

@@ -102,7 +102,7 @@ impl Adapter {
                         .map(|thread| thread.join())
                 });
             }
-            std::thread::sleep(POLL);
+            crate::rest::take(decision.may_rest, POLL);
         }
     }
 

@@ -4,9 +4,10 @@
 //! cache. So that is done only to find a flag, and is undone at once.
 
 use std::ffi::CString;
+use std::ops::Range;
 
 use super::V8;
-use crate::{elf, variables};
+use crate::{elf, mappings, variables};
 
 /// A value that no flag has.
 const MARK: u32 = 0x2b5d_17e3;
@@ -25,10 +26,16 @@ impl Flag {
             return Some(Self(address));
         }
         // From Node 24, a build may not export them.
-        let ranges = match elf::find(c"_ZN2v88internal8v8_flagsE") {
+        let ranges: Vec<_> = match elf::find(c"_ZN2v88internal8v8_flagsE") {
             Some((start, size)) => std::iter::once(start..start + size).collect(),
             None => variables::beside(v8.set_flags as usize),
         };
+        // Under `--freeze-flags-after-init` they cannot be written, and V8 aborts if asked to.
+        let writable = mappings::writable()?;
+        let is_writable = |range: &Range<usize>| {
+            writable.iter().any(|it| it.start <= range.start && range.end <= it.end)
+        };
+        ranges.iter().all(|range| range.is_empty() || is_writable(range)).then_some(())?;
         let places = || ranges.iter().flat_map(|range| range.clone().step_by(4)).map(Self);
         let set = |value| {
             CString::new(format!("--{name}={value}")).map(|text| (v8.set_flags)(text.as_ptr()))
@@ -49,7 +56,7 @@ impl Flag {
     }
 
     pub fn write(self, value: u32) {
-        // SAFETY: as above. Node does not let V8 freeze its flags, and V8 reads this one afresh.
+        // SAFETY: as above. It was found writable, and V8 reads this flag afresh.
         unsafe { (self.0 as *mut u32).write_volatile(value) }
     }
 }

@@ -23,7 +23,7 @@ thread_local! {
 }
 
 pub fn adapt() -> Result<(), String> {
-    let v8 = V8::find(libc::RTLD_DEFAULT)?;
+    let v8 = V8::known()?;
     let (map, _) = elf::find(c"mmap").ok_or("it has no mmap")?;
     // SAFETY: this is its type.
     FUNCTIONS.get_or_init(|| (v8, unsafe { std::mem::transmute::<usize, Map>(map) }));

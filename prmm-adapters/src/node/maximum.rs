@@ -7,13 +7,12 @@ use std::os::unix::fs::FileExt;
 use std::sync::atomic::Ordering::Relaxed;
 
 use prmm_client::pressure::Usage;
-use prmm_client::room::Room;
-use prmm_client::units::{MIB, show_size};
+use prmm_client::units::show_size;
 
 use super::flags::Flag;
 use super::{ADAPTER, Adapter, Isolate, MAXIMUM, OnLimit, PHYSICAL};
 use crate::host::guarded;
-use crate::joining::{brought_down, explain};
+use crate::joining::explain;
 
 /// The flags that every way to bound the heap comes down to, in MiB.
 const BOUNDS: [&str; 2] = ["max_old_space_size", "max_heap_size"];
@@ -42,11 +41,16 @@ extern "C" fn on_limit(isolate: Isolate, maximum: usize, _: usize) -> usize {
     maximum.max(held.unwrap_or(0) as usize)
 }
 
-/// The isolate's first words. Its size is not known, and this way of reading cannot fault.
-fn words(isolate: Isolate) -> Option<Vec<u64>> {
-    let mut bytes = vec![0; ISOLATE_BYTES];
-    let length = File::open("/proc/self/mem").ok()?.read_at(&mut bytes, isolate as u64).ok()?;
+/// Up to `count` words at `address`. This way of reading cannot fault.
+fn read(address: u64, count: usize) -> Option<Vec<u64>> {
+    let mut bytes = vec![0; 8 * count];
+    let length = File::open("/proc/self/mem").ok()?.read_at(&mut bytes, address).ok()?;
     Some(bytes[..length].as_chunks().0.iter().map(|&word| u64::from_ne_bytes(word)).collect())
+}
+
+/// The isolate's first words. Its size is not known.
+fn words(isolate: Isolate) -> Option<Vec<u64>> {
+    read(isolate as u64, ISOLATE_BYTES / 8)
 }
 
 impl Adapter {
@@ -114,22 +118,30 @@ impl Adapter {
         })
     }
 
-    /// Does nothing if a flag cannot be found, since the user may have set it.
+    /// V8 calls only the callback that was added last. This adds ours, and says whether it is the only
+    /// one. The list of them is the word that then points to just after it, and the word before that.
+    fn add_sole_callback(&self, isolate: Isolate, callback: OnLimit) -> Option<bool> {
+        let before = words(isolate)?;
+        (self.v8.add_limit_callback)(isolate, callback, isolate);
+        let is_sole = words(isolate).is_some_and(|after| {
+            let is_ours = |at| read(at, 2) == Some(vec![callback as usize as u64, isolate as u64]);
+            let mut lists = after.windows(2).zip(&before[1..]);
+            lists.any(|(now, &was)| {
+                now[1] != was && now[1].wrapping_sub(now[0]) == 16 && is_ours(now[0])
+            })
+        });
+        if !is_sole {
+            (self.v8.remove_limit_callback)(isolate, callback, 0);
+        }
+        Some(is_sole)
+    }
+
+    /// The maximum stays as it is if the user has set it or may have, or if something else waits for it to
+    /// be reached, as `--heapsnapshot-near-heap-limit` does.
     pub(super) fn govern_maximum(&self, isolate: Isolate) -> Option<()> {
         let [old, whole] = BOUNDS.map(|name| Flag::find(&self.v8, name).map(Flag::read));
-        let bound_bytes = u64::from(old?.max(whole?)) * MIB;
-        if bound_bytes == 0 {
-            (self.v8.add_limit_callback)(isolate, on_limit, isolate);
+        if old?.max(whole?) == 0 && self.add_sole_callback(isolate, on_limit)? {
             self.state().maximum = Place::Within(isolate);
-            return Some(());
-        }
-        let room = Room::read().ok()?;
-        if bound_bytes > room.most_bytes
-            && self.client.options().max_bytes <= Some(room.limit_bytes)
-        {
-            let bytes = room.most_bytes - room.most_bytes / 8;
-            self.lower_maximum(isolate, bytes);
-            brought_down("--max-old-space-size", bound_bytes, bytes);
         }
         Some(())
     }

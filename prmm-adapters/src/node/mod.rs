@@ -1,4 +1,4 @@
-//! Node 18 and later.
+//! Node 18 to 26.
 //!
 //! - Start: [`launch`], or by hand as an addon that `index.cjs` loads.
 //! - Figures: V8's collection callbacks, summed over the isolates. Buffers and other memory outside
@@ -55,7 +55,11 @@ const PHYSICAL: usize = 2;
 const USED: usize = 4;
 const MAXIMUM: usize = 5;
 
+/// The major versions of V8 that have been tried, which are those of Node 18 to 26.
+const RELEASES: std::ops::RangeInclusive<u32> = 10..=14;
+
 functions!(V8 {
+    version = c"_ZN2v82V810GetVersionEv": extern "C" fn() -> *const c_char,
     current = c"_ZN2v87Isolate13TryGetCurrentEv": extern "C" fn() -> Isolate,
     in_context = c"_ZN2v87Isolate9InContextEv": extern "C" fn(Isolate) -> bool,
     context = c"_ZN2v87Isolate17GetCurrentContextEv": extern "C" fn(Isolate) -> usize,
@@ -71,6 +75,18 @@ functions!(V8 {
     environment = c"_ZN4node21GetCurrentEnvironmentEN2v85LocalINS0_7ContextEEE": extern "C" fn(usize) -> usize,
     at_exit = c"_ZN4node6AtExitEPNS_11EnvironmentEPFvPvES2_": extern "C" fn(usize, extern "C" fn(Isolate), Isolate),
 });
+
+impl V8 {
+    /// This process's, if it is one that prmm knows.
+    fn known() -> Result<Self, String> {
+        let v8 = Self::find(libc::RTLD_DEFAULT)?;
+        // SAFETY: it gives a constant C string.
+        let version = unsafe { std::ffi::CStr::from_ptr((v8.version)()) }.to_string_lossy();
+        let major = version.split('.').next().and_then(|word| word.parse().ok());
+        let is_known = major.is_some_and(|major| RELEASES.contains(&major));
+        is_known.then_some(v8).ok_or(format!("its V8, {version}, is none that prmm knows"))
+    }
+}
 
 /// One isolate's heap after its last collection.
 struct Heap {
@@ -115,8 +131,7 @@ extern "C" fn napi_register_module_v1(
     exports: *mut c_void,
 ) -> *mut c_void {
     guarded(|| {
-        let v8 =
-            V8::find(libc::RTLD_DEFAULT).map_err(|missing| left_alone("node", &missing)).ok()?;
+        let v8 = V8::known().map_err(|reason| left_alone("node", &reason)).ok()?;
         add(&v8, (v8.current)())
     });
     exports
@@ -258,7 +273,7 @@ impl Adapter {
             }
             self.press(decision.collect.is_some(), &advice);
             let was_forced = std::mem::take(&mut self.state().was_forced);
-            std::thread::sleep(POLL);
+            crate::rest::take(decision.may_rest && !was_forced, POLL);
             if was_forced {
                 // By now V8's threads have freed the dead buffers, which malloc would keep.
                 trimmer.iter().for_each(Trimmer::trim_now);

@@ -26,10 +26,8 @@ pub struct Reading {
 
 /// The directories of the cgroups right below `dir`.
 pub fn children(dir: &Path) -> impl Iterator<Item = PathBuf> + use<> {
-    let entries = std::fs::read_dir(dir).into_iter().flatten().flatten();
-    entries
-        .filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()))
-        .map(|entry| entry.path())
+    let dir = dir.to_owned();
+    kernel_file::directories(&dir).map(move |name| dir.join(name))
 }
 
 impl Files<'_> {

@@ -98,17 +98,13 @@ impl Pages {
 
 /// The size of all the machine's huge pages that wait to be split. Linux counts them from 6.12.
 pub fn unsplit_bytes(root: &Path) -> u64 {
-    let of_size = |entry: std::fs::DirEntry| {
-        let name = entry.file_name();
+    let of_size = |name: std::ffi::OsString| {
         let kib: u64 =
             name.to_str()?.strip_prefix("hugepages-")?.strip_suffix("kB")?.parse().ok()?;
-        let count = kernel_file::number(entry.path().join("stats/nr_anon_partially_mapped"))?;
+        let count = kernel_file::number(
+            root.join(HUGE_PAGES).join(&name).join("stats/nr_anon_partially_mapped"),
+        )?;
         Some(count * kib * 1024)
     };
-    std::fs::read_dir(root.join(HUGE_PAGES))
-        .into_iter()
-        .flatten()
-        .flatten()
-        .filter_map(of_size)
-        .sum()
+    kernel_file::directories(&root.join(HUGE_PAGES)).filter_map(of_size).sum()
 }

@@ -59,6 +59,5 @@ fn add_members(dir: &Path, pids: &mut Vec<u32>) {
 }
 
 fn all_pids(root: &Path) -> impl Iterator<Item = u32> {
-    let entries = fs::read_dir(root.join("proc")).into_iter().flatten().flatten();
-    entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok())
+    kernel_file::directories(&root.join("proc")).filter_map(|name| name.to_str()?.parse().ok())
 }

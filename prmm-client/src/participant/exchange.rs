@@ -7,6 +7,10 @@ use prmm_common::whiteboard::{HEARTBEAT_TIMEOUT_MS, Report};
 use super::{Participant, Surroundings, USAGE_SPACING};
 use crate::strategy::Strategy;
 
+/// Reading the limits is most of what an idle participant costs. So one that rests keeps its own advice for
+/// this long, while it uses less than one part in this many of a core, as a runtime's timers do.
+const STILL: (Duration, u32) = (Duration::from_secs(3), 100);
+
 impl<S: Surroundings> Participant<S> {
     pub(super) fn attention(&self) -> u64 {
         self.surroundings.attention().unwrap_or(self.report.attended)
@@ -42,11 +46,18 @@ impl<S: Surroundings> Participant<S> {
         let noticed =
             (self.usage_at == now || self.read_usage(now)) && self.detector.check(self.usage);
         self.next_check = now + self.detector.spacing();
-        self.idleness.observe(now, self.surroundings.cpu_time(), || self.surroundings.wants_cpu());
+        let cpu = self.surroundings.cpu_time();
+        self.idleness.observe(now, cpu, || self.surroundings.wants_cpu());
         if noticed && !std::mem::replace(&mut self.alarmed, true) {
             self.raise_alarm();
         }
-        if self_advised || !self.has_agent() || self.advice.budget_bytes.get().is_none() {
+        let (at, cpu_then) = self.advised;
+        let stands_still =
+            self.may_rest && now < at + STILL.0 && cpu < cpu_then + (now - at) / STILL.1;
+        let is_alone =
+            self_advised || !self.has_agent() || self.advice.budget_bytes.get().is_none();
+        if is_alone && !stands_still {
+            self.advised = (now, cpu);
             self.fill_report();
             self.advice = self.surroundings.own_advice(
                 now,

@@ -6,7 +6,7 @@ use std::time::Duration;
 /// collected. A runtime's timers and an adapter's thread can take half of that.
 const SPELL: (Duration, Duration) = (Duration::from_secs(5), Duration::from_millis(250));
 /// A runtime that has not checked for this long checks only as it works, and so has just woken.
-const LONGEST_SILENCE: Duration = Duration::from_secs(1);
+const LONGEST_SILENCE: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Idleness {
@@ -29,6 +29,10 @@ impl Idleness {
             self.is_news = !self.is_idle && !wants_cpu();
             (self.began, self.is_idle) = ((now, cpu), self.is_idle || self.is_news);
         }
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.is_idle && self.seen_at != Duration::ZERO
     }
 
     /// The next look begins a new spell.

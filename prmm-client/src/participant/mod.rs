@@ -54,6 +54,8 @@ pub struct Decision {
     /// to that at little cost should. This is said once each time, and only to one that checks
     /// while it is idle.
     pub has_gone_idle: bool,
+    /// The program is idle and owes nothing. Until it works again, a check every 1.6 s is enough.
+    pub may_rest: bool,
 }
 
 pub struct Participant<S = Process> {
@@ -73,6 +75,9 @@ pub struct Participant<S = Process> {
     usage: Usage,
     usage_at: Duration,
     next_check: Duration,
+    /// The time and the CPU time at which it last advised itself.
+    advised: (Duration, Duration),
+    may_rest: bool,
     /// What the heap held when the runtime last chose that by itself, and the live data then.
     own_heap: (u64, u64),
     /// Its major faults at the last whole-heap collection.
@@ -119,6 +124,8 @@ impl<S: Surroundings> Participant<S> {
             usage,
             usage_at: now,
             next_check: now,
+            advised: (now, Duration::ZERO),
+            may_rest: false,
             most_budget_bytes: 0,
             own_heap: (0, 0),
             faults_at_collection: usage.major_faults,
@@ -246,6 +253,9 @@ impl<S: Surroundings> Participant<S> {
                 decision = self.size_idle_heap(&situation, decision);
             }
         }
+        let is_due = is_over || self.loan.is_out || self.forcing.is_under_way();
+        self.may_rest = self.idleness.is_idle() && !is_due && !decision.has_gone_idle;
+        decision.may_rest = self.may_rest;
         self.report.target_bytes = decision.heap_bytes.into();
         self.publish();
         decision

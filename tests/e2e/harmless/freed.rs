@@ -13,6 +13,18 @@ fn a_large_python_can_still_do_what_needs_one_thread() -> Result<()> {
 }
 
 #[test]
+fn a_large_python_can_limit_its_addresses() -> Result<()> {
+    under(512, "/usr/bin/python3 $SOURCES/alone.py addresses").is_same("addresses 20971520")
+}
+
+/// Each hole takes a system call, while the program's own `malloc` waits.
+#[test]
+fn a_heap_with_very_many_holes_is_not_trimmed() -> Result<()> {
+    let script = "for kib in 100 12; do /usr/bin/python3 $SOURCES/holes.py 365 $kib; done";
+    under(400, script).without_agent().ends(|ending| ending.is("trimmed\nkept"))
+}
+
+#[test]
 fn a_large_ruby_forks_and_starts_programs() -> Result<()> {
     let script = r#"ruby -e 'kept = Array.new(5000) { "x" * 16384 }; sleep 0.1
         3.times { Process.wait(fork { kept += Array.new(2000) { "y" * 16384 } }); print $?.to_i, `echo a` }'"#;

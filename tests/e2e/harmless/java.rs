@@ -21,17 +21,6 @@ fn a_soft_cache_is_not_killed_alone_or_beside_another() -> Result<()> {
 }
 
 #[test]
-fn two_caches_that_are_sized_by_the_maximum_are_not_killed() -> Result<()> {
-    under(512, "java Habits cache 30 & java Habits cache 30; wait $!").is_same("done")
-}
-
-#[test]
-fn a_spike_and_a_leak_are_refused_and_not_killed() -> Result<()> {
-    let script = "java Habits spike 700; java Habits leak; $java25 -XX:+UseG1GC Habits leak";
-    under(512, script).without_agent().is_same("refused\nrefused\nrefused")
-}
-
-#[test]
 fn a_jvm_that_cannot_take_part_gets_no_change_and_is_not_killed() -> Result<()> {
     let script = r#"cms() { $java11 -XX:+UseConcMarkSweepGC -XX:-PrintWarnings Habits "$@"; }
         cms maximum; cms churn 60 600
@@ -47,18 +36,6 @@ fn g1_flat_out_under_a_steady_limit_is_not_killed() -> Result<()> {
 }
 
 #[test]
-fn with_no_flags_it_gets_most_of_its_limit_and_with_room_to_rise_more() -> Result<()> {
-    let script = "for java in $java11 java $java21 $java25; do $java Habits maximum; done";
-    under(512, script)
-        .without_agent()
-        .ends(|ending| ending.has_numbers(&[const { 330..=400 }; 4]))?;
-    under(512, "java Habits maximum")
-        .without_agent()
-        .flags("--max 2G")
-        .ends(|ending| ending.has_numbers(&[1500..=1700]))
-}
-
-#[test]
 fn a_bound_holds_however_it_is_set() -> Result<()> {
     let script = r#"exec 2>&1
         echo -Xmx70m > options; echo MaxRAMPercentage=15 > flags
@@ -69,15 +46,6 @@ fn a_bound_holds_however_it_is_set() -> Result<()> {
             env $name=-XX:MaxRAMPercentage=30 java Habits maximum
         done"#;
     under(512, script).is_same("Picked up")
-}
-
-#[test]
-fn a_maximum_that_could_never_be_held_is_brought_down_with_a_line() -> Result<()> {
-    under(512, "java -Xms2g -Xmx2g Habits maximum").without_agent().ends(|ending| {
-        let said =
-            ending.stderr.lines().count() == 1 && ending.stderr.contains("-Xmx is brought down");
-        said && ending.has_numbers(&[400..=470])
-    })
 }
 
 #[test]
@@ -99,6 +67,11 @@ fn it_writes_and_uses_a_class_archive() -> Result<()> {
         java -XX:ArchiveClassesAtExit=a.jsa -Xlog:disable -cp a.jar Habits gentle 1
         java -Xshare:on -XX:SharedArchiveFile=a.jsa -cp a.jar Habits gentle 1"#;
     under(512, script).is_same("done\ndone")
+}
+
+#[test]
+fn system_gc_clears_weak_references_while_g1_makes_cycles_for_prmm() -> Result<()> {
+    under(512, "java -XX:+UseG1GC Habits weak 40").flags("--max 130M").is_same("0")
 }
 
 #[test]
@@ -144,7 +117,7 @@ fn zgcs_medium_pages_keep_their_stock_size_under_a_raised_maximum() -> Result<()
     let script = "for java in java $java21 \"$java21 -XX:+ZGenerational\" $java25; do
         $java -XX:+UseZGC -Xlog:gc+init Habits maximum | sed -nE 's/.*Medium.*[ []([0-9]+)M.?$/\\1/; /^[0-9]+$/p'
     done";
-    let ranges = [8..=8, 700..=800].into_iter().cycle().take(8);
+    let ranges = [8..=8, 256..=256].into_iter().cycle().take(8);
     let ranges: Vec<_> = ranges.collect();
     under(1024, script).without_agent().ends(|ending| ending.has_numbers(&ranges))
 }

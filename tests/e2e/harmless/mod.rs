@@ -6,6 +6,7 @@
 mod freed;
 mod go;
 mod java;
+mod maximum;
 mod node;
 mod others;
 

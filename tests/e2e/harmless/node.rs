@@ -45,13 +45,13 @@ fn permissions_snapshots_and_files_of_variables_work() -> Result<()> {
 
 #[test]
 fn every_release_takes_part_and_accepts_a_code_cache_that_was_made_without_prmm() -> Result<()> {
-    let script = r#"for node in $node18 node $node22 $node23 $node24 $node25; do
+    let script = r#"for node in $node18 node $node22 $node23 $node24 $node25 $node26; do
             rm -f cache; LD_PRELOAD= $node $habits cache; $node $habits cache
         done"#;
     under(512, script).without_agent().flags("--verbose --max 120M").ends(|ending| {
         let count = |text: &str, part| text.matches(part).count();
         (count(&ending.stdout, "rejected false"), count(&ending.stderr, "node takes part"))
-            == (6, 6)
+            == (7, 7)
     })
 }
 
@@ -66,10 +66,18 @@ fn a_bound_holds_however_it_is_set() -> Result<()> {
 }
 
 #[test]
-fn a_maximum_that_could_never_be_held_is_brought_down_with_a_line() -> Result<()> {
-    under(512, "node --max-old-space-size=4096 $habits maximum").ends(|ending| {
-        ending.stderr.contains("is brought down from 4") && ending.has_numbers(&[440..=512])
-    })
+fn what_fits_under_a_maximum_that_could_never_be_held_is_not_refused() -> Result<()> {
+    under(512, "node --max-old-space-size=4096 $habits keep 430; node --max-old-space-size=4096 $habits maximum")
+        .is_same("done\n4")
+}
+
+#[test]
+fn frozen_flags_and_a_snapshot_near_the_limit_work() -> Result<()> {
+    let script = r#"ulimit -c 0
+        for node in node $node26; do $node --freeze-flags-after-init $habits churn 1000 400000; done
+        node --heapsnapshot-near-heap-limit=1 $habits keep 1000 >/dev/null 2>&1 &
+        wait $! 2>/dev/null || ls | grep -c heapsnapshot"#;
+    under(512, script).without_agent().is_same("done\ndone\n1")
 }
 
 #[test]

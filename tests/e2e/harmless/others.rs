@@ -68,6 +68,33 @@ fn a_child_that_cannot_see_the_adapters_runs_silently() -> Result<()> {
 }
 
 #[test]
+fn a_program_that_is_started_under_a_new_filter_is_not_killed() -> Result<()> {
+    let script = r#"compile confine.c -o confine
+        ./confine openat -- /bin/busybox echo a; BY_SYSCALL=1 ./confine openat -- /bin/busybox echo b"#;
+    under(512, script).without_agent().is_same("a\nb")
+}
+
+/// These are the calls outside systemd's `@system-service` that would serve an adapter.
+#[test]
+fn runtimes_take_part_under_a_services_filter() -> Result<()> {
+    let script = r#"compile confine.c -o confine; preload=$LD_PRELOAD
+        confined() { LD_PRELOAD= ./confine mincore pidfd_getfd process_vm_readv ptrace -- env LD_PRELOAD=$preload env "$@"; }
+        confined java Habits outside 100; confined node $habits churn 1000 400000
+        confined $BUILT/habits-current-stock squeezed </dev/null >/dev/null"#;
+    under(256, script).without_agent().flags("--verbose").ends(|ending| {
+        let said = ["serial takes part", "node takes part", "go takes part"];
+        ending.stdout == "refused\ndone" && said.iter().all(|line| ending.stderr.contains(line))
+    })
+}
+
+#[test]
+fn the_adapters_bring_in_no_library_that_could_displace_the_programs() -> Result<()> {
+    let script = r#"/usr/bin/python3 -c "print(*{line.split('/')[-1] for line in open('/proc/self/maps') if 'libgcc' in line}, 'none')"
+        PRMM_TRIM=all grep -cE 'libm\.|libgcc' /proc/self/maps || true"#;
+    under(512, script).is_same("none\n0")
+}
+
+#[test]
 fn erlang_with_little_room_does_not_pay_for_the_adapter() -> Result<()> {
     let script =
         r#"erl -noshell -eval 'timer:sleep(1000), io:write(erl_ddll:loaded_drivers()), halt().'"#;

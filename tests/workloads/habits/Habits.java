@@ -1,7 +1,10 @@
 import java.lang.management.ManagementFactory;
+import java.lang.management.MemoryType;
 import java.lang.ref.SoftReference;
+import java.lang.ref.WeakReference;
 import java.nio.ByteBuffer;
 import java.util.ArrayList;
+import java.util.Arrays;
 import java.util.List;
 import java.util.Random;
 import java.util.concurrent.ExecutorService;
@@ -47,11 +50,56 @@ public final class Habits {
         }
     }
 
+    /** The maximum in MiB, if all that the program can read of its heap agrees with that. */
+    private static Object figures() {
+        Runtime runtime = Runtime.getRuntime();
+        long maximum = runtime.maxMemory();
+        long bean = ManagementFactory.getMemoryMXBean().getHeapMemoryUsage().getMax();
+        long pool = ManagementFactory.getMemoryPoolMXBeans().stream()
+            .filter(it -> it.getType() == MemoryType.HEAP)
+            .mapToLong(it -> it.getUsage().getMax()).max().orElseThrow();
+        boolean agree = bean == maximum && pool <= maximum && runtime.totalMemory() <= maximum;
+        return agree ? maximum / MIB : List.of(maximum, bean, pool, runtime.totalMemory());
+    }
+
+    /** Counts the old objects whose weak reference `System.gc` leaves, while the heap churns. */
+    private static int weakReferencesLeft(int tries) throws InterruptedException {
+        List<byte[]> kept = fill(20L * MIB);
+        Object[] olds = new Object[tries];
+        Arrays.setAll(olds, n -> new int[16]);
+        System.gc();
+        int left = 0;
+        for (int n = 0; n < tries; n++) {
+            sink = fill(n % 8 * 6L * MIB);
+            WeakReference<Object> reference = new WeakReference<>(olds[n]);
+            olds[n] = null;
+            System.gc();
+            if (reference.get() != null) left++;
+        }
+        sink = kept;
+        return left;
+    }
+
     private static Object run(String habit, int first, int second) throws Exception {
         long maximum = Runtime.getRuntime().maxMemory();
         switch (habit) {
             case "maximum":
                 return maximum / MIB;
+            case "figures":
+                churn(first, second);
+                return figures();
+            case "outgrow":
+                sink = fill((long) first * MIB);
+                System.gc();
+                return figures();
+            case "weak":
+                return weakReferencesLeft(first);
+            case "outside":
+                List<ByteBuffer> buffers = new ArrayList<>();
+                sink = buffers;
+                while (buffers.size() < first) buffers.add(ByteBuffer.allocateDirect(MIB));
+                Thread.sleep(200);
+                return run(second == 0 ? "leak" : "spike", second, 0);
             case "surroundings":
                 Thread.sleep(300);
                 return List.of(ManagementFactory.getRuntimeMXBean().getInputArguments(), Thread.activeCount());

@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import resource
 import subprocess
 import sys
 import time
@@ -37,8 +38,18 @@ def files():
     return pipe.wait(), os.open("/", os.O_RDONLY)
 
 
+def addresses():
+    """It limits its addresses to what it started with, its data and 40 MiB, and then takes 20."""
+    most = first_bytes + (104 << 20)
+    resource.setrlimit(resource.RLIMIT_AS, (most, most))
+    return len(b"x" * (20 << 20))
+
+
+with open("/proc/self/statm") as statm:
+    first_bytes = int(statm.read().split()[0]) * resource.getpagesize()
 grow()
 habits = {
+    "addresses": addresses,
     "unshare": lambda: early_unshare(NEW_USER),
     "syscall": lambda: libc.syscall(UNSHARE, NEW_USER),
     "fork": fork,

@@ -17,6 +17,13 @@ function churn(kept, made) {
 const habits = {
   churn,
   leak: () => churn(Infinity, Infinity),
+  /** Keeps arrays of 8 KiB, and yields now and then. */
+  async keep(mib) {
+    const kept = [];
+    while (kept.length < mib * 128) {
+      if (kept.push(new Array(1024).fill(0.5)) % 256 === 0) await sleep(1);
+    }
+  },
   exit() {
     churn(1000, 400_000);
     process.exit(0);
@@ -43,7 +50,7 @@ const habits = {
   surroundings() {
     console.log(process.execArgv, process.env.NODE_OPTIONS, Object.keys(require.cache).length);
   },
-  maximum: () => console.log(v8.getHeapStatistics().heap_size_limit >> 20),
+  maximum: () => console.log(Math.floor(v8.getHeapStatistics().heap_size_limit / 2 ** 20)),
   async worker(mib) {
     const source = 'for (const all = []; ; ) all.push(new Array(1000).fill(0));';
     const worker = new Worker(source, { eval: true, resourceLimits: { maxOldGenerationSizeMb: mib } });

@@ -310,6 +310,7 @@ pub fn all() -> Vec<Job> {
         node(JEST, 23),
         quick(node(TSC, 24)),
         quick(node(ESLINT, 25)),
+        node(WEBPACK, 26),
         on_system(RABBITMQ),
         on_system(MIX),
         quick(on_system(GUILE)),
@@ -404,7 +405,7 @@ mod tests {
         let collectors = ["g1", "serial", "parallel", "z", "shenandoah"];
         let javas =
             [11, 17, 21, 25].map(|major| collectors.map(|name| format!("-java{major}-{name}")));
-        for end in javas.into_iter().flatten().chain((18..=25).map(|major| format!("-node{major}")))
+        for end in javas.into_iter().flatten().chain((18..=26).map(|major| format!("-node{major}")))
         {
             assert!(names.iter().any(|name| name.ends_with(&end)), "{end}");
         }

@@ -3,6 +3,7 @@ package main
 
 import (
 	"bufio"
+	"bytes"
 	"fmt"
 	"log"
 	"math"
@@ -10,6 +11,7 @@ import (
 	"runtime"
 	"runtime/debug"
 	"runtime/metrics"
+	"strconv"
 	"sync"
 	"syscall"
 	"time"
@@ -23,12 +25,45 @@ type node struct {
 var (
 	kept    *node
 	garbage []byte
+	blocks  [][]byte
 )
 
 // keep adds live data that is dear to mark.
 func keep(mib int) {
 	for i := 0; i < mib<<14; i++ {
 		kept = &node{next: kept}
+	}
+}
+
+func block() []byte {
+	return bytes.Repeat([]byte{1}, 64<<10)
+}
+
+// fill adds live data that is cheap to mark, at about 500 MiB a second.
+func fill(mib int) {
+	for i := 0; i < mib<<4; i++ {
+		blocks = append(blocks, block())
+		if i%8 == 0 {
+			time.Sleep(time.Millisecond)
+		}
+	}
+}
+
+func goalMiB() uint64 {
+	return metric("/gc/heap/goal:bytes") >> 20
+}
+
+func limitMiB() int64 {
+	return debug.SetMemoryLimit(-1) >> 20
+}
+
+// answer says the heap's goal, the limit, and whether a variable set that; and again for each line.
+func answer() {
+	for word, lines := "ready", bufio.NewScanner(os.Stdin); ; word = "sizes" {
+		fmt.Println(word, goalMiB(), limitMiB(), os.Getenv("GOMEMLIMIT") != "")
+		if !lines.Scan() {
+			return
+		}
 	}
 }
 
@@ -136,17 +171,47 @@ var habits = map[string]func(){
 		keep(4)
 		churnUntilRaised(8)
 	},
-	// It says the limit in MiB once it has one, and whether a variable set that.
 	"limit": func() {
-		for end := time.Now().Add(10 * time.Second); debug.SetMemoryLimit(-1) == math.MaxInt64 && time.Now().Before(end); {
+		time.Sleep(200 * time.Millisecond)
+		answer()
+	},
+	// It holds 100 MiB, and waits until its heap may not grow to twice that.
+	"squeezed": func() {
+		fill(100)
+		runtime.GC()
+		for end := time.Now().Add(10 * time.Second); goalMiB() > 190 && time.Now().Before(end); {
 			time.Sleep(10 * time.Millisecond)
 		}
-		time.Sleep(200 * time.Millisecond)
-		fmt.Println("ready", debug.SetMemoryLimit(-1)>>20, os.Getenv("GOMEMLIMIT") != "")
-		for lines := bufio.NewScanner(os.Stdin); lines.Scan(); {
-			fmt.Println("limit", debug.SetMemoryLimit(-1)>>20)
-		}
+		answer()
 	},
+	// It has dropped most of 100 MiB, and waits for a limit that would have that given back.
+	"spread": func() {
+		fill(100)
+		blocks = append([][]byte{}, blocks[:100]...)
+		runtime.GC()
+		for end := time.Now().Add(10 * time.Second); limitMiB() > 1<<20 && time.Now().Before(end); {
+			time.Sleep(10 * time.Millisecond)
+		}
+		answer()
+	},
+	// Programs set a limit unless there is one, shed load near it, or put their own back.
+	"read-limit": func() {
+		time.Sleep(100 * time.Millisecond)
+		mib, _ := strconv.Atoi(os.Args[2])
+		fill(mib)
+		changes := 0
+		for n := 0; n < 8000; n++ {
+			blocks[n%len(blocks)] = block()
+			if n%4 == 0 {
+				time.Sleep(time.Millisecond)
+			}
+			if debug.SetMemoryLimit(-1) != math.MaxInt64 {
+				changes++
+			}
+		}
+		fmt.Println("changes", changes)
+	},
+	"nothing": func() {},
 	"wait-for-all": func() {
 		time.Sleep(200 * time.Millisecond)
 		for {
@@ -158,7 +223,7 @@ var habits = map[string]func(){
 	},
 	"become-another": func() {
 		time.Sleep(200 * time.Millisecond)
-		log.Fatal(syscall.Exec(os.Args[0], []string{os.Args[0], "limit"}, os.Environ()))
+		log.Fatal(syscall.Exec(os.Args[0], []string{os.Args[0], "squeezed"}, os.Environ()))
 	},
 	// Live data that it never touches takes no memory.
 	"ballast": func() {
