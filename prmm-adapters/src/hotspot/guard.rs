@@ -12,7 +12,6 @@ use std::sync::atomic::{AtomicI64, AtomicU32, AtomicU64};
 use prmm_client::room::Room;
 use prmm_client::units::{MIB, show_size};
 
-use super::jni::Vm;
 use super::levers::{Collector, SOFT_REFERENCES};
 use super::methods::{Method, Methods};
 use super::structs::Flag;
@@ -72,13 +71,12 @@ pub fn note(collection: &prmm_client::Collection) {
 
 /// Says whether it is now in place.
 pub fn arm(
-    jvm: &'static Jvm,
-    vm: Vm,
+    jvm: &Jvm,
+    methods: Methods,
     bounds: Bounds,
     collector: Collector,
     young: Option<Young>,
 ) -> Option<()> {
-    let methods = Methods::find(jvm, vm)?;
     GUARD.get_or_init(|| Guard {
         methods,
         new_buffer: methods.get(methods.new_buffer),

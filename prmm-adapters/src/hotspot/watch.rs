@@ -18,6 +18,7 @@ use super::hold::Marks;
 use super::jni::{Attached, Vm};
 use super::jvmti::Jvmti;
 use super::levers::{Collector, Levers, Sizes};
+use super::methods::Methods;
 use super::residence::Residence;
 use super::structs::Flag;
 use super::young::{self, Young};
@@ -63,6 +64,8 @@ struct Watch {
     jvmti: Option<Jvmti>,
     /// The bounds for the guard, until that is needed.
     unguarded: Option<Bounds>,
+    /// What it needs, once that has been looked for.
+    methods: Option<Option<Methods>>,
     /// When to look next at what the heap could have.
     room_at: Instant,
 }
@@ -110,6 +113,7 @@ pub fn run(jvm: &'static Jvm, vm: Vm) -> Result<(), String> {
     let bounds = Bounds { max_bytes, default_bytes: if can_be_held { usable_bytes } else { 0 } };
     let watch = Watch {
         unguarded: Some(bounds).filter(|it| it.default_bytes < max_bytes),
+        methods: None,
         room_at: Instant::now(),
         figures: Figures::new(counters.read().unwrap_or_default()),
         residence: Residence::new(structs.heap_range().filter(|_| collector != Collector::Z)),
@@ -156,7 +160,7 @@ impl Watch {
             sizes.hastens = self.concurrent.hastens(committed_bytes, sizes.ceiling(&decision));
             // Twice, since each of the two free ratios is held to the other.
             (0..2).for_each(|_| levers.apply(&decision, &sizes, structs));
-            self.follow_room();
+            self.follow_room(&decision);
             self.concurrent.has_lately_hastened().then(uncommitter::wake);
             self.size_young(&decision, &sizes);
             let hold_above = self.collector.hold_above_bytes(&decision, &sizes);
@@ -190,7 +194,7 @@ impl Watch {
     }
 
     /// Notes what the heap could have, and brings in the guard once that is under its maximum.
-    fn follow_room(&mut self) -> Option<()> {
+    fn follow_room(&mut self, decision: &Decision) -> Option<()> {
         let advice = self.client.advice().filter(|_| Instant::now() >= self.room_at)?;
         self.room_at = Instant::now() + 2 * POLL;
         let available = advice.available_bytes.get()? + advice.swap_free_bytes.get().unwrap_or(0);
@@ -199,8 +203,18 @@ impl Watch {
         // The collector's tables grow with the heap.
         let most = most - most / 16;
         shown::note_most(most);
-        let bounds = self.unguarded.take_if(|bounds| most < bounds.max_bytes)?;
-        explain(match guard::arm(self.jvm, self.vm, bounds, self.collector, self.young) {
+        let bounds = self.unguarded?;
+        let is_needed = most < bounds.max_bytes;
+        // Finding them takes a thread and some time, which a heap that must shrink cannot spare. So it is
+        // done as a loan begins, and never ahead of a forced collection.
+        let has_loan = self.figures.committed_bytes > bounds.default_bytes;
+        if self.methods.is_none() && (is_needed || has_loan) && decision.collect.is_none() {
+            self.methods = Some(Methods::find(self.jvm, self.vm));
+        }
+        let methods = self.methods.filter(|_| is_needed)?;
+        self.unguarded = None;
+        let arm = |methods| guard::arm(self.jvm, methods, bounds, self.collector, self.young);
+        explain(match methods.and_then(arm) {
             Some(()) => {
                 "the limit could not hold the JVM's maximum, so allocations are now checked"
             }

@@ -7,6 +7,7 @@
 mod exchange;
 mod guard;
 mod naps;
+mod priority;
 pub(crate) mod rules;
 mod stops;
 
@@ -74,6 +75,7 @@ impl Brake {
         // Most programs end before they would take a loan, and then nothing is read.
         let mut need = self.exchange.answer(Status::default(), Need::None, Duration::ZERO);
         let (Ok(survey), Ok(mounts)) = (Survey::read(), Mounts::read()) else { return };
+        priority::raise();
         let mut watch = Watch {
             survey,
             mounts,
