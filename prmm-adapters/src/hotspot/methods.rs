@@ -147,11 +147,11 @@ fn identify(
 }
 
 impl Methods {
-    /// Call this at most once.
+    /// It keeps what it has learnt for another try. Do not call it once one has been replaced.
     pub fn find(jvm: &'static Jvm, vm: Vm) -> Option<Self> {
         let extent = |name| elf::find(name).map(|(start, size)| start..start + size);
         let [gc, total, free] = [c"JVM_GC", c"JVM_TotalMemory", c"JVM_FreeMemory"].map(extent);
-        CALLERS.set([gc?, total?, free?]).ok()?;
+        let _ = CALLERS.set([gc?, total?, free?]);
         let heap = jvm.structs.heap()?;
         // SAFETY: an object with virtual methods starts with the address of its table, before which lie
         // two words of the compiler's.

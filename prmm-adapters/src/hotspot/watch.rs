@@ -31,6 +31,9 @@ use crate::rest;
 /// A JVM that is given the adapter by hand is still starting, and is waited for this many polls.
 const POLLS_TO_START: u32 = 6000;
 
+/// A search for the heap's methods shows nothing while eden is too full to give a buffer.
+const MOST_SEARCHES: u32 = 50;
+
 /// How the names begin of the JVM's threads that a collection needs, in Java 11 to 27.
 const COLLECTING: [&str; 11] = [
     "VM Thread",
@@ -64,8 +67,9 @@ struct Watch {
     jvmti: Option<Jvmti>,
     /// The bounds for the guard, until that is needed.
     unguarded: Option<Bounds>,
-    /// What it needs, once that has been looked for.
-    methods: Option<Option<Methods>>,
+    /// What it needs, and how often that has been looked for.
+    methods: Option<Methods>,
+    searches: u32,
     /// When to look next at what the heap could have.
     room_at: Instant,
 }
@@ -114,6 +118,7 @@ pub fn run(jvm: &'static Jvm, vm: Vm) -> Result<(), String> {
     let watch = Watch {
         unguarded: Some(bounds).filter(|it| it.default_bytes < max_bytes),
         methods: None,
+        searches: 0,
         room_at: Instant::now(),
         figures: Figures::new(counters.read().unwrap_or_default()),
         residence: Residence::new(structs.heap_range().filter(|_| collector != Collector::Z)),
@@ -208,13 +213,16 @@ impl Watch {
         // Finding them takes a thread and some time, which a heap that must shrink cannot spare. So it is
         // done as a loan begins, and never ahead of a forced collection.
         let has_loan = self.figures.committed_bytes > bounds.default_bytes;
-        if self.methods.is_none() && (is_needed || has_loan) && decision.collect.is_none() {
-            self.methods = Some(Methods::find(self.jvm, self.vm));
+        let is_due = (is_needed || has_loan) && decision.collect.is_none();
+        if is_due && self.methods.is_none() && self.searches < MOST_SEARCHES {
+            (self.methods, self.searches) = (Methods::find(self.jvm, self.vm), self.searches + 1);
         }
-        let methods = self.methods.filter(|_| is_needed)?;
+        if !is_needed || (self.methods.is_none() && self.searches < MOST_SEARCHES) {
+            return None;
+        }
         self.unguarded = None;
         let arm = |methods| guard::arm(self.jvm, methods, bounds, self.collector, self.young);
-        explain(match methods.and_then(arm) {
+        explain(match self.methods.and_then(arm) {
             Some(()) => {
                 "the limit could not hold the JVM's maximum, so allocations are now checked"
             }

@@ -21,7 +21,7 @@ use naps::Naps;
 use prmm_budget::cgroup::Mounts;
 use prmm_budget::limit::Survey;
 use prmm_budget::reserve::GROWTH_BYTES_PER_SECOND;
-use rules::{Look, QUOTA_PERIOD, Rules, SPACING};
+use rules::{LONGEST_THROTTLE, Look, QUOTA_PERIOD, Rules, SPACING};
 pub use stops::Stops;
 
 use crate::clock;
@@ -108,7 +108,7 @@ impl Watch {
         let late = self.lateness[0].min(self.lateness[1]);
         self.lateness = [self.lateness[1], Duration::ZERO];
         let has_quota = guard.is_some_and(|guard| guard.has_own_quota);
-        self.rules.delay = late.max(if has_quota { QUOTA_PERIOD } else { Duration::ZERO });
+        self.rules.delay = late.max(if has_quota { LONGEST_THROTTLE } else { Duration::ZERO });
         let has_stranger = guard.is_none_or(|guard| !guard.reaches_all);
         let is_lost = std::mem::replace(&mut self.had_stranger, has_stranger) && has_stranger;
         self.status.guard =

@@ -11,6 +11,9 @@ use super::Need;
 const REACTION: Duration = Duration::from_micros(23_440);
 /// The kernel's default period for a CPU quota. A cgroup that has used its quota stands for the rest.
 pub const QUOTA_PERIOD: Duration = Duration::from_millis(100);
+/// How long a quota can keep the brake from looking. Threads overrun a small one, and repay that with the
+/// whole of the next period.
+pub const LONGEST_THROTTLE: Duration = QUOTA_PERIOD.saturating_mul(2);
 /// The least and the most time between looks. The second is also that between censuses.
 pub const SPACING: (Duration, Duration) = (Duration::from_millis(2), Duration::from_secs(1));
 /// No hold is longer. On a tenth of a core, ZGC needs about half of it for 100 MiB of live data.
@@ -68,7 +71,7 @@ impl Rules {
         others_have_grown: impl FnOnce() -> bool,
     ) -> bool {
         // A hold goes on until the neighbour could not be back at once.
-        let bytes = growth_bytes(REACTION + self.delay.max(look.lateness.min(2 * QUOTA_PERIOD)));
+        let bytes = growth_bytes(REACTION + self.delay.max(look.lateness.min(LONGEST_THROTTLE)));
         let bytes = bytes * if self.hold.is_some() { 2 } else { 1 };
         if look.need < Need::Time || look.room_bytes >= bytes {
             (self.hold, self.is_spent) = (None, false);

@@ -10,7 +10,7 @@ use prmm_budget::{Divider, Member};
 use prmm_common::whiteboard::{Advice, HEARTBEAT_TIMEOUT_MS, Report};
 
 use super::super::Surroundings;
-use crate::brake::rules::{Look, QUOTA_PERIOD, Rules};
+use crate::brake::rules::{LONGEST_THROTTLE, Look, Rules};
 use crate::brake::{Need, Status};
 use crate::options::Log;
 use crate::pressure::Usage;
@@ -150,7 +150,7 @@ impl Machine {
         let has_grown =
             std::mem::replace(&mut brake.neighbour_bytes, neighbour_bytes) < neighbour_bytes;
         let look = Look { room_bytes, need: brake.need, lateness: Duration::ZERO, cpu };
-        brake.rules.delay = if has_quota { QUOTA_PERIOD } else { Duration::ZERO };
+        brake.rules.delay = if has_quota { LONGEST_THROTTLE } else { Duration::ZERO };
         let is_holding = brake.rules.holds(self.now, look, || has_grown);
         brake.status.holds += u64::from(brake.status.is_holding && !is_holding);
         brake.status.is_holding = is_holding;
