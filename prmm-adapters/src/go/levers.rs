@@ -64,12 +64,12 @@ pub fn goal_bytes(heap: &Reading, bytes: u64) -> u64 {
     (goal - goal / 32).max(heap.live_bytes + MIB)
 }
 
-/// Whether the runtime's own goal would be a kill, and so soon after a cycle's end that a keeper which
-/// had to wait for a core might not lower it in time.
+/// Whether the runtime's next goal, which may be twice this one, could be a kill, and so soon after the
+/// cycle's end that a keeper which had to wait for a core might not lower it in time.
 pub fn is_too_close(heap: &Reading, allowance: &Allowance) -> bool {
     let most =
         allowance.bytes.saturating_add(allowance.clear_bytes).saturating_sub(heap.overhead_bytes);
-    heap.own_goal_bytes().saturating_add(heap.gap_bytes) > most
+    heap.own_goal_bytes().saturating_mul(2) > most.saturating_sub(heap.gap_bytes)
         && most.saturating_sub(heap.live_bytes) < growth_bytes(LONGEST_WAIT)
 }
 
@@ -169,7 +169,7 @@ mod tests {
             is_too_close(&heap, &Allowance { bytes: most * MIB, ..Allowance::default() })
         };
         assert_eq!(
-            [is_close(50, 170), is_close(105, 170), is_close(260, 490)],
+            [is_close(30, 170), is_close(105, 170), is_close(260, 490)],
             [false, true, false]
         );
     }
