@@ -19,6 +19,7 @@ pub struct Counters {
     pause_ns: Vec<usize>,
     young_collections: Vec<usize>,
     full_collections: Vec<usize>,
+    cycle_pauses: Vec<usize>,
     capacities: Vec<usize>,
     eden_capacity: Vec<usize>,
     eden_used: Vec<usize>,
@@ -76,11 +77,17 @@ impl Counters {
             pause_ns: named("sun.gc.collector.#.time"),
             young_collections: named("sun.gc.collector.0.invocations"),
             full_collections: named("sun.gc.collector.1.invocations"),
+            cycle_pauses: named("sun.gc.collector.2.invocations"),
             capacities: named("sun.gc.generation.#.capacity"),
             eden_capacity: named("sun.gc.generation.0.space.0.capacity"),
             eden_used: named("sun.gc.generation.0.space.0.used"),
             used: named("sun.gc.generation.#.space.#.used"),
         })
+    }
+
+    /// The pauses so far that were part of a collection of the old generation.
+    pub fn old_pauses(&self) -> u64 {
+        sum(&self.full_collections) + sum(&self.cycle_pauses)
     }
 
     /// On Linux the JVM's ticks are nanoseconds.

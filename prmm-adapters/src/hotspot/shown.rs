@@ -38,9 +38,29 @@ pub fn default_bytes() -> Option<u64> {
     SIZES.get().map(|&[_, bytes, _]| bytes)
 }
 
-pub fn note_occupied(bytes: u64) {
+/// The least that collections have left, since the count of old pauses was the second.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Trough(Option<(u64, u64)>);
+
+impl Trough {
+    /// No concurrent cycle has more than half as many pauses.
+    const PAUSES: u64 = 8;
+
+    /// Gives the least, once a whole cycle has come and gone since the first.
+    fn note(&mut self, bytes: u64, old_pauses: u64) -> Option<u64> {
+        let (least, since) = self.0.get_or_insert((bytes, old_pauses));
+        *least = bytes.min(*least);
+        let is_over = old_pauses >= *since + Self::PAUSES;
+        self.0.take_if(|_| is_over).map(|(least, _)| least)
+    }
+}
+
+/// For what any collection has left. Until the old generation has been collected, that may all be garbage.
+pub fn note_occupied(bytes: u64, old_pauses: u64, trough: &mut Trough) {
     OCCUPIED_BYTES.store(bytes, Relaxed);
     SURELY_LIVE_BYTES.fetch_min(bytes, Relaxed);
+    // A cycle keeps what was allocated while it ran.
+    trough.note(bytes, old_pauses).map(|least| SURELY_LIVE_BYTES.fetch_max(least / 2, Relaxed));
 }
 
 /// For what a collection of the whole heap has left.
@@ -114,8 +134,9 @@ impl Real {
             let known = (self.max_heap_size.size(), (self.libjvm.max_memory)() as u64);
             [heap, usable_bytes(heap, known, is_on(self.is_parallel)), known.1]
         });
-        let occupied = OCCUPIED_BYTES.load(Relaxed);
-        let risen = rise(RISEN_BYTES.load(Relaxed), default, least_live_bytes(), occupied);
+        let [risen, live, occupied] =
+            [&RISEN_BYTES, &SURELY_LIVE_BYTES, &OCCUPIED_BYTES].map(|it| it.load(Relaxed));
+        let risen = rise(risen, default, live, occupied);
         RISEN_BYTES.store(risen, Relaxed);
         let bytes = risen.min(real).min(MOST_BYTES.load(Relaxed)).max(default);
         Some(Maximum { bytes, heap_bytes: scale(default_heap, bytes, default) })
@@ -223,6 +244,14 @@ mod tests {
             risen
         });
         assert_eq!(seen, [0, 0, 195, 195, 300, 0]);
+    }
+
+    #[test]
+    fn old_garbage_shows_nothing_of_the_live_data_however_much_there_is() {
+        let mut trough = Trough::default();
+        let left = [(300, 0), (500, 0), (520, 2), (40, 2), (500, 6), (510, 8), (600, 8), (700, 16)];
+        let least = left.map(|(bytes, old_pauses)| trough.note(bytes, old_pauses));
+        assert_eq!(least, [None, None, None, None, None, Some(40), None, Some(600)]);
     }
 
     #[test]

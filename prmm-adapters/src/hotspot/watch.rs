@@ -56,6 +56,7 @@ struct Watch {
     client: Client,
     counters: Counters,
     figures: Figures,
+    trough: shown::Trough,
     residence: Residence,
     concurrent: Concurrent,
     cycles: Option<Cycles>,
@@ -121,6 +122,7 @@ pub fn run(jvm: &'static Jvm, vm: Vm) -> Result<(), String> {
         searches: 0,
         room_at: Instant::now(),
         figures: Figures::new(counters.read().unwrap_or_default()),
+        trough: shown::Trough::default(),
         residence: Residence::new(structs.heap_range().filter(|_| collector != Collector::Z)),
         concurrent: Concurrent::default(),
         cycles,
@@ -341,7 +343,11 @@ impl Watch {
         match collection {
             Some(collection) => {
                 guard::note(&collection);
-                shown::note_occupied(collection.live_bytes);
+                shown::note_occupied(
+                    collection.live_bytes,
+                    self.counters.old_pauses(),
+                    &mut self.trough,
+                );
                 self.figures.was_full.then(|| shown::note_live(collection.live_bytes));
                 let outside_bytes = self.residence.outside_bytes();
                 self.client.after_collection(&Collection { outside_bytes, ..collection });
