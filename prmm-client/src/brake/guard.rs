@@ -90,6 +90,11 @@ impl Guard {
         })
     }
 
+    /// Goes on judging growth as an `earlier` census did.
+    pub fn follow(&mut self, earlier: Self) {
+        self.processes = earlier.processes;
+    }
+
     /// What could still be taken before a kill, and whether tmpfs has grown since the census.
     pub fn look(&self) -> Option<(u64, bool)> {
         let Level { free_bytes, droppable_bytes, shared_bytes, .. } = self.gauge.read().ok()??;

@@ -21,7 +21,7 @@ use naps::Naps;
 use prmm_budget::cgroup::Mounts;
 use prmm_budget::limit::Survey;
 use prmm_budget::reserve::GROWTH_BYTES_PER_SECOND;
-use rules::{LONGEST_THROTTLE, Look, QUOTA_PERIOD, Rules, SPACING};
+use rules::{LONGEST_THROTTLE, Look, QUOTA_PERIOD, REACTION, Rules, SPACING};
 pub use stops::Stops;
 
 use crate::clock;
@@ -62,8 +62,12 @@ struct Watch {
     had_stranger: bool,
     /// How late a look has come at worst, between the last two censuses and since.
     lateness: [Duration; 2],
+    /// What the runtime's threads had used at the end of the last look in a hold.
+    cpu: Duration,
     rules: Rules,
     hold: Option<Hold>,
+    /// Made ahead of a hold. Starting the watchdog can be where a quota stops this thread.
+    ready: Option<Stops>,
     status: Status,
 }
 
@@ -83,17 +87,20 @@ impl Brake {
             census_at: Instant::now(),
             had_stranger: true,
             lateness: [Duration::ZERO; 2],
+            cpu: Duration::ZERO,
             rules: Rules::default(),
             hold: None,
+            ready: None,
             status: Status::default(),
         };
         while need != Need::End {
             let _ = rustix::thread::set_name(name(need));
-            let wait = watch.look(need, &collects, &self.log);
-            let due = Instant::now() + wait;
+            // A quota can stop a look halfway. The next is then due at once, while the thread still runs.
+            let due = Instant::now() + watch.look(need, &collects, &self.log);
+            let wait = due.saturating_duration_since(Instant::now());
             let next = self.exchange.answer(watch.status, need, wait);
             if need == Need::Loan {
-                watch.lateness[1] = watch.lateness[1].max(due.elapsed());
+                watch.note_lateness(due.elapsed());
             }
             need = next;
         }
@@ -101,7 +108,16 @@ impl Brake {
 }
 
 impl Watch {
+    fn note_lateness(&mut self, lateness: Duration) {
+        // The first look that is late may be the first under a quota.
+        if lateness > REACTION && self.lateness.iter().all(|&earlier| earlier <= REACTION) {
+            self.census_at = Instant::now();
+        }
+        self.lateness[1] = self.lateness[1].max(lateness);
+    }
+
     fn take_census(&mut self) {
+        let (earlier, delay) = (self.guard.take(), self.rules.delay);
         self.guard = Guard::census(&mut self.survey, &self.mounts);
         let guard = self.guard.as_ref();
         // One late look says little, and would call the loan in.
@@ -113,8 +129,14 @@ impl Watch {
         let is_lost = std::mem::replace(&mut self.had_stranger, has_stranger) && has_stranger;
         self.status.guard =
             guard.filter(|_| !is_lost).map(|guard| (guard.id, self.rules.reserve_bytes()));
-        // Swap is read only here, so the next comes before that could have run out.
         let swap = guard.map(|guard| guard.swap_free_bytes).filter(|&bytes| bytes > 0);
+        // What has grown since the last may call for a hold only now.
+        if let Some((guard, earlier)) =
+            self.guard.as_mut().zip(earlier).filter(|_| self.rules.delay > delay + REACTION)
+        {
+            guard.follow(earlier);
+        }
+        // Swap is read only here, so the next comes before that could have run out.
         let lasts = swap.map_or(f64::MAX, |bytes| bytes as f64 / GROWTH_BYTES_PER_SECOND);
         let seconds = lasts.clamp(QUOTA_PERIOD.as_secs_f64(), SPACING.1.as_secs_f64());
         self.census_at = Instant::now() + Duration::from_secs_f64(seconds);
@@ -128,7 +150,7 @@ impl Watch {
             room_bytes,
             lateness: self.lateness[0].max(self.lateness[1]),
             need: seen.map_or(Need::None, |_| need),
-            cpu: clock::others_cpu_time(),
+            cpu: self.cpu,
         };
         let mut growers = None;
         let mut find =
@@ -136,7 +158,8 @@ impl Watch {
         let has_grown = || !growers.insert(find()).is_empty() || is_tmpfs_filling;
         self.status.is_holding = self.rules.holds(clock::now(), look, has_grown);
         if self.status.is_holding {
-            let hold = self.hold.get_or_insert_with(Hold::new);
+            let hold =
+                self.hold.get_or_insert_with(|| Hold::new(self.ready.take().unwrap_or_default()));
             let stopped = hold.stop(growers.unwrap_or_else(find), need);
             let napping =
                 hold.naps.as_mut().and_then(|it| it.hold_growers(is_tmpfs_filling, collects));
@@ -145,11 +168,16 @@ impl Watch {
                 log.detail(|| format!("holding {name} while the heap shrinks: {room} is left"));
                 hold.first = Some(name);
             }
+            // Reading this has the kernel settle the thread's account with a quota, and stop it there if that
+            // is spent. Otherwise it runs on to the next tick. So it comes last.
+            self.cpu = clock::others_cpu_time();
             return self.rules.wait(room_bytes);
         }
         if let Some(hold) = self.hold.take() {
             hold.end(&mut self.status, log);
         }
+        self.ready = self.rules.is_pressed(look).then(|| self.ready.take().unwrap_or_default());
+        self.ready.iter_mut().for_each(Stops::stand_by);
         if need == Need::None {
             // Growth is judged against a census, and this one will be old by the next need.
             (self.guard, self.census_at) = (None, Instant::now());
@@ -162,8 +190,8 @@ impl Watch {
 }
 
 impl Hold {
-    fn new() -> Self {
-        Self { began: Instant::now(), stops: Stops::default(), naps: Naps::new(), first: None }
+    fn new(stops: Stops) -> Self {
+        Self { began: Instant::now(), stops, naps: Naps::new(), first: None }
     }
 
     /// Gives the name of one that it has stopped.

@@ -8,7 +8,7 @@ use super::Need;
 
 /// From a look that is due to the stop of a neighbour, on busy cores. What a neighbour takes in this
 /// time, 48 MiB, also covers what a collection needs before it gives anything back.
-const REACTION: Duration = Duration::from_micros(23_440);
+pub const REACTION: Duration = Duration::from_micros(23_440);
 /// The kernel's default period for a CPU quota. A cgroup that has used its quota stands for the rest.
 pub const QUOTA_PERIOD: Duration = Duration::from_millis(100);
 /// How long a quota can keep the brake from looking. Threads overrun a small one, and repay that with the
@@ -47,6 +47,8 @@ struct Hold {
 pub struct Rules {
     /// How much later than usual a look may come.
     pub delay: Duration,
+    /// The same, or more if the last look said so.
+    lateness: Duration,
     hold: Option<Hold>,
     /// A hold has run out. None follows until the loan is back or there is room again.
     is_spent: bool,
@@ -70,9 +72,10 @@ impl Rules {
         look: Look,
         others_have_grown: impl FnOnce() -> bool,
     ) -> bool {
+        self.lateness = self.delay.max(look.lateness.min(LONGEST_THROTTLE));
         // A hold goes on until the neighbour could not be back at once.
-        let bytes = growth_bytes(REACTION + self.delay.max(look.lateness.min(LONGEST_THROTTLE)));
-        let bytes = bytes * if self.hold.is_some() { 2 } else { 1 };
+        let bytes =
+            growth_bytes(REACTION + self.lateness) * if self.hold.is_some() { 2 } else { 1 };
         if look.need < Need::Time || look.room_bytes >= bytes {
             (self.hold, self.is_spent) = (None, false);
         } else if let Some(hold) = &mut self.hold {
@@ -92,11 +95,20 @@ impl Rules {
         self.hold.is_some()
     }
 
+    /// Whether a quota could stop the brake halfway through a hold that any growth would now begin.
+    pub fn is_pressed(&self, look: Look) -> bool {
+        look.need == Need::Loan
+            && self.delay >= LONGEST_THROTTLE
+            && look.room_bytes < self.braking_bytes()
+    }
+
     /// The time to the next look: half of what a neighbour needs to reach the mark.
     pub fn wait(&self, room_bytes: u64) -> Duration {
         let left = room_bytes.saturating_sub(self.braking_bytes()) as f64;
         let time = Duration::from_secs_f64((left / GROWTH_BYTES_PER_SECOND / 2.0).min(60.0));
-        if self.hold.is_some() { SPACING.0 } else { time.clamp(SPACING.0, SPACING.1) }
+        // Under a small quota, looks must leave that to the collector. One a period is all that counts.
+        let least = SPACING.0.max(self.lateness / 10);
+        if self.hold.is_some() { least } else { time.clamp(least, SPACING.1) }
     }
 }
 

@@ -3,7 +3,7 @@
 //! Each has a pipe, on which the kernel is told to send it `SIGCONT` when anything happens. That
 //! names the process itself and not its number. This process's death closes the pipe. If it only
 //! stalls, a watchdog writes to it: a child that shares this memory and these descriptors, and that
-//! exists only while someone is stopped.
+//! exists only while someone is stopped, or is about to be.
 
 use std::collections::BTreeMap;
 use std::ffi::{c_int, c_void};
@@ -97,9 +97,16 @@ impl Stops {
 
     /// Shows that the holder has not stalled. Call it at each look.
     pub fn keep_on(&mut self) {
+        if !self.pipes.is_empty() {
+            self.stand_by();
+        }
+    }
+
+    /// The same, but with the watchdog started ahead of the first stop.
+    pub fn stand_by(&mut self) {
         self.kennel.is_alive.store(true, Relaxed);
         self.watchdog.take_if(|&mut pid| reap(pid, libc::WNOHANG));
-        if self.watchdog.is_some() || self.pipes.is_empty() {
+        if self.watchdog.is_some() {
             return;
         }
         let kennel = &raw const *self.kennel;
