@@ -159,12 +159,16 @@ impl Cgroup {
     }
 
     /// Makes `command` start inside.
-    pub fn enclose(&self, mut command: Command) -> Result<Command> {
-        let procs = File::options().write(true).open(self.dir.join("cgroup.procs"))?;
-        // SAFETY: between fork and exec the closure makes one system call, and allocates nothing.
-        unsafe { command.pre_exec(move || (&procs).write_all(b"0")) };
-        Ok(command)
+    pub fn enclose(&self, command: Command) -> Result<Command> {
+        enclose(&self.dir, command)
     }
+}
+
+pub(crate) fn enclose(dir: &Path, mut command: Command) -> Result<Command> {
+    let procs = File::options().write(true).open(dir.join("cgroup.procs"))?;
+    // SAFETY: between fork and exec the closure makes one system call, and allocates nothing.
+    unsafe { command.pre_exec(move || (&procs).write_all(b"0")) };
+    Ok(command)
 }
 
 pub(crate) fn remove(dir: &Path) {

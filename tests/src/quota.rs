@@ -2,10 +2,11 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
 use anyhow::{Context, Result};
 
-use crate::cgroup::{make_below, members, remove, write};
+use crate::cgroup::{enclose, make_below, members, remove, write};
 use crate::host::leftovers;
 use crate::{Cgroup, IN_TIME, eventually};
 
@@ -61,6 +62,13 @@ impl Cgroup {
             }
         }
         Ok(quota)
+    }
+}
+
+impl CpuQuota {
+    /// Makes `command` start under it.
+    pub fn enclose(&self, command: Command) -> Result<Command> {
+        enclose(&self.dir, command)
     }
 }
 

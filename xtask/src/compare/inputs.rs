@@ -44,7 +44,10 @@ fn cache_dir() -> PathBuf {
 
 pub fn prepare(jobs: &[Job]) -> Result<()> {
     fs::create_dir_all(cache_dir())?;
-    let mut needs: Vec<Need> = jobs.iter().flat_map(|job| job.program.needs).copied().collect();
+    let mut needs: Vec<Need> = jobs
+        .iter()
+        .flat_map(|job| [job.program.needs, job.surroundings.needs()].concat())
+        .collect();
     needs.sort();
     needs.dedup();
     let packages = needs.iter().flat_map(|need| match need {

@@ -1,4 +1,4 @@
-//! The jobs: other people's programs, and the runtimes that each is run on.
+//! The jobs: each program on the runtimes that it is tried with.
 
 use std::ffi::OsString;
 use std::fs;
@@ -7,255 +7,14 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use regex_lite::Regex;
 
-use super::inputs::{self, Need};
+use super::inputs;
+use super::programs::{Program, go::*, java::*, node::*, others::*};
 use super::stage::{Recipe, Setting};
+use super::surroundings::Surroundings;
 use crate::{releases, workloads};
 
 /// The release of Java that Debian 12 has, and the only one sure to have a compiler.
 const SYSTEM_JAVA: u32 = 17;
-
-#[derive(Clone, Copy)]
-pub struct Program {
-    name: &'static str,
-    pub about: &'static str,
-    pub needs: &'static [Need],
-    /// Shell that fills the job's folder, outside its cgroup.
-    setup: &'static str,
-    /// Split at spaces; then the variables of [`Job::recipe`] are put in.
-    line: &'static str,
-    /// For what differs between two plain runs.
-    masks: &'static [&'static str],
-}
-
-const BARE: Program = Program { name: "", about: "", needs: &[], setup: "", line: "", masks: &[] };
-
-const ANT: Program = Program {
-    name: "ant",
-    about: "Ant packs and rewrites sources, and captures the output of two JVMs",
-    needs: &[Need::Installed(&["ant", "libh2-java"]), Need::JdkSources],
-    setup: r#"cp "$JOBS/ant/build.xml" ."#,
-    line: "ant",
-    masks: &[r"\(1 row, (\d+) ms\)", r"Total time: (.*)"],
-};
-const BUILD: Program = Program {
-    name: "build",
-    about: "Ant compiles and tests in forked JVMs, while TypeScript compiles",
-    needs: &[Need::Installed(&["ant", "libh2-java"]), Need::JdkSources, Need::NodePrograms],
-    line: "$JOBS/build/build.sh",
-    masks: &[r"Total time: (.*)"],
-    ..BARE
-};
-const GROOVY: Program = Program {
-    name: "groovy",
-    about: "Groovy compiles and runs a script",
-    needs: &[Need::Installed(&["groovy"])],
-    line: "groovy -e println((1..100000).collect{[id:it]}.groupBy{it.id%97}.size())",
-    ..BARE
-};
-const H2: Program = Program {
-    name: "h2",
-    about: "H2 fills, indexes and joins a table in memory",
-    needs: &[Need::Installed(&["libh2-java"])],
-    line: "java $JAVA_OPTS -cp /usr/share/java/h2.jar org.h2.tools.RunScript -url jdbc:h2:mem: \
-        -script $JOBS/orders.sql -showResults",
-    ..BARE
-};
-const JAVAC: Program = Program {
-    name: "javac",
-    about: "javac compiles a package of the JDK",
-    needs: &[Need::JdkSources],
-    line: "$JOBS/javac.sh",
-    ..BARE
-};
-const LUCENE: Program = Program {
-    name: "lucene",
-    about: "Lucene indexes and searches sources",
-    needs: &[Need::Installed(&["liblucene8-java"]), Need::JdkSources],
-    line: "$JOBS/lucene.sh",
-    masks: &[r"(\d+) total milliseconds"],
-    ..BARE
-};
-const MAVEN: Program = Program {
-    name: "maven",
-    about: "Maven compiles a project and makes its jar",
-    needs: &[Need::Installed(&[
-        "junit5",
-        "libmaven-compiler-plugin-java",
-        "libmaven-jar-plugin-java",
-        "libmaven-resources-plugin-java",
-        "maven",
-    ])],
-    setup: r#"cp "$JOBS/maven/pom.xml" ."#,
-    line: "mvn --offline --batch-mode -Dmaven.repo.local=/usr/share/maven-repo compile jar:jar",
-    masks: &[r"Total time: (.*)", r"Finished at: (.*)"],
-};
-const TOMCAT: Program = Program {
-    name: "tomcat",
-    about: "Tomcat compiles a page and serves it to 8 clients",
-    needs: &[
-        Need::Installed(&["apache2-utils", "tomcat10-common"]),
-        Need::Unpacked("tomcat10"),
-        Need::Unpacked("tomcat10-examples"),
-    ],
-    line: "$JOBS/tomcat.sh",
-    ..BARE
-};
-
-const ESLINT: Program = Program {
-    name: "eslint",
-    about: "ESLint checks a part of RxJS",
-    needs: &[Need::NodePrograms],
-    setup: r#"ln -s "$MODULES" . && cp -r "$JOBS/node/eslint.config.cjs" "$MODULES/rxjs/dist/cjs/internal/observable" ."#,
-    line: "eslint observable",
-    ..BARE
-};
-const JEST: Program = Program {
-    name: "jest",
-    about: "Jest transforms and runs tests of RxJS",
-    needs: &[Need::NodePrograms],
-    setup: r#"ln -s "$MODULES" . && cp "$JOBS/node/streams.test.cjs" ."#,
-    line: "jest --config {} --cacheDirectory cache --testRegex test.cjs",
-    masks: &[
-        r"(?m)keeps its order(| \(\d+ m?s\))$",
-        r"(?m)test\.cjs(| \([\d.]+ s\))$",
-        r"Time: +(.*)",
-    ],
-};
-const NPM: Program = Program {
-    name: "npm",
-    about: "npm installs RxJS from archives, and runs a script",
-    needs: &[Need::NodePrograms],
-    setup: r#"for name in rxjs tslib; do tar --create --file $name.tar --directory "$MODULES" $name; done"#,
-    line: "$JOBS/npm.sh",
-    masks: &[r"packages in (\w+)"],
-};
-const TSC: Program = Program {
-    name: "tsc",
-    about: "TypeScript checks RxJS",
-    needs: &[Need::NodePrograms],
-    line: "node $MODULES/typescript/bin/tsc --noEmit --strict --skipLibCheck --target es2018 \
-        --moduleResolution node $MODULES/rxjs/src/index.ts",
-    ..BARE
-};
-const WEBPACK: Program = Program {
-    name: "webpack",
-    about: "webpack bundles and minifies a part of RxJS",
-    needs: &[Need::NodePrograms],
-    line: "$JOBS/webpack.sh",
-    ..BARE
-};
-
-const ECL: Program = Program {
-    name: "ecl",
-    about: "ECL loads CL-PPCRE from source, and splits a text",
-    needs: &[Need::Installed(&["cl-ppcre", "ecl"])],
-    line: "$JOBS/ecl.sh",
-    ..BARE
-};
-const CSC: Program = Program {
-    name: "dotnet",
-    about: "Roslyn compiles 15,000 lines on .NET 8",
-    needs: &[Need::Dotnet],
-    line: "$JOBS/csc.sh",
-    ..BARE
-};
-const GOFMT: Program = Program {
-    name: "go-static",
-    about: "the newest Go's gofmt and go, which are static, check their own sources",
-    needs: &[Need::Workloads],
-    line: "$JOBS/gofmt.sh",
-    ..BARE
-};
-const GOJQ: Program = Program {
-    name: "go-dynamic",
-    about: "Debian's gojq groups records, and its promtool tests rules",
-    needs: &[Need::Unpacked("gojq"), Need::Unpacked("prometheus")],
-    line: "$JOBS/gojq.sh",
-    ..BARE
-};
-const JSON_TOOL: Program = Program {
-    name: "python-large",
-    about: "Python sorts a large JSON file, and compiles modules in forked workers",
-    needs: &[Need::Installed(&["python3"])],
-    line: "$JOBS/json.sh",
-    ..BARE
-};
-const RDOC: Program = Program {
-    name: "ruby",
-    about: "RDoc documents a part of Ruby's library",
-    needs: &[Need::Installed(&["ruby"])],
-    line: "rdoc --quiet --op out /usr/lib/ruby/3.1.0/net",
-    ..BARE
-};
-const TRIM_ALL: Program = Program {
-    name: "trim-all",
-    about: "g++ compiles a part of its library, under --trim all",
-    needs: &[Need::Installed(&["g++"])],
-    line: "env PRMM_TRIM=all g++ -std=c++20 -fsyntax-only -x c++ -include regex -include future /dev/null",
-    ..BARE
-};
-const GUILE: Program = Program {
-    name: "guile",
-    about: "Guile compiles one of its modules",
-    needs: &[Need::Installed(&["guile-3.0"])],
-    line: "$JOBS/guile.sh",
-    ..BARE
-};
-const MAKE: Program = Program {
-    name: "make-sanitizers",
-    about: "make builds an example of zlib's under two sanitizers, and runs it",
-    needs: &[Need::Installed(&["gcc", "libc6-dev", "make"]), Need::Unpacked("zlib1g-dev")],
-    line: "make --file $JOBS/sanitizers.mk",
-    ..BARE
-};
-const MIX: Program = Program {
-    name: "mix",
-    about: "Elixir's Mix makes, compiles and tests a project",
-    needs: &[Need::Installed(&["elixir"])],
-    line: "$JOBS/mix.sh",
-    masks: &[r"Finished in (.*)"],
-    ..BARE
-};
-const MONO: Program = Program {
-    name: "mono",
-    about: "Mono's C# compiler compiles 15,000 lines",
-    needs: &[Need::Installed(&["mono-mcs"])],
-    line: "$JOBS/mcs.sh",
-    ..BARE
-};
-const PYTHON: Program = Program {
-    name: "python",
-    about: "Python's 2to3 rewrites a module",
-    needs: &[Need::Installed(&["python3", "python3-lib2to3"])],
-    line: "python3 -m lib2to3 /usr/lib/python3.11/argparse.py",
-    ..BARE
-};
-const RABBITMQ: Program = Program {
-    name: "rabbitmq",
-    about: "RabbitMQ starts, queues and delivers messages, and stops",
-    needs: &[
-        Need::Installed(&[
-            "amqp-tools",
-            "erlang-eldap",
-            "erlang-inets",
-            "erlang-os-mon",
-            "erlang-syntax-tools",
-            "erlang-tools",
-            "erlang-xmerl",
-        ]),
-        Need::Unpacked("rabbitmq-server"),
-    ],
-    line: "$JOBS/rabbitmq.sh",
-    masks: &[r"(?m)^[\d-]{10} [\d:.+-]+", r"\] <0\.(\d+)\.0>"],
-    ..BARE
-};
-const SCRIPT: Program = Program {
-    name: "script",
-    about: "a shell script starts each runtime, and captures its streams and status",
-    needs: &[Need::Installed(&["erlang-base", "guile-3.0", "libh2-java", "mono-mcs"])],
-    line: "$JOBS/captures.sh",
-    ..BARE
-};
 
 #[derive(Clone, Copy)]
 pub struct Job {
@@ -265,68 +24,130 @@ pub struct Job {
     collector: Option<&'static str>,
     node: Option<u32>,
     pub quick: bool,
+    pub surroundings: Surroundings,
 }
 
 /// It is a benchmark too.
-pub const BUILD_JOB: Job =
-    Job { program: BUILD, java: Some(SYSTEM_JAVA), collector: None, node: Some(22), quick: false };
+pub const BUILD_JOB: Job = Job {
+    program: BUILD,
+    java: Some(SYSTEM_JAVA),
+    collector: None,
+    node: Some(22),
+    quick: false,
+    surroundings: Surroundings::Bare,
+};
 
 pub fn all() -> Vec<Job> {
-    let on_system =
-        |program| Job { program, java: None, collector: None, node: None, quick: false };
+    let on_system = |program| Job { program, java: None, node: None, ..BUILD_JOB };
     let java = |program, major| Job { java: Some(major), ..on_system(program) };
     let with =
         |program, major, collector| Job { collector: Some(collector), ..java(program, major) };
     let node = |program, major| Job { node: Some(major), ..on_system(program) };
     let quick = |job| Job { quick: true, ..job };
-    vec![
+    let jobs = [
         with(TOMCAT, 11, "G1"),
         with(LUCENE, 11, "Serial"),
         with(GROOVY, 11, "Parallel"),
         with(H2, 11, "Z"),
         with(LUCENE, 11, "Shenandoah"),
         with(H2, 11, "ConcMarkSweep"),
+        java(RHINO, 11),
+        with(HSQLDB, 11, "G1"),
+        with(JETTY, 11, "Parallel"),
+        java(SAXON, 11),
         java(MAVEN, 17),
         with(JAVAC, 17, "G1"),
         with(ANT, 17, "Serial"),
         with(TOMCAT, 17, "Parallel"),
         with(LUCENE, 17, "Z"),
         with(GROOVY, 17, "Shenandoah"),
+        java(GRADLE, 17),
+        java(CLOJURE, 17),
+        java(ZOOKEEPER, 17),
+        java(ACTIVEMQ, 17),
+        java(JUNIT, 17),
+        java(JYTHON, 17),
+        java(SCALA, 17),
+        java(DERBY, 17),
         quick(with(H2, 21, "G1")),
         with(LUCENE, 21, "Serial"),
         with(ANT, 21, "Parallel"),
         with(H2, 21, "Z"),
         with(LUCENE, 21, "Shenandoah"),
+        with(JETTY, 21, "G1"),
+        with(DERBY, 21, "Serial"),
+        with(ZOOKEEPER, 21, "Parallel"),
+        with(SAXON, 21, "Z"),
+        with(CLOJURE, 21, "Shenandoah"),
+        java(HSQLDB, 21),
+        with(RHINO, 21, "Serial"),
         with(TOMCAT, 25, "G1"),
         with(H2, 25, "Serial"),
         with(LUCENE, 25, "Parallel"),
         with(TOMCAT, 25, "Z"),
         with(H2, 25, "Shenandoah"),
+        with(SAXON, 25, "G1"),
+        with(CLOJURE, 25, "Serial"),
+        with(HSQLDB, 25, "Parallel"),
+        with(RHINO, 25, "Z"),
+        with(JETTY, 25, "Shenandoah"),
+        java(ZOOKEEPER, 25),
+        java(DERBY, 25),
         node(ESLINT, 18),
         node(JEST, 19),
         node(TSC, 20),
         node(NPM, 21),
         node(WEBPACK, 22),
         node(JEST, 23),
+        node(NODE_TEST, 20),
         quick(node(TSC, 24)),
         quick(node(ESLINT, 25)),
         node(WEBPACK, 26),
+        node(NPM, 22),
+        node(NODE_TEST, 22),
+        node(JEST, 24),
+        node(NODE_TEST, 24),
+        node(NPM, 24),
+        node(TSC, 26),
+        node(ESLINT, 26),
+        node(NODE_TEST, 26),
+        on_system(GOFMT),
+        on_system(ETCD),
+        quick(on_system(GOJQ)),
+        on_system(NATS),
+        on_system(CADDY),
+        on_system(INFLUXDB),
+        on_system(VICTORIA_METRICS),
+        on_system(RESTIC),
+        on_system(ESBUILD),
+        on_system(GO_BUILD),
         on_system(RABBITMQ),
         on_system(MIX),
+        on_system(REBAR),
         quick(on_system(GUILE)),
         on_system(ECL),
         quick(on_system(MONO)),
+        on_system(CSC),
+        on_system(SBCL),
         on_system(PYTHON),
         on_system(JSON_TOOL),
+        on_system(GUNICORN),
+        on_system(PYTEST),
         on_system(RDOC),
+        on_system(PUMA),
         on_system(TRIM_ALL),
-        on_system(CSC),
-        on_system(GOFMT),
-        quick(on_system(GOJQ)),
-        BUILD_JOB,
+        on_system(REDIS),
+        on_system(POSTGRES),
+        on_system(NGINX),
+        on_system(CMAKE),
         quick(on_system(MAKE)),
+        on_system(GIT),
         quick(Job { node: Some(22), ..java(SCRIPT, 17) }),
-    ]
+        BUILD_JOB,
+        Job { node: Some(26), ..java(SCRIPT, 25) },
+    ];
+    let surround = |(place, job)| Job { surroundings: Surroundings::of_job(place), ..job };
+    jobs.into_iter().enumerate().map(surround).collect()
 }
 
 impl Job {
@@ -388,6 +209,7 @@ impl Job {
         };
         Ok(Recipe {
             name: self.name(),
+            surroundings: self.surroundings,
             words: line.replace("$JAVA_OPTS", &options).split_whitespace().map(expand).collect(),
             setting: Setting::Fresh { variables, setup },
             masks: masks.iter().map(|mask| Regex::new(mask)).collect::<Result<_, _>>()?,

@@ -7,9 +7,11 @@ pub mod jobs;
 mod limits;
 mod output;
 pub mod pauses;
+mod programs;
 mod report;
 pub mod stage;
 mod startup;
+mod surroundings;
 mod verdict;
 
 use std::ffi::OsString;
@@ -24,6 +26,7 @@ use prmm_tests::Host;
 use regex_lite::Regex;
 use rustix::thread::{UnshareFlags, unshare_unsafe};
 use stage::{Mode, Recipe};
+use surroundings::Surroundings;
 
 use crate::privileged;
 use crate::shell::{self, Run, command};
@@ -42,6 +45,9 @@ pub struct Flags {
     /// How many times to run in each way under each limit; a failure brings more
     #[arg(long, default_value = "1")]
     runs: std::num::NonZeroUsize,
+    /// Run each job in these, instead of its own
+    #[arg(long, conflicts_with = "command")]
+    surroundings: Option<Surroundings>,
     /// The part for CI: a few jobs on the debug build, with no limit and a tight one
     #[arg(long)]
     quick: bool,
@@ -90,16 +96,23 @@ impl Flags {
                 "no job's name contains {part:?}; --list names them, and a command goes after --"
             );
         }
-        Ok(offered.into_iter().filter(|job| self.names(&job.name())).collect())
+        let mut jobs: Vec<Job> =
+            offered.into_iter().filter(|job| self.names(&job.name())).collect();
+        for job in &mut jobs {
+            job.surroundings = self.surroundings.unwrap_or(job.surroundings);
+        }
+        Ok(jobs)
     }
 }
 
 pub fn run(flags: &Flags) -> Result<()> {
     let jobs = flags.jobs()?;
     if flags.list {
-        jobs.iter().for_each(|job| println!("{:26}{}", job.name(), job.program.about));
+        for job in &jobs {
+            println!("{:28}{:9}{}", job.name(), job.surroundings.name(), job.program.about);
+        }
         if flags.times_startup() {
-            println!("{:26}{}", startup::NAME, startup::ABOUT);
+            println!("{:37}{}", startup::NAME, startup::ABOUT);
         }
         return Ok(());
     }
@@ -158,7 +171,7 @@ fn compare(flags: &Flags, jobs: &[Job], called_from: &Path) -> Result<()> {
         let _host = Host::claim()?;
         let failure = match Comparison::make(&recipe, flags) {
             Ok(comparison) => {
-                report::publish(&recipe.name, &comparison, &mut summary)?;
+                report::publish(&recipe, &comparison, &mut summary)?;
                 comparison.verdict().fails().then(|| comparison.verdict().to_string())
             }
             Err(error) => {

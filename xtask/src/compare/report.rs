@@ -2,7 +2,7 @@
 
 use super::comparison::{Comparison, Round, Series};
 use super::limits::Limit;
-use super::stage::{Mode, Outcome};
+use super::stage::{Mode, Outcome, Recipe};
 use crate::bench::stats::Spread;
 use crate::bench::table::{Cell, Table};
 
@@ -16,6 +16,7 @@ const TIME: Figure = |outcome| outcome.seconds;
 pub fn summary() -> Table {
     let columns = [
         "job",
+        "surroundings",
         "plain MiB",
         "plain s",
         "pauses %",
@@ -65,8 +66,12 @@ fn result(verdict: impl ToString, peak_ratio: Option<f64>) -> Cell {
 }
 
 /// Prints a job's table and how its failed runs differed, and adds its row to `summary`.
-pub fn publish(name: &str, comparison: &Comparison, summary: &mut Table) -> anyhow::Result<()> {
-    let Comparison { reference, pause_share, rounds } = comparison;
+pub fn publish(
+    recipe: &Recipe,
+    comparison: &Comparison,
+    summary: &mut Table,
+) -> anyhow::Result<()> {
+    let (Comparison { reference, pause_share, rounds }, name) = (comparison, &recipe.name[..]);
     let all =
         || rounds.iter().flat_map(|round| round.series.iter().map(move |series| (round, series)));
     let columns =
@@ -113,6 +118,7 @@ pub fn publish(name: &str, comparison: &Comparison, summary: &mut Table) -> anyh
         passed(all().map(|(_, series)| series).filter(|series| series.mode != Mode::Plain));
     summary.row([
         name.into(),
+        recipe.surroundings.name().into(),
         Cell::Number(Some(reference.peak_mib), 0),
         Cell::Number(Some(reference.seconds), 1),
         Cell::Number(pause_percent, 1),

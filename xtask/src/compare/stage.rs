@@ -14,6 +14,7 @@ use rustix::event::{PollFd, PollFlags, poll};
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 use tempfile::TempDir;
 
+use super::surroundings::Surroundings;
 use super::{output, pauses};
 use crate::shell::Run;
 
@@ -23,6 +24,7 @@ pub struct Recipe {
     pub name: String,
     pub words: Vec<OsString>,
     pub setting: Setting,
+    pub surroundings: Surroundings,
     pub masks: Vec<Regex>,
 }
 
@@ -37,7 +39,13 @@ pub enum Setting {
 impl Recipe {
     pub fn of_command(words: &[OsString], dir: &Path) -> Self {
         let setting = Setting::Users(dir.into());
-        Self { name: "command".into(), words: words.into(), setting, masks: Vec::new() }
+        Self {
+            name: "command".into(),
+            words: words.into(),
+            setting,
+            surroundings: Surroundings::Bare,
+            masks: Vec::new(),
+        }
     }
 }
 
@@ -140,7 +148,9 @@ impl<'a> Stage<'a> {
         limit_mib: Option<u64>,
         deadline: Duration,
     ) -> Result<Outcome> {
-        let words = [mode.prefix(self.agent.as_ref())?, self.recipe.words.clone()].concat();
+        let Recipe { surroundings, words, .. } = self.recipe;
+        let words =
+            [surroundings.prefix(), mode.prefix(self.agent.as_ref())?, words.clone()].concat();
         let outcome = self.observe(self.command(&words), limit_mib, deadline)?;
         if let Some(Agent { process, .. }) = &mut self.agent {
             ensure!(process.is_alive(), "the agent ended: {}", process.stderr());
@@ -184,7 +194,11 @@ impl<'a> Stage<'a> {
         cgroup.write(if cgroup.is_v2() { "memory.swap.max" } else { "memory.swappiness" }, 0)?;
         limit_mib.map(|mib| cgroup.set_limit(mib * MIB)).transpose()?;
         let streams = ["stdout", "stderr"].map(|name| self.dir.path().join(name));
+        let quota = self.recipe.surroundings.cores().map(|it| cgroup.throttle(it)).transpose()?;
         let mut command = cgroup.enclose(command)?;
+        if let Some(quota) = &quota {
+            command = quota.enclose(command)?;
+        }
         command.stdout(File::create(&streams[0])?).stderr(File::create(&streams[1])?);
 
         let start = Instant::now();
@@ -201,7 +215,7 @@ impl<'a> Stage<'a> {
         let peak_bytes =
             cgroup.peak_bytes().context("this kernel does not keep a cgroup's peak")?;
         // This ends what the command left behind, which could still be writing.
-        drop(cgroup);
+        drop((quota, cgroup));
         let read = |path| fs::read(path).map(|bytes| output::masked(&bytes, &self.recipe.masks));
         Ok(Outcome {
             status,
