@@ -172,6 +172,21 @@ fn java_started_by_a_script_may_use_more_than_a_quarter_of_the_limit() -> Result
 }
 
 #[test]
+fn java_uses_a_limit_that_is_raised_while_it_runs() -> Result<()> {
+    let _host = Host::share()?;
+    for collector in ["g1", "serial", "parallel", "z", "shenandoah"] {
+        let (runtime, cgroup) = (collector.parse::<Runtime>()?, Cgroup::limited(300 * MIB, false)?);
+        let command = runtime.command(&Heap::Prmm("--no-agent".into()));
+        let mut java = Running::ready(cgroup.enclose(command)?)?;
+        java.work(30, 5)?;
+        cgroup.set_limit(1000 * MIB)?;
+        java.work(400, 5).context(collector)?;
+        ensure!(cgroup.oom_kills()? == 0, "{collector} was killed");
+    }
+    Ok(())
+}
+
+#[test]
 fn java_joins_by_hand_and_a_lever_that_the_user_holds_is_reported() -> Result<()> {
     let _host = Host::share()?;
     let agent = Agent::start("")?;

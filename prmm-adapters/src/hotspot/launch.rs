@@ -7,6 +7,7 @@
 use std::ffi::{CStr, CString, c_char, c_int, c_void};
 use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use prmm_client::room::Room;
 
@@ -18,6 +19,8 @@ use crate::host::{guarded, symbol};
 use crate::imports;
 use crate::joining::{explain, left_alone};
 
+/// The adapter needs a millisecond or two, or some periods of a small CPU quota.
+const LONGEST_START: Duration = Duration::from_secs(1);
 const CREATE: &CStr = c"JNI_CreateJavaVM";
 type Create = unsafe extern "C" fn(*mut Vm, *mut c_void, *const Arguments) -> c_int;
 
@@ -74,7 +77,7 @@ unsafe extern "C" fn create(vm: *mut Vm, env: *mut c_void, given: *const Argumen
             Arguments { count: options.len() as _, options: options.as_ptr(), ..*given };
         let status = real(vm, env, &arguments);
         if status == 0 {
-            jvm.start(*vm);
+            let _ = jvm.start(*vm).recv_timeout(LONGEST_START);
         }
         status
     }

@@ -7,6 +7,7 @@
 //! - Shrinking: a forced collection; before that, a smaller [`young`] generation or G1's concurrent
 //!   [`cycle`]; and for ZGC and Shenandoah, [`concurrent`].
 
+mod arming;
 pub mod attach;
 mod concurrent;
 mod counters;
@@ -31,6 +32,7 @@ mod watch;
 mod young;
 
 use std::ffi::{CStr, c_char, c_int, c_void};
+use std::sync::mpsc::{Receiver, channel};
 
 use jni::Vm;
 use structs::Structs;
@@ -85,11 +87,16 @@ impl Jvm {
         })
     }
 
-    fn start(self, vm: Vm) {
+    /// What it gives ends a wait once the program may begin, whose first allocation may need the guard.
+    fn start(self, vm: Vm) -> Receiver<()> {
+        let (starting, started) = channel();
         let jvm: &'static Self = Box::leak(Box::new(self));
         host::spawn(move || {
-            guarded(|| watch::run(jvm, vm).map_err(|reason| left_alone("hotspot", &reason)).ok());
+            guarded(|| {
+                watch::run(jvm, vm, starting).map_err(|reason| left_alone("hotspot", &reason)).ok()
+            });
         });
+        started
     }
 }
 

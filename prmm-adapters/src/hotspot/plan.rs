@@ -10,6 +10,10 @@ const SMALL_HEAP_BYTES: u64 = 130_862_280;
 /// A JVM that does next to nothing holds this much outside its heap.
 const LEAST_OUTSIDE_BYTES: u64 = 32 * MIB;
 
+/// A JVM can use a limit that is raised to this many times the one that it started under. G1 grows by
+/// whole percents of its maximum, and one is then about the step that it takes by default.
+const MOST_RISE: u64 = 4;
+
 /// Parts of options with which a JVM cannot take part, and why.
 const REFUSED: [(&str, &str); 5] = [
     ("+UseConcMarkSweepGC", "its collector is none that prmm knows"),
@@ -86,8 +90,8 @@ pub fn most_heap_bytes(room: &Room) -> u64 {
         .max(room.most_bytes / 2)
 }
 
-/// What the default maximum is to be raised to, if at all: what the limit can hold, or `asked_bytes`,
-/// which is `--max`. An error says why the JVM is to be left alone.
+/// What the default maximum is to be raised to, if at all: what a raised limit could hold, or
+/// `asked_bytes`, which is `--max`. An error says why the JVM is to be left alone.
 pub fn raised_bytes(
     options: &Options,
     room: &Room,
@@ -96,14 +100,16 @@ pub fn raised_bytes(
     if let Some((_, reason)) = REFUSED.iter().find(|(part, _)| options.have(part)) {
         return Err((*reason).into());
     }
-    let asked_bytes = asked_bytes.filter(|&bytes| bytes > room.limit_bytes);
     let stock_bytes = (room.limit_bytes / 4).max((room.limit_bytes / 2).min(SMALL_HEAP_BYTES));
     let bytes = heap_within(room.available_bytes).min(COMPRESSED_POINTERS_BYTES).max(stock_bytes);
     // ZGC paces itself by its maximum. Where the limit is small, a little more buys it little, and it
     // has filled that before the rest of the JVM has grown.
     let is_slight = options.have("+UseZGC") && bytes < stock_bytes + stock_bytes / 2;
     let bytes = if is_slight { stock_bytes } else { bytes };
+    let may_rise = room.limit_bytes < room.machine_bytes && bytes > stock_bytes;
+    let usual_bytes = may_rise.then(|| room.limit_bytes.saturating_mul(MOST_RISE));
     let rising_bytes = asked_bytes
+        .or(usual_bytes)
         .map(|asked| heap_within(asked.min(room.machine_bytes)).min(COMPRESSED_POINTERS_BYTES))
         .filter(|&rising| rising > bytes && options.size(&["-Xms"]) <= Some(rising));
     let is_chosen = CHOICES.iter().any(|part| options.have(part));
@@ -153,14 +159,14 @@ mod tests {
     }
 
     #[test]
-    fn only_a_maximum_that_nobody_chose_is_raised_and_only_to_what_the_limit_holds() {
+    fn only_a_maximum_that_nobody_chose_is_raised_and_to_what_a_raised_limit_would_hold() {
         let rows = [
-            ("-Xms8m", 512, None, "376"),
+            ("-Xms8m", 512, None, "1606"),
             ("-Dopts=-Xmx9g", 512, Some(100), "376"),
             ("", 512, Some(2000), "1568"),
             ("", 100, None, "keep"),
             ("-XX:+UseZGC", 171, None, "keep"),
-            ("-XX:+UseZGC", 512, None, "376"),
+            ("-XX:+UseZGC", 512, None, "1606"),
             ("-Xmx400m", 512, None, "keep"),
             ("-Xmx4g", 512, None, "keep"),
             ("-XX:+PrintFlagsFinal", 512, None, "keep"),
@@ -190,7 +196,7 @@ mod tests {
 
     #[test]
     fn compressed_pointers_are_kept_on_a_large_host() {
-        assert_eq!(shown("", 64 << 10, None), "31744");
+        assert_eq!(shown("", 16 << 10, None), "31744");
         assert_eq!(shown("", 256 << 10, None), "keep");
         assert_eq!(shown("", 1024, Some(400 << 10)), "31744");
     }

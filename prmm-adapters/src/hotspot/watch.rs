@@ -3,12 +3,14 @@
 //! It is one of the JVM's threads only while it forces a collection, unless the collector is a
 //! concurrent one, whose counters are not kept up to date.
 
+use std::sync::mpsc::Sender;
 use std::time::{Duration, Instant};
 
 use prmm_client::room::Room;
 use prmm_client::units::show_size;
 use prmm_client::{Client, Collection, Decision};
 
+use super::arming::Arming;
 use super::concurrent::Concurrent;
 use super::counters::Counters;
 use super::cycle::Cycles;
@@ -18,7 +20,6 @@ use super::hold::Marks;
 use super::jni::{Attached, Vm};
 use super::jvmti::Jvmti;
 use super::levers::{Collector, Levers, Sizes};
-use super::methods::Methods;
 use super::residence::Residence;
 use super::structs::Flag;
 use super::young::{self, Young};
@@ -30,9 +31,6 @@ use crate::rest;
 
 /// A JVM that is given the adapter by hand is still starting, and is waited for this many polls.
 const POLLS_TO_START: u32 = 6000;
-
-/// A search for the heap's methods shows nothing while eden is too full to give a buffer.
-const MOST_SEARCHES: u32 = 50;
 
 /// How the names begin of the JVM's threads that a collection needs, in Java 11 to 27.
 const COLLECTING: [&str; 11] = [
@@ -66,17 +64,13 @@ struct Watch {
     /// The size of eden when it was last found too small.
     cramped_bytes: u64,
     jvmti: Option<Jvmti>,
-    /// The bounds for the guard, until that is needed.
-    unguarded: Option<Bounds>,
-    /// What it needs, and how often that has been looked for.
-    methods: Option<Methods>,
-    searches: u32,
+    arming: Option<Arming>,
     /// When to look next at what the heap could have.
     room_at: Instant,
 }
 
-/// Returns only if the JVM cannot take part.
-pub fn run(jvm: &'static Jvm, vm: Vm) -> Result<(), String> {
+/// Returns only if the JVM cannot take part. It drops `starting` once the program may begin.
+pub fn run(jvm: &'static Jvm, vm: Vm, starting: Sender<()>) -> Result<(), String> {
     let structs = &jvm.structs;
     let find = |_| {
         Counters::find(structs).or_else(|| {
@@ -93,6 +87,12 @@ pub fn run(jvm: &'static Jvm, vm: Vm) -> Result<(), String> {
         explain(&format!("the JVM's maximum heap is raised from {from} to {to}"));
     }
     let sees_requests = requests::watch(jvm, collector);
+    let room_bytes = Room::read().map_or(0, |room| room.most_bytes);
+    let usable_bytes = shown::default_bytes().unwrap_or(stock_max_bytes);
+    let default_bytes = if stock_max_bytes <= room_bytes { usable_bytes } else { 0 };
+    let mut arming = Arming::new(jvm, vm, collector, Bounds { max_bytes, default_bytes });
+    arming.take_if(|it| it.follow(room_bytes, 0, false));
+    drop(starting);
     let cycles = Cycles::new(jvm, vm).filter(|_| collector == Collector::G1 && sees_requests);
     let young = Young::find(collector, structs);
     // `-Xms` sets both. A heap may shrink under an initial size that is given alone.
@@ -113,13 +113,8 @@ pub fn run(jvm: &'static Jvm, vm: Vm) -> Result<(), String> {
         uncommitter::find();
     }
     let attached = collector.is_concurrent().then(|| vm.attach().ok_or("it takes no thread"));
-    let can_be_held = Room::read().is_ok_and(|room| stock_max_bytes <= room.most_bytes);
-    let usable_bytes = shown::default_bytes().unwrap_or(stock_max_bytes);
-    let bounds = Bounds { max_bytes, default_bytes: if can_be_held { usable_bytes } else { 0 } };
     let watch = Watch {
-        unguarded: Some(bounds).filter(|it| it.default_bytes < max_bytes),
-        methods: None,
-        searches: 0,
+        arming,
         room_at: Instant::now(),
         figures: Figures::new(counters.read().unwrap_or_default()),
         trough: shown::Trough::default(),
@@ -210,28 +205,8 @@ impl Watch {
         // The collector's tables grow with the heap.
         let most = most - most / 16;
         shown::note_most(most);
-        let bounds = self.unguarded?;
-        let is_needed = most < bounds.max_bytes;
-        // Finding them takes a thread and some time, which a heap that must shrink cannot spare. So it is
-        // done as a loan begins, and never ahead of a forced collection.
-        let has_loan = self.figures.committed_bytes > bounds.default_bytes;
-        let is_due = (is_needed || has_loan) && decision.collect.is_none();
-        if is_due && self.methods.is_none() && self.searches < MOST_SEARCHES {
-            (self.methods, self.searches) = (Methods::find(self.jvm, self.vm), self.searches + 1);
-        }
-        if !is_needed || (self.methods.is_none() && self.searches < MOST_SEARCHES) {
-            return None;
-        }
-        self.unguarded = None;
-        let arm = |methods| guard::arm(self.jvm, methods, bounds, self.collector, self.young);
-        explain(match self.methods.and_then(arm) {
-            Some(()) => {
-                "the limit could not hold the JVM's maximum, so allocations are now checked"
-            }
-            None => {
-                "the heap's methods cannot be found, so a kill may come before OutOfMemoryError"
-            }
-        });
+        let committed_bytes = self.figures.committed_bytes;
+        self.arming.take_if(|it| it.follow(most, committed_bytes, decision.collect.is_some()));
         Some(())
     }
 
