@@ -82,8 +82,8 @@ pub struct Participant<S = Process> {
     own_heap: (u64, u64),
     /// Its major faults at the last whole-heap collection.
     faults_at_collection: u64,
-    /// Its greatest budget since then.
-    most_budget_bytes: u64,
+    /// The greatest of its [`Participant::bounds`] since then.
+    most_bounds: [u64; 2],
     /// Since when it has been over what it is allowed.
     over_since: Option<Duration>,
     pub advice: Advice,
@@ -126,7 +126,7 @@ impl<S: Surroundings> Participant<S> {
             next_check: now,
             advised: (now, Duration::ZERO),
             may_rest: false,
-            most_budget_bytes: 0,
+            most_bounds: [0; 2],
             own_heap: (0, 0),
             faults_at_collection: usage.major_faults,
             advice: Advice::default(),
@@ -165,7 +165,7 @@ impl<S: Surroundings> Participant<S> {
         }
         if collection.nursery_bytes.is_none() {
             self.heap.surely_outside_bytes = Some(self.heap.outside_bytes);
-            (self.faults_at_collection, self.most_budget_bytes) = (self.usage.major_faults, 0);
+            (self.faults_at_collection, self.most_bounds) = (self.usage.major_faults, [0; 2]);
             if self.forcing.is_under_way() {
                 self.heap.forced = Some(collection.duration);
                 self.over_since = None;
@@ -234,7 +234,8 @@ impl<S: Surroundings> Participant<S> {
         });
         self.over_since = self.over_since.or(Some(now)).filter(|_| is_over);
         if let Some(situation) = self.situation(now) {
-            self.most_budget_bytes = self.most_budget_bytes.max(situation.budget_bytes);
+            let bounds = self.bounds(&situation);
+            self.most_bounds = [0, 1].map(|at| self.most_bounds[at].max(bounds[at]));
             let collect = may_collect.then(|| self.force(now, &situation)).flatten();
             if collect.is_some() {
                 // The pause is as long however much it gives back, and the budget may well fall further.

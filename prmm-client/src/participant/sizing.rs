@@ -215,7 +215,16 @@ impl<S: Surroundings> Participant<S> {
         let faults = self.usage.major_faults.saturating_sub(self.faults_at_collection);
         situation.heap_bytes.saturating_sub(situation.live_bytes) < swapped
             && faults.saturating_mul(rustix::param::page_size() as u64) < swapped
-            && situation.budget_bytes > self.most_budget_bytes / 4 * 3
+            && self
+                .bounds(situation)
+                .iter()
+                .zip(self.most_bounds)
+                .all(|(&now, most)| now >= most / 4 * 3)
+    }
+
+    /// What it is allowed, and its budget. While a loan is withdrawn, only the second shows a cut.
+    pub(super) fn bounds(&self, situation: &Situation) -> [u64; 2] {
+        [situation.budget_bytes, self.advice.budget_bytes.get().unwrap_or(0)]
     }
 
     /// Old garbage must not claim a floor, or the budget would follow it up and never call for the
