@@ -1,6 +1,6 @@
 //! Takes this library out of `LD_PRELOAD` when a program is about to start one that could not load
 //! it: one that cannot see the file, or is for another machine. Its loader would complain. So it
-//! does too after a [`confinement`].
+//! does too after a [`confinement`], and for a program that [`may_hide`] the file.
 //!
 //! A Go program that loads no library gets its keeper here too.
 //!
@@ -12,6 +12,7 @@ use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
 use crate::executable::Executable;
+use crate::hiding::{MAY_HIDE, may_hide};
 use crate::system_calls::{File, PRCTL};
 use crate::{PATH, confinement, elf, explain, join, own_path, summon_keeper};
 
@@ -171,37 +172,49 @@ unsafe fn look(function: &Function, arguments: &[usize; 6]) -> Option<Environmen
         let list = CStr::from_ptr(value).to_bytes();
         let start = (0..list.len()).find(|&at| list.split_at(at).1.starts_with(own.to_bytes()))?;
         let name = function.program.and_then(argument).map(|name| CStr::from_ptr(name as _));
-        if let Some(needs_keeper) = judge(own, name, function.searches_path) {
-            return needs_keeper.then_some(environment);
+        let Verdict { keeps_library, needs_keeper } =
+            judge(own, name, function.searches_path).unwrap_or_default();
+        if !keeps_library {
+            let end = start + own.count_bytes();
+            // The separator before it goes too. The rest is moved down, with its final zero.
+            core::ptr::copy(
+                value.add(end),
+                value.add(start.saturating_sub(1)),
+                list.len() + 1 - end,
+            );
         }
-        let end = start + own.count_bytes();
-        // The separator before it goes too. The rest is moved down, with its final zero.
-        core::ptr::copy(value.add(end), value.add(start.saturating_sub(1)), list.len() + 1 - end);
+        needs_keeper.then_some(environment)
     }
-    None
 }
 
-/// Whether the program needs a keeper; `None` if it is not to have this library.
-fn judge(own: &CStr, name: Option<&CStr>, searches_path: bool) -> Option<bool> {
+#[derive(Default)]
+struct Verdict {
+    keeps_library: bool,
+    needs_keeper: bool,
+}
+
+/// `None` if the program is to be left alone.
+fn judge(own: &CStr, name: Option<&CStr>, searches_path: bool) -> Option<Verdict> {
+    let usual = Some(Verdict { keeps_library: true, needs_keeper: false });
     if confinement::stands_aside() {
         return None;
     }
     let own_head = match File::open(own) {
-        Err(EMFILE) => return Some(false),
+        Err(EMFILE) => return usual,
         opened => opened.ok()?.read(0),
     };
     let Some((name, file)) = name.zip(name.and_then(|name| open(name, searches_path))) else {
-        return Some(false);
+        return usual;
     };
     if is_foreign(&file.read(0), &own_head) {
         return None;
     }
-    let is_go =
-        Executable::new(&file).filter(Executable::is_static).map(|it| it.go_build_info().is_some());
-    if is_go == Some(false) {
-        explain(&[name.to_bytes(), b" does not take part: it is statically linked"]);
-    }
-    Some(is_go == Some(true))
+    let Some(program) = Executable::new(&file).filter(Executable::is_static) else { return usual };
+    let (name, is_go) = (name.to_bytes(), program.go_build_info().is_some());
+    (!is_go).then(|| explain(&[name, b" does not take part: it is statically linked"]));
+    let hides = may_hide(name);
+    hides.then(|| explain(&[name, b": ", MAY_HIDE.as_bytes()]));
+    Some(Verdict { keeps_library: !hides, needs_keeper: is_go })
 }
 
 /// The value of the variable that starts with `prefix`.

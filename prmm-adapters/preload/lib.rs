@@ -13,6 +13,8 @@ mod elf;
 mod exec;
 #[path = "../src/executable.rs"]
 mod executable;
+#[path = "../src/hiding.rs"]
+mod hiding;
 mod machine;
 #[path = "../src/signs.rs"]
 mod signs;

@@ -10,6 +10,7 @@ mod descriptors;
 mod elf;
 mod executable;
 mod go;
+mod hiding;
 mod host;
 mod imports;
 mod joining;
@@ -22,6 +23,7 @@ mod system_calls;
 mod variables;
 
 pub use go::keeper::main as keeper;
+use go::summon;
 pub use go::summon::KEEPER;
 pub use hotspot::attach::attach;
 pub use signs::{SMALL_BYTES, Sign};

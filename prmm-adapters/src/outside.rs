@@ -5,6 +5,7 @@ use std::path::Path;
 use crate::executable::Executable;
 use crate::go::build::{Build, open};
 use crate::go::launch;
+use crate::hiding::{MAY_HIDE, may_hide};
 
 /// How a program takes part, where its file alone says so. An inner error says why it does not.
 pub fn judge(program: &Path) -> Option<Result<String, String>> {
@@ -26,6 +27,12 @@ pub fn judge(program: &Path) -> Option<Result<String, String>> {
 pub fn needs_keeper(program: &Path) -> bool {
     let build = open(program).and_then(|file| Build::of(&file));
     build.is_some_and(|build| build.is_static && build.check().is_ok())
+}
+
+/// Why `program` is not to be given the preload, though it could do the program itself no harm.
+pub fn refuses_preload(program: &Path) -> Option<&'static str> {
+    let is_static = Executable::new(&open(program)?)?.is_static();
+    (is_static && may_hide(program.as_os_str().as_encoded_bytes())).then_some(MAY_HIDE)
 }
 
 /// Call this just before becoming `program`, with its environment in place and no other thread. The

@@ -7,6 +7,7 @@ const fn number(on_x86: usize, on_arm: usize) -> usize {
     if cfg!(target_arch = "x86_64") { on_x86 } else { on_arm }
 }
 
+pub const CAPGET: usize = number(125, 90);
 const CLONE: usize = number(56, 220);
 const CLOSE: usize = number(3, 57);
 pub const EXECVE: usize = number(59, 221);

@@ -105,8 +105,13 @@ impl Keeper {
             [&self.alarmed, &self.pidfd, &self.terminated].map(|it| PollFd::new(it, PollFlags::IN));
         let _ = poll(&mut files, Timespec::try_from(time).ok().as_ref());
         let [is_alarmed, has_ended, is_to_end] = files.map(|file| !file.revents().is_empty());
+        if has_ended {
+            // Whoever waited for the program may be about to remove their cgroup.
+            // SAFETY: all that it holds is given up as it would be after a kill.
+            unsafe { libc::_exit(0) };
+        }
         is_alarmed.then(|| rustix::io::read(&self.alarmed, &mut [0; 128]));
-        !has_ended && !is_to_end
+        !is_to_end
     }
 
     /// Tries until `attempt` gives something. It is `None` if the program has ended, and an error

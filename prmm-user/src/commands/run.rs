@@ -31,6 +31,10 @@ pub fn run(Flags { settings, command }: &Flags) -> Result<Infallible> {
         None
     });
     let mut added = adapters.as_deref().map(launch::variables).unwrap_or_default();
+    if let Some(reason) = file.as_deref().and_then(prmm_adapters::outside::refuses_preload) {
+        added.retain(|&(name, _)| name != "LD_PRELOAD");
+        explain(reason.into());
+    }
     added.extend(if settings.no_agent { Vec::new() } else { launch::pressure::variables(&dir) });
     for (name, value) in &added {
         explain(format!("added to {name}: {}", value.display()));

@@ -68,6 +68,16 @@ fn a_child_that_cannot_see_the_adapters_runs_silently() -> Result<()> {
 }
 
 #[test]
+fn a_static_parent_hides_the_adapters_in_silence_and_passes_them_on_if_it_could_not() -> Result<()>
+{
+    let script = r#"compile spawn.c -o spawn; compile spawn.c -static -o static
+        cp --parents $(LD_PRELOAD= ldd spawn | grep -o '/[^ ]*') .; ./static --root . /spawn"#;
+    under(512, script).without_agent().is_same("done")?;
+    let script = "compile spawn.c -static -o static; setpriv --bounding-set -sys_admin ./static /usr/bin/env";
+    under(512, script).without_agent().ends(|ending| ending.stdout.contains("libprmm_preload"))
+}
+
+#[test]
 fn a_program_that_is_started_under_a_new_filter_is_not_killed() -> Result<()> {
     let script = r#"compile confine.c -o confine
         ./confine openat -- /bin/busybox echo a; BY_SYSCALL=1 ./confine openat -- /bin/busybox echo b"#;
