@@ -28,8 +28,8 @@ struct Sizes {
 
 /// By default a JVM comes to about 230 MiB.
 const USUAL: Sizes = Sizes { live: 100, limit: 800, neighbour: 500 };
-/// For a virtual machine with 1 GiB.
-const SMALL: Sizes = Sizes { live: 50, limit: 640, neighbour: 425 };
+/// For an emulated machine, which is slow.
+const SMALL: Sizes = Sizes { live: 70, limit: 640, neighbour: 425 };
 const WARM_UP: Duration = Duration::from_secs(3);
 /// The units of an order that takes a fraction of a second.
 const UNITS: u64 = 20;
@@ -413,7 +413,7 @@ mod on_any_kernel {
     }
 
     #[test]
-    fn parallel_gives_its_loan_back() -> Result<()> {
-        gives_its_loan_back("parallel")
+    fn serial_gives_its_loan_back() -> Result<()> {
+        gives_its_loan_back("serial")
     }
 }

@@ -19,7 +19,8 @@ use crate::test::built_test;
 
 /// The tests that need nothing but the kernel.
 const KERNEL_TESTS: &str = "awkward:: bad_clients:: commands:: faults:: guest:: headroom:: lifecycle:: limits:: paging:: privileges:: restraint:: services::the_part services::what_processes whiteboard:: working_set::";
-/// Those that need a JVM too, which only the amd64 machines have, and not with `--quick`.
+/// Those that need a JVM too, which only the machine of this name has.
+const JAVA_MACHINE: &str = "6.12-java";
 const JAVA_TESTS: &str = "brake::on_any_kernel::";
 const THP: &str = "/sys/kernel/mm/transparent_hugepage";
 
@@ -36,7 +37,7 @@ struct Machine {
     quick: &'static str,
 }
 
-fn machines() -> [Machine; 4] {
+fn machines() -> [Machine; 5] {
     let small_folios =
         format!("{THP}/hugepages-2048kB/enabled=madvise,{THP}/hugepages-128kB/enabled=always");
     let always = || format!("{THP}/enabled=always");
@@ -66,6 +67,14 @@ fn machines() -> [Machine; 4] {
             quick: "guest::folios guest::an_oom limits::cold paging:: services::the_part",
         },
         Machine {
+            name: JAVA_MACHINE,
+            package: "linux-image-6.12-cloud-amd64",
+            cpu: "qemu64",
+            says: "Linux 6.12.",
+            settings: always(),
+            quick: JAVA_TESTS,
+        },
+        Machine {
             name: "arm64",
             package: "linux-image-cloud-arm64",
             cpu: "neoverse-n1",
@@ -78,8 +87,12 @@ fn machines() -> [Machine; 4] {
 
 #[derive(Args, Debug)]
 pub struct Flags {
-    /// Of 6.1, 6.12-mglru-la57, 6.12-folios and arm64; and packages, which tries those under systemd and Podman
-    #[arg(long, value_delimiter = ',', default_value = "packages,6.1,6.12-mglru-la57,6.12-folios")]
+    /// Of 6.1, 6.12-mglru-la57, 6.12-folios, 6.12-java and arm64; and packages, which tries those under systemd and Podman
+    #[arg(
+        long,
+        value_delimiter = ',',
+        default_value = "packages,6.1,6.12-mglru-la57,6.12-folios,6.12-java"
+    )]
     machines: Vec<String>,
     /// On each machine, only the tests that its differences bear on most
     #[arg(long)]
@@ -143,9 +156,13 @@ impl Machine {
             ("qemu-system-x86_64", "ttyS0")
         };
         let mut qemu = command(&format!(
-            "timeout 3600 {qemu} -accel tcg -nic none -nographic -no-reboot -m 1024 -smp 2 -cpu {} -device nvme,drive=disk,serial=1",
+            "timeout 3600 {qemu} -accel tcg -nic none -nographic -no-reboot -smp 2 -cpu {} -device nvme,drive=disk,serial=1",
             self.cpu
         ));
+        // An emulated collector is slow, so a heap is lent nothing unless the machine has much to spare.
+        let gib = if self.name == JAVA_MACHINE { 16 } else { 1 };
+        qemu.args(["-m", &format!("{gib}G"), "-machine", "memory-backend=ram", "-object"])
+            .arg(format!("memory-backend-ram,id=ram,size={gib}G,reserve=off"));
         qemu.arg("-drive")
             .arg(format!("file={},if=none,id=disk,format=raw,cache=unsafe", disk.display()));
         qemu.arg("-kernel").arg(kernel);
@@ -226,7 +243,12 @@ fn test_image(is_arm64: bool, java: Option<&Path>) -> Result<PathBuf> {
 pub fn run(flags: &Flags) -> Result<()> {
     shell::install(&["cpio", "e2fsprogs", "qemu-system-x86"])?;
     let (all, mut images) = (machines(), [None, None]);
-    let java = (!flags.quick).then(java::disk_contents).transpose()?;
+    let java = flags
+        .machines
+        .iter()
+        .any(|name| name == JAVA_MACHINE)
+        .then(java::disk_contents)
+        .transpose()?;
     let mut jobs: Vec<Box<dyn FnOnce() -> Result<()> + Send>> = Vec::new();
     for name in flags.machines.iter().rev() {
         if name == "packages" {
@@ -250,10 +272,8 @@ pub fn run(flags: &Flags) -> Result<()> {
             .clone();
         let tests = if !flags.filters.is_empty() {
             &flags.filters.join(" ")
-        } else if flags.quick {
+        } else if flags.quick || name == JAVA_MACHINE {
             machine.quick
-        } else if java.is_some() {
-            &format!("{KERNEL_TESTS} {JAVA_TESTS}")
         } else {
             KERNEL_TESTS
         };
