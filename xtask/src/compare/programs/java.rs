@@ -104,7 +104,7 @@ pub const DERBY: Program = Program {
 pub const HSQLDB: Program = Program {
     name: "hsqldb",
     about: "HSQLDB fills and groups a table in memory",
-    needs: &[Need::Installed(&["hsqldb-utils"])],
+    needs: &[Need::Installed(&["libh2-java", "libhsqldb-java"])],
     line: "$JOBS/hsqldb.sh",
     ..BARE
 };
