@@ -9,5 +9,5 @@ printf '%s\n' dataDir=data clientPort=2181 clientPortAddress=127.0.0.1 forceSync
 serve 2181 java $JAVA_OPTS org.apache.zookeeper.server.ZooKeeperServerMain zoo.cfg
 { seq --format 'create /n%g value' 2000; echo 'getAllChildrenNumber /'; echo quit; } |
   java $JAVA_OPTS org.apache.zookeeper.ZooKeeperMain -server 127.0.0.1 >said.txt 2>&1
-grep -c 'Created /n' said.txt
+grep -Ex '[0-9]+' said.txt
 finish

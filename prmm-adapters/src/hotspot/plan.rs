@@ -3,8 +3,8 @@
 use prmm_client::room::Room;
 use prmm_client::units::{MIB, parse_size};
 
-/// Above this the JVM gives up compressed pointers.
-const COMPRESSED_POINTERS_BYTES: u64 = 31 << 30;
+/// A little above this the JVM's compressed pointers need a base, which is slower, and then it gives them up.
+const COMPRESSED_POINTERS_BYTES: u64 = 29 << 30;
 /// `MaxHeapSize`'s default, up to which a small limit gives the heap a half and not a quarter.
 const SMALL_HEAP_BYTES: u64 = 130_862_280;
 /// A JVM that does next to nothing holds this much outside its heap.
@@ -196,9 +196,9 @@ mod tests {
 
     #[test]
     fn compressed_pointers_are_kept_on_a_large_host() {
-        assert_eq!(shown("", 16 << 10, None), "31744");
+        assert_eq!(shown("", 16 << 10, None), "29696");
         assert_eq!(shown("", 256 << 10, None), "keep");
-        assert_eq!(shown("", 1024, Some(400 << 10)), "31744");
+        assert_eq!(shown("", 1024, Some(400 << 10)), "29696");
     }
 
     #[test]

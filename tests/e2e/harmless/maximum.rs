@@ -61,6 +61,11 @@ fn a_leak_or_one_array_beside_memory_outside_the_heap_is_refused_and_not_killed(
 }
 
 #[test]
+fn a_program_that_spills_near_its_maximum_does_so_as_often() -> Result<()> {
+    under(512, "java -XX:+UseSerialGC Habits spill 120 500").is_same("4")
+}
+
+#[test]
 fn the_jvms_own_options_for_the_error_act() -> Result<()> {
     let script = r#"java -XX:+HeapDumpOnOutOfMemoryError -XX:HeapDumpPath=dump -XX:OnOutOfMemoryError='touch told' \
             -XX:+ExitOnOutOfMemoryError Habits outside 120 >said || echo $?

@@ -39,6 +39,20 @@ public final class Habits {
         }
     }
 
+    /** Keeps what it makes until that is 90% of the maximum, and counts how often that is so. */
+    private static int spills(int totalMib) throws InterruptedException {
+        List<byte[]> kept = new ArrayList<>();
+        int spills = 0;
+        for (int n = 0; n < totalMib * (MIB / CHUNK); n++) {
+            kept.add(chunk(n));
+            if (kept.size() * 10L * CHUNK > 9 * Runtime.getRuntime().maxMemory()) {
+                kept.clear();
+                spills++;
+            }
+        }
+        return spills;
+    }
+
     private static void yieldOnVirtualThreads(int count) throws Exception {
         Object made = Executors.class.getMethod("newVirtualThreadPerTaskExecutor").invoke(null);
         try (AutoCloseable awaited = (AutoCloseable) made) {
@@ -95,10 +109,12 @@ public final class Habits {
             case "weak":
                 return weakReferencesLeft(first);
             case "outside":
+            case "spill":
                 List<ByteBuffer> buffers = new ArrayList<>();
                 sink = buffers;
                 while (buffers.size() < first) buffers.add(ByteBuffer.allocateDirect(MIB));
                 Thread.sleep(200);
+                if (habit.equals("spill")) return spills(second);
                 return run(second == 0 ? "leak" : "spike", second, 0);
             case "surroundings":
                 Thread.sleep(300);
