@@ -9,6 +9,7 @@ use std::sync::{Mutex, OnceLock};
 
 use prmm_client::units::MIB;
 
+use super::levers::{RESERVE, reserve_percent};
 use super::structs::{Flag, Structs};
 use crate::imports;
 
@@ -16,6 +17,7 @@ struct Rise {
     most: Flag,
     soft: Option<Flag>,
     region: Option<Flag>,
+    reserve: Option<Flag>,
     bytes: u64,
 }
 
@@ -31,9 +33,10 @@ pub fn default_bytes() -> Option<u64> {
 /// sizes before it sets up its signals. The ZGC with one generation `is_slow` to, but starts its workers
 /// before it makes the heap.
 pub fn raise(structs: &Structs, bytes: u64, is_slow: bool) -> Option<()> {
-    let [most, soft, region] =
-        ["MaxHeapSize", "SoftMaxHeapSize", "G1HeapRegionSize"].map(|name| structs.flag(name));
-    *DUE.lock().ok()? = Some(Rise { most: most?, soft, region, bytes });
+    let [most, soft, region, reserve] =
+        ["MaxHeapSize", "SoftMaxHeapSize", "G1HeapRegionSize", RESERVE]
+            .map(|name| structs.flag(name));
+    *DUE.lock().ok()? = Some(Rise { most: most?, soft, region, reserve, bytes });
     let call = match is_slow {
         false => (c"sigaddset", add_signal as _),
         true => (c"pthread_create", start_thread as _),
@@ -45,7 +48,7 @@ pub fn raise(structs: &Structs, bytes: u64, is_slow: bool) -> Option<()> {
 /// This may run in a signal handler, so it never waits for the lock.
 fn step_in() {
     let due = DUE.try_lock().ok().and_then(|mut due| due.take_if(|it| !it.most.is_unset()));
-    let Some(Rise { most, soft, region, bytes }) = due else { return };
+    let Some(Rise { most, soft, region, reserve, bytes }) = due else { return };
     let default = most.size();
     if most.is_from_user() || !(1..bytes).contains(&default) {
         return;
@@ -56,6 +59,9 @@ fn step_in() {
     // G1 makes 2,048 regions of its maximum.
     if let Some(region) = region.filter(|flag| flag.is_unset()) {
         region.write((default / 2048).next_power_of_two().clamp(MIB, 32 * MIB));
+    }
+    if let Some(reserve) = reserve.filter(|flag| !flag.is_from_user()) {
+        reserve.write(reserve_percent(default, bytes) as u32);
     }
     most.write(bytes);
     DEFAULT_BYTES.get_or_init(|| default);

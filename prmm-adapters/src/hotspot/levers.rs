@@ -55,6 +55,9 @@ const LEAST_SIZE: &str = "MinHeapSize";
 const Z_DELAY: &str = "ZUncommitDelay";
 pub const SOFT_REFERENCES: &str = "SoftRefLRUPolicyMSPerMB";
 const DEFAULT_SOFT_REFERENCE_MS: u64 = 1000;
+/// The share of its maximum that Shenandoah keeps for moving objects, and its default.
+pub const RESERVE: &str = "ShenandoahEvacReserve";
+const RESERVE_PERCENT: u64 = 5;
 /// Shenandoah's default. Far from the ceiling, giving memory back only makes page faults.
 const STOCK_UNCOMMIT_DELAY_MS: u64 = 300_000;
 
@@ -162,25 +165,35 @@ impl Collector {
         }
         let is_far = ceiling.is_none_or(|bytes| bytes >= 3 * sizes.committed_bytes);
         let delay = ("ShenandoahUncommitDelay", is_far.then_some(STOCK_UNCOMMIT_DELAY_MS));
+        // It moves all that its reserve allows, to fresh memory, and counts the reserve as in use.
+        let size = if sizes.mistakes_soft_limit { ceiling } else { soft };
+        let reserve = reserve_percent(size.unwrap_or(sizes.max_bytes), sizes.max_bytes);
         if !sizes.mistakes_soft_limit {
-            return vec![("SoftMaxHeapSize", soft), delay];
+            let excess =
+                |bytes| (reserve * sizes.max_bytes).saturating_sub(RESERVE_PERCENT * bytes) / 100;
+            let soft = soft.map(|bytes| (bytes + excess(bytes)).min(sizes.max_bytes));
+            return vec![("SoftMaxHeapSize", soft), (RESERVE, Some(reserve)), delay];
         }
         // It starts a cycle once less than these percentages of its maximum are free, the first while
-        // it learns. It counts 5% that it keeps for moving objects as in use.
+        // it learns.
         // In haste the adapter starts the cycles, and leaves time between them to uncommit in.
         let soft = soft.filter(|_| !sizes.hastens);
         let [learning, later] = [25, 70].map(|percent| {
             let used = sizes.live_bytes + soft?.saturating_sub(sizes.live_bytes) / 100 * percent;
-            Some(95 - (100 * used).div_ceil(sizes.max_bytes).clamp(1, 85))
+            Some(100 - reserve - (100 * used).div_ceil(sizes.max_bytes).clamp(1, 85))
         });
         vec![
             ("ShenandoahInitFreeThreshold", learning),
             ("ShenandoahMinFreeThreshold", later),
-            // With those it moves all that this percentage of its maximum allows, to fresh memory.
-            ("ShenandoahEvacReserve", ceiling.map(|bytes| (5 * bytes / sizes.max_bytes).max(1))),
+            (RESERVE, Some(reserve)),
             delay,
         ]
     }
+}
+
+/// Shenandoah's reserve under `max_bytes`, as near as can be to what it would keep in a heap of `bytes`.
+pub fn reserve_percent(bytes: u64, max_bytes: u64) -> u64 {
+    (RESERVE_PERCENT * bytes / max_bytes.max(1)).max(1)
 }
 
 /// G1 is made to grow its heap as it would if its reach were its maximum. It grows by a share of what
@@ -426,8 +439,12 @@ mod tests {
     fn shenandoah_keeps_to_its_stock_maximum_and_uncommits_at_once_only_near_the_ceiling() {
         assert_eq!(
             values(Collector::Shenandoah, 100, 4000, true),
-            [Some(1000 * MIB), Some(300_000), SOFT]
+            [Some(1000 * MIB), Some(1), Some(300_000), SOFT]
         );
-        assert_eq!(values(Collector::Shenandoah, 600, 600, true), [Some(500 * MIB), None, SOFT]);
+        // A hundredth of the maximum is 15 more than a twentieth of 500.
+        assert_eq!(
+            values(Collector::Shenandoah, 600, 600, true),
+            [Some(515 * MIB), Some(1), None, SOFT]
+        );
     }
 }
