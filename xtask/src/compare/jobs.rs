@@ -52,7 +52,7 @@ pub fn all() -> Vec<Job> {
         with(LUCENE, 11, "Shenandoah"),
         with(H2, 11, "ConcMarkSweep"),
         java(RHINO, 11),
-        with(HSQLDB, 11, "G1"),
+        with(DERBY, 11, "G1"),
         with(JETTY, 11, "Parallel"),
         java(SAXON, 11),
         java(MAVEN, 17),
