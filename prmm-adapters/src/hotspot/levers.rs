@@ -178,8 +178,8 @@ impl Collector {
         // it learns.
         // In haste the adapter starts the cycles, and leaves time between them to uncommit in.
         let soft = soft.filter(|_| !sizes.hastens);
-        let [learning, later] = [25, 70].map(|percent| {
-            let used = sizes.live_bytes + soft?.saturating_sub(sizes.live_bytes) / 100 * percent;
+        let [learning, later] = [(0, 25), (sizes.live_bytes, 70)].map(|(from, percent)| {
+            let used = from + soft?.saturating_sub(from) / 100 * percent;
             Some(100 - reserve - (100 * used).div_ceil(sizes.max_bytes).clamp(1, 85))
         });
         vec![
