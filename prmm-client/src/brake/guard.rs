@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use prmm_budget::cgroup::{Mounts, Placement};
 use prmm_budget::kernel_file;
@@ -40,8 +40,8 @@ pub struct Guard {
     /// Room that the gauge does not show: slab that can be freed, and swap.
     unshown_bytes: u64,
     pub swap_free_bytes: u64,
-    /// Whether a neighbour may run on while this process stands for its CPU quota.
-    pub has_own_quota: bool,
+    /// This process's cgroup, and the limit's.
+    names: [PathBuf; 2],
     /// Whether every process under it could be held.
     pub reaches_all: bool,
     processes: BTreeMap<i32, Taken>,
@@ -82,7 +82,7 @@ impl Guard {
             id: limit.id,
             unshown_bytes: limit.shrinkable_bytes.saturating_add(chain.swap_free_bytes),
             swap_free_bytes: chain.swap_free_bytes,
-            has_own_quota: has_quota() && cpu_cgroup(&membership).unwrap_or(&own.name) != name,
+            names: [own.name.clone(), name.into()],
             reaches_all: reaches_all && level.anonymous_bytes < seen_bytes + MOST_UNSEEN_BYTES,
             shared_bytes: level.shared_bytes,
             gauge,
@@ -90,9 +90,10 @@ impl Guard {
         })
     }
 
-    /// Goes on judging growth as an `earlier` census did.
-    pub fn follow(&mut self, earlier: Self) {
-        self.processes = earlier.processes;
+    /// Whether a neighbour may run on while this process stands for its CPU quota. It is read afresh.
+    pub fn has_own_quota(&self) -> bool {
+        let membership = kernel_file::read("/proc/self/cgroup").unwrap_or_default();
+        has_quota() && cpu_cgroup(&membership).unwrap_or(&self.names[0]) != self.names[1]
     }
 
     /// What could still be taken before a kill, and whether tmpfs has grown since the census.

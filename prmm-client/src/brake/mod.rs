@@ -20,7 +20,7 @@ use guard::Guard;
 use naps::Naps;
 use prmm_budget::cgroup::Mounts;
 use prmm_budget::limit::Survey;
-use prmm_budget::reserve::GROWTH_BYTES_PER_SECOND;
+use prmm_budget::reserve::{GROWTH_BYTES_PER_SECOND, growth_bytes};
 use rules::{LONGEST_THROTTLE, Look, QUOTA_PERIOD, REACTION, Rules, SPACING};
 pub use stops::Stops;
 
@@ -62,6 +62,9 @@ struct Watch {
     had_stranger: bool,
     /// How late a look has come at worst, between the last two censuses and since.
     lateness: [Duration; 2],
+    /// Whether this look is late, and what the last one found.
+    was_late: bool,
+    room_bytes: u64,
     /// What the runtime's threads had used at the end of the last look in a hold.
     cpu: Duration,
     rules: Rules,
@@ -87,6 +90,8 @@ impl Brake {
             census_at: Instant::now(),
             had_stranger: true,
             lateness: [Duration::ZERO; 2],
+            was_late: false,
+            room_bytes: 0,
             cpu: Duration::ZERO,
             rules: Rules::default(),
             hold: None,
@@ -100,7 +105,8 @@ impl Brake {
             let wait = due.saturating_duration_since(Instant::now());
             let next = self.exchange.answer(watch.status, need, wait);
             if need == Need::Loan {
-                watch.note_lateness(due.elapsed());
+                watch.was_late = due.elapsed() > REACTION;
+                watch.lateness[1] = watch.lateness[1].max(due.elapsed());
             }
             need = next;
         }
@@ -108,35 +114,31 @@ impl Brake {
 }
 
 impl Watch {
-    fn note_lateness(&mut self, lateness: Duration) {
-        // The first look that is late may be the first under a quota.
-        if lateness > REACTION && self.lateness.iter().all(|&earlier| earlier <= REACTION) {
-            self.census_at = Instant::now();
+    /// A census may come too late for a quota that has just begun. A late look or a fall in the room is
+    /// cause to ask.
+    fn look_for_quota(&mut self, need: Need, room_bytes: u64) {
+        let fallen = std::mem::replace(&mut self.room_bytes, room_bytes).saturating_sub(room_bytes);
+        let has_cause = self.was_late || fallen > growth_bytes(REACTION);
+        let is_unknown = need == Need::Loan && self.rules.delay < LONGEST_THROTTLE;
+        if has_cause && is_unknown && self.guard.as_ref().is_some_and(Guard::has_own_quota) {
+            (self.rules.delay, self.census_at) = (LONGEST_THROTTLE, Instant::now());
         }
-        self.lateness[1] = self.lateness[1].max(lateness);
     }
 
     fn take_census(&mut self) {
-        let (earlier, delay) = (self.guard.take(), self.rules.delay);
         self.guard = Guard::census(&mut self.survey, &self.mounts);
         let guard = self.guard.as_ref();
         // One late look says little, and would call the loan in.
         let late = self.lateness[0].min(self.lateness[1]);
         self.lateness = [self.lateness[1], Duration::ZERO];
-        let has_quota = guard.is_some_and(|guard| guard.has_own_quota);
+        let has_quota = guard.is_some_and(Guard::has_own_quota);
         self.rules.delay = late.max(if has_quota { LONGEST_THROTTLE } else { Duration::ZERO });
         let has_stranger = guard.is_none_or(|guard| !guard.reaches_all);
         let is_lost = std::mem::replace(&mut self.had_stranger, has_stranger) && has_stranger;
         self.status.guard =
             guard.filter(|_| !is_lost).map(|guard| (guard.id, self.rules.reserve_bytes()));
-        let swap = guard.map(|guard| guard.swap_free_bytes).filter(|&bytes| bytes > 0);
-        // What has grown since the last may call for a hold only now.
-        if let Some((guard, earlier)) =
-            self.guard.as_mut().zip(earlier).filter(|_| self.rules.delay > delay + REACTION)
-        {
-            guard.follow(earlier);
-        }
         // Swap is read only here, so the next comes before that could have run out.
+        let swap = guard.map(|guard| guard.swap_free_bytes).filter(|&bytes| bytes > 0);
         let lasts = swap.map_or(f64::MAX, |bytes| bytes as f64 / GROWTH_BYTES_PER_SECOND);
         let seconds = lasts.clamp(QUOTA_PERIOD.as_secs_f64(), SPACING.1.as_secs_f64());
         self.census_at = Instant::now() + Duration::from_secs_f64(seconds);
@@ -146,6 +148,7 @@ impl Watch {
     fn look(&mut self, need: Need, collects: &dyn Fn(i32, &str) -> bool, log: &Log) -> Duration {
         let seen = self.guard.as_ref().filter(|_| need >= Need::Time).and_then(Guard::look);
         let (room_bytes, is_tmpfs_filling) = seen.unwrap_or((u64::MAX, false));
+        self.look_for_quota(need, room_bytes);
         let look = Look {
             room_bytes,
             lateness: self.lateness[0].max(self.lateness[1]),
