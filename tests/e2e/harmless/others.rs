@@ -74,7 +74,7 @@ fn a_static_parent_hides_the_adapters_in_silence_and_passes_them_on_if_it_could_
         cp --parents $(LD_PRELOAD= ldd spawn | grep -o '/[^ ]*') .; ./static --root . /spawn"#;
     under(512, script).without_agent().is_same("done")?;
     let script = r#"compile spawn.c -static -o static; printf '#!/bin/sh\necho $LD_PRELOAD' >show; chmod +x show
-        setpriv --bounding-set -sys_admin ./static ./show"#;
+        setpriv --bounding-set -sys_admin env ./static ./show"#;
     under(512, script).without_agent().ends(|ending| ending.stdout.contains("libprmm_preload"))
 }
 
