@@ -186,7 +186,10 @@ impl Guard {
         let margin = if is_past_default { MARGIN_BYTES } else { LEAST_MARGIN_BYTES };
         // With less than a 32nd of the live data to allocate in, it would do nothing but collect.
         let margin = margin + if has_collected { used / 32 } else { 0 };
-        let room = Room::read().ok()?.available_bytes as i64;
+        let Room { available_bytes, most_bytes, .. } = Room::read().ok()?;
+        // More than all of its young objects is for other heaps, which can copy only what they hold.
+        let others = most_bytes.saturating_sub(available_bytes + used);
+        let (room, copied) = (available_bytes as i64, copied.min(young_used + others));
         let needed = (used + young).saturating_sub(young_used) + copied + bytes + margin;
         // What is in use has been touched, which is quicker to know than what else has.
         let spare = |touched: u64| room + touched as i64 - needed.min(max_bytes) as i64;
