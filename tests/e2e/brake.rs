@@ -40,6 +40,11 @@ fn verbose(flags: &str) -> Heap {
     Heap::Prmm(format!("--verbose {flags}"))
 }
 
+/// One that wants all that it can be lent, however fast the machine collects.
+fn keen(flags: &str) -> Heap {
+    verbose(&format!("--gc-share 0.5% {flags}"))
+}
+
 fn command(name: &str, heap: &Heap) -> Result<Command> {
     Ok(name.parse::<Runtime>()?.command(heap))
 }
@@ -148,7 +153,7 @@ impl Scene {
 }
 
 fn g1() -> Result<Command> {
-    command("g1", &verbose("--no-agent"))
+    command("g1", &keen("--no-agent"))
 }
 
 #[test]
@@ -160,7 +165,7 @@ fn g1_on_a_tenth_of_a_core_with_no_agent_holds_a_neighbour_until_it_has_shrunk()
 #[test]
 fn serial_holds_a_neighbour_that_comes_as_the_agent_stops() -> Result<()> {
     let (_host, agent) = (Host::claim()?, Agent::start("")?);
-    let mut scene = Scene::starved(agent.reach(command("serial", &verbose(""))?))?;
+    let mut scene = Scene::starved(agent.reach(command("serial", &keen(""))?))?;
     agent.process(scene.java.pid())?;
     agent.process.signal(Signal::STOP)?;
     scene.holds_a_neighbour_and_lets_go()
@@ -187,7 +192,7 @@ fn a_hold_shows_in_the_trace_the_status_and_the_metrics() -> Result<()> {
     let said = agent.process.expect_on_stderr(&["/metrics"])?;
     let port = said.split_once("127.0.0.1:").and_then(|(_, rest)| rest.split_once('/'));
     let (port, trace) = (port.context("no address")?.0.parse()?, agent.trace("--json")?);
-    let mut scene = Scene::starved(agent.reach(command("g1", &verbose(""))?))?;
+    let mut scene = Scene::starved(agent.reach(command("g1", &keen(""))?))?;
     scene.holds_a_neighbour_and_lets_go()?;
     eventually(IN_TIME, || has_all(&trace.stdout(), &["\"hold\""]))?;
     eventually(IN_TIME, || {
@@ -204,7 +209,7 @@ fn a_hold_shows_in_the_trace_the_status_and_the_metrics() -> Result<()> {
 
 fn survives_filling_tmpfs(name: &str) -> Result<()> {
     let (_host, sizes) = (Host::claim()?, Sizes { live: 130, limit: 1024, neighbour: 650 });
-    let mut scene = Scene::with_loan(command(name, &verbose("--no-agent"))?, sizes)?;
+    let mut scene = Scene::with_loan(command(name, &keen("--no-agent"))?, sizes)?;
     scene.java.tell(&format!("fill {} /dev/shm", sizes.neighbour))?;
     scene = scene.busy()?;
     let filled = scene.java.expect("fill");
@@ -315,7 +320,7 @@ fn takes_no_loan(java: Command, cgroup: Cgroup) -> Result<Scene> {
 #[test]
 fn with_the_brake_off_there_is_no_loan_and_no_hold() -> Result<()> {
     let (_host, cgroup) = (Host::claim()?, Cgroup::limited(USUAL.limit * MIB, false)?);
-    takes_no_loan(command("g1", &verbose("--no-agent --no-brake"))?, cgroup).map(drop)
+    takes_no_loan(command("g1", &keen("--no-agent --no-brake"))?, cgroup).map(drop)
 }
 
 #[test]
@@ -327,7 +332,7 @@ fn beside_another_users_process_there_is_no_loan_and_no_hold() -> Result<()> {
     let mut copy = Command::new("cp");
     copy.arg("-r").arg(built_dir().join("classes")).arg(dir.path());
     printed(copy)?;
-    let mut java = prmm("run --verbose --no-agent -- java -XX:+UseG1GC -cp");
+    let mut java = prmm("run --verbose --no-agent --gc-share 0.5% -- java -XX:+UseG1GC -cp");
     java.arg(dir.path().join("classes")).arg("Store");
     has_a_brake(&takes_no_loan(as_user(NOBODY, &java)?, cgroup)?.java)
 }
@@ -403,7 +408,7 @@ mod on_any_kernel {
 
     fn gives_its_loan_back(name: &str) -> Result<()> {
         let _host = Host::claim()?;
-        let java = command(name, &verbose("--no-agent --gc-share 0.5%"))?;
+        let java = command(name, &keen("--no-agent"))?;
         Scene::with_loan(java, SMALL)?.busy()?.survives_a_neighbour()
     }
 

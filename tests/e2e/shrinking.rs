@@ -131,7 +131,6 @@ fn heaps_that_shrink_slowly_or_not_at_all_are_not_killed_by_a_neighbour() -> Res
         ("guile", 40, 300, 700, 400),
         ("z", 40, 40, 700, 400),
         ("z", 50, 150, 500, 290),
-        ("erlang", 40, 600, 700, 400),
         ("go-current", 150, 500, 900, 400),
     ];
     for (name, live, units, limit, taken) in rows {
@@ -144,6 +143,18 @@ fn heaps_that_shrink_slowly_or_not_at_all_are_not_killed_by_a_neighbour() -> Res
         ensure!(grown.is_ok() && cgroup.oom_kills()? == 0, "{name}: {}", process.stderr());
     }
     Ok(())
+}
+
+/// By default its garbage stays, and the two do not fit.
+#[test]
+fn erlangs_waiting_processes_give_their_garbage_to_a_neighbour() -> Result<()> {
+    let (_host, agent) = (Host::claim()?, Agent::start("")?);
+    let cgroup = Cgroup::limited(1200 * MIB, false)?;
+    let mut erlang = Running::ready(cgroup.enclose(agent.reach(store("erlang", "", "")?))?)?;
+    works_until_it_holds(&mut erlang, &cgroup, 500)?;
+    let grow = workload("grow --size 800M --rate 400M");
+    let grown = Running::ready(cgroup.enclose(grow)?)?.expect("grown");
+    holds!(grown.is_ok() && cgroup.oom_kills()? == 0, "{}", erlang.stderr())
 }
 
 /// Nothing can make libgc collect while its program sleeps.
