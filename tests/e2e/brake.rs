@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::sleep;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use prmm_budget::kernel_file::field;
 use prmm_client::units::MIB;
 use prmm_tests::check::{NOBODY, as_user, has_all, printed};
@@ -107,7 +107,11 @@ impl Scene {
             java.work(sizes.live, UNITS)?;
             let used = in_mib(cgroup.used_bytes())?;
             let is_in_the_way = used + sizes.neighbour > sizes.limit + sizes.limit / 20;
-            ensure!(is_in_the_way, "it has no loan at {used} MiB:\n{}", java.stderr());
+            if !is_in_the_way {
+                // Serial touches and resizes its heap only as garbage fills its old generation.
+                java.work(sizes.live / 2, 1)?;
+                bail!("it has no loan at {used} MiB:\n{}", java.stderr());
+            }
             holds!(began.elapsed() > WARM_UP)
         })?;
         Ok(Self { quota: None, java, cgroup, sizes })
