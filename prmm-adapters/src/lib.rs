@@ -22,10 +22,12 @@ mod signs;
 mod system_calls;
 mod variables;
 
+pub use go::controller::{Gone, Place as GoPlace, Reading as GoReading};
 pub use go::keeper::main as keeper;
 use go::summon;
 pub use go::summon::KEEPER;
 pub use hotspot::attach::attach;
+pub use hotspot::counters::places as hotspot_counters;
 pub use signs::{SMALL_BYTES, Sign};
 
 /// The file that this crate is built into.

@@ -23,6 +23,12 @@ pub fn judge(program: &Path) -> Option<Result<String, String>> {
     }))
 }
 
+/// Whether it is a Go program.
+pub fn is_go(program: &Path) -> bool {
+    open(program)
+        .is_some_and(|file| Executable::new(&file).and_then(|it| it.go_build_info()).is_some())
+}
+
 /// Whether it needs a keeper, and cannot start one by itself.
 pub fn needs_keeper(program: &Path) -> bool {
     let build = open(program).and_then(|file| Build::of(&file));

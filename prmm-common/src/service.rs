@@ -57,6 +57,8 @@ pub struct Ledger {
     pub device: u64,
     /// The largest processes that have ended since the agent last looked, by their PIDs' low bits.
     pub ended: [Ended; 8],
+    /// The peak RSS of the largest that has ended with no exec seen. It may have shared all of that.
+    pub forked_peak_pages: u64,
 }
 
 /// How the resident pages of one kind are shared, in a sample of them.

@@ -70,7 +70,11 @@ fn leave(key: u32) -> Option<()> {
     let _ = MEMBERS.remove(key);
     add(maps::generation()?, 1);
     let peak_pages = peak_pages();
-    let ended = &mut maps::ledger(member.slot as u32)?.ended[key as usize % 8];
+    let ledger = maps::ledger(member.slot as u32)?;
+    if member.inherited_pages == u64::MAX && peak_pages > ledger.forked_peak_pages {
+        ledger.forked_peak_pages = peak_pages;
+    }
+    let ended = &mut ledger.ended[key as usize % 8];
     if peak_pages > member.inherited_pages && peak_pages > ended.peak_pages {
         *ended = Ended { pid: (key & !IN_CGROUP).into(), peak_pages };
     }

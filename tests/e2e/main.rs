@@ -1,5 +1,6 @@
 //! End-to-end tests on the running kernel. They need root, and take turns: `cargo xtask test`.
 
+mod advice;
 mod attach;
 mod awkward;
 mod bad_clients;

@@ -203,6 +203,9 @@ fn a_recording_that_was_killed_replays_and_its_report_explains_an_oom_kill() -> 
         )
     })?;
     eventually(IN_TIME, || has_all(&trace.stdout(), &["was made to collect", "budget "]))?;
+    let explained =
+        [&format!("{victim} grew most"), "had a heap collected", "Raise the limit to 480 MiB"];
+    eventually(IN_TIME, || has_all(&trace.stdout(), &explained))?;
     trace.signal(Signal::KILL)?;
     trace.finish(IN_TIME)?;
     drop(guile);
@@ -232,7 +235,7 @@ fn a_recording_that_was_killed_replays_and_its_report_explains_an_oom_kill() -> 
             .success()
     );
     let dom = dom_in_chromium(&page)?;
-    let cause = format!("<b>{victim}</b> grew most");
+    let cause = format!("{victim} grew most");
     has_all(
         &dom,
         &[

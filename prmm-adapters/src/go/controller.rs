@@ -22,6 +22,7 @@ const GLOBALS: usize = 9;
 const MARKED: usize = 10;
 /// The time of assists, of dedicated workers and of fractional ones.
 const MARK_TIMES: Range<usize> = 15..18;
+const IDLE_MARK_TIME: usize = 18;
 const MARK_START: usize = 19;
 /// `heapInUse`, `heapReleased`, `heapFree`, `totalAlloc`, `totalFree` and `mappedReady`.
 const SIZES: usize = 25;
@@ -29,7 +30,9 @@ const WORDS: usize = *RUN_STARTS.end() + SIZES + 6;
 
 type Words = [u64; WORDS];
 
+/// The collector's figures at one moment.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[allow(missing_docs)]
 pub struct Reading {
     /// `GOGC`, which is -1 for off.
     pub percent: i32,
@@ -44,6 +47,8 @@ pub struct Reading {
     pub cycle: u64,
     /// The CPU time that it has taken.
     pub mark_time: Duration,
+    /// What it has taken besides, on cores that had nothing else to do.
+    pub idle_mark_time: Duration,
     /// What the limit counts: all that is mapped and not released.
     pub total_bytes: u64,
     /// The part of that which is not for objects.
@@ -70,11 +75,12 @@ impl Reading {
             limit_bytes: i64::try_from(words[1]).ok()? as u64,
             least_heap_bytes: words[2],
             goal_bytes: run[0],
-            roots_bytes: run[STACKS] + run[GLOBALS],
+            roots_bytes: run[STACKS].saturating_add(run[GLOBALS]),
             live_bytes: run[MARKED],
             is_marking: run[TRIGGERED] != u64::MAX,
             cycle: run[MARK_START],
             mark_time: run[MARK_TIMES].iter().map(|&ns| Duration::from_nanos(ns)).sum(),
+            idle_mark_time: Duration::from_nanos(run[IDLE_MARK_TIME]),
             total_bytes: total,
             overhead_bytes: total.checked_sub(in_use)?.checked_sub(free)?,
             gap_bytes: in_use.checked_sub(object_bytes)?,
@@ -98,7 +104,7 @@ impl Reading {
     pub fn own_goal_bytes(&self) -> u64 {
         let Ok(percent) = u64::try_from(self.percent) else { return u64::MAX };
         let grown = (self.live_bytes + self.roots_bytes).wrapping_mul(percent) / 100;
-        (self.live_bytes + grown).max(self.least_heap_bytes)
+        self.live_bytes.saturating_add(grown).max(self.least_heap_bytes)
     }
 }
 
@@ -106,62 +112,75 @@ fn least_heap_bytes(percent: i32) -> u64 {
     LEAST_HEAP_BYTES.wrapping_mul(percent as u64) / 100
 }
 
+/// Where a process has it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Place {
+    address: u64,
+    run_start: usize,
+}
+
+impl Place {
+    /// Each place in the page at `address` where it could start.
+    pub fn search(memory: &impl FileExt, address: u64) -> Vec<Self> {
+        let page: [u64; 512] = read_words(memory, address).unwrap_or([0; _]);
+        let may_start = |&(at, &word): &(usize, &u64)| {
+            let least = page.get(at + 2).copied();
+            word != 0 && word >> 32 == 0 && least.is_none_or(|b| b == least_heap_bytes(word as i32))
+        };
+        let mut found = Vec::new();
+        for (at, _) in page.iter().enumerate().filter(may_start) {
+            let address = address + 8 * at as u64;
+            let Ok(words) = read_words(memory, address) else { continue };
+            let fits = |&start: &usize| {
+                Reading::parse(&words, start)
+                    .is_some_and(|it| it.has_own_percent() && it.has_own_goal())
+            };
+            found.extend(RUN_STARTS.filter(fits).map(|run_start| Self { address, run_start }));
+        }
+        found
+    }
+
+    /// `None` for a moment in which the figures do not fit one another.
+    pub fn read(self, memory: &impl FileExt) -> Result<Option<Reading>, Gone> {
+        Ok(Reading::parse(&read_words(memory, self.address)?, self.run_start))
+    }
+}
+
 pub struct Controller {
     /// `/proc/PID/mem`. It stays with one image, whatever becomes of the PID.
     memory: File,
-    address: u64,
-    run_start: usize,
+    place: Place,
 }
 
 /// The process has ended, or has become another program.
 pub struct Gone;
 
-fn read_words<const N: usize>(memory: &File, address: u64) -> Result<[u64; N], Gone> {
+fn read_words<const N: usize>(memory: &impl FileExt, address: u64) -> Result<[u64; N], Gone> {
     let mut bytes = [[0; 8]; N];
     memory.read_exact_at(bytes.as_flattened_mut(), address).map_err(|_| Gone)?;
     Ok(bytes.map(u64::from_ne_bytes))
 }
 
-/// Each place in the page at `address` where it could start, with the start of its run.
-fn search(memory: &File, address: u64) -> Vec<(u64, usize)> {
-    let page: [u64; 512] = read_words(memory, address).unwrap_or([0; _]);
-    let may_start = |&(at, &word): &(usize, &u64)| {
-        let least = page.get(at + 2).copied();
-        word != 0 && word >> 32 == 0 && least.is_none_or(|b| b == least_heap_bytes(word as i32))
-    };
-    let mut found = Vec::new();
-    for (at, _) in page.iter().enumerate().filter(may_start) {
-        let address = address + 8 * at as u64;
-        let Ok(words) = read_words(memory, address) else { continue };
-        let fits = |&start: &usize| {
-            Reading::parse(&words, start)
-                .is_some_and(|it| it.has_own_percent() && it.has_own_goal())
-        };
-        found.extend(RUN_STARTS.filter(fits).map(|start| (address, start)));
-    }
-    found
-}
-
 impl Controller {
     /// Searches the pages at these addresses. It must be in exactly one place.
     pub fn find(memory: &File, pages: impl Iterator<Item = u64>) -> Option<Self> {
-        let found: Vec<_> = pages.flat_map(|page| search(memory, page)).collect();
-        let [(address, run_start)] = found[..] else { return None };
-        Some(Self { memory: memory.try_clone().ok()?, address, run_start })
+        let found: Vec<_> = pages.flat_map(|page| Place::search(memory, page)).collect();
+        let [place] = found[..] else { return None };
+        Some(Self { memory: memory.try_clone().ok()?, place })
     }
 
     /// The memory and the place, for [`Controller::at`] in another process.
     pub fn parts(&self) -> (&File, [u64; 2]) {
-        (&self.memory, [self.address, self.run_start as u64])
+        (&self.memory, [self.place.address, self.place.run_start as u64])
     }
 
     pub fn at(memory: File, [address, run_start]: [u64; 2]) -> Option<Self> {
         let run_start = Some(run_start as usize).filter(|start| RUN_STARTS.contains(start))?;
-        Some(Self { memory, address, run_start })
+        Some(Self { memory, place: Place { address, run_start } })
     }
 
     pub fn read(&self) -> Result<Option<Reading>, Gone> {
-        Ok(Reading::parse(&read_words(&self.memory, self.address)?, self.run_start))
+        self.place.read(&self.memory)
     }
 
     /// Writes the word at `index`, if the controller is still sound and has the settings and the live data of `seen`.
@@ -169,7 +188,7 @@ impl Controller {
         let settings =
             |it: &Reading| (it.percent, it.limit_bytes, it.least_heap_bytes, it.live_bytes);
         matches!(self.read(), Ok(Some(now)) if settings(&now) == settings(seen))
-            && self.memory.write_all_at(bytes, self.address + 8 * index).is_ok()
+            && self.memory.write_all_at(bytes, self.place.address + 8 * index).is_ok()
     }
 
     /// The runtime reads it at each allocation of a span. Says whether it was written.
@@ -181,7 +200,7 @@ impl Controller {
 
     /// The runtime reads it at each allocation of a span, and works it out afresh as a cycle ends.
     pub fn set_goal(&self, seen: &Reading, bytes: u64) {
-        self.write(seen, self.run_start as u64, &bytes.to_ne_bytes());
+        self.write(seen, self.place.run_start as u64, &bytes.to_ne_bytes());
     }
 
     /// The runtime reads it as a cycle ends. Says whether it was written.
@@ -221,7 +240,7 @@ mod tests {
     #[test]
     fn it_is_found_across_a_page_but_not_twice_nor_with_any_word_wrong() {
         let found = find(&[(4088, controller())]).unwrap();
-        assert_eq!((found.address, found.run_start), (4088, 9));
+        assert_eq!(found.place, Place { address: 4088, run_start: 9 });
         assert!(find(&[(0, controller()), (4096, controller())]).is_none());
         for (at, value) in [(1, u64::MAX), (2, MIB), (9, 20 * MIB), (34, 1), (38, 0), (39, MIB)] {
             let mut words = controller();

@@ -11,7 +11,7 @@
 //! - End: [`undo`].
 
 pub mod build;
-mod controller;
+pub mod controller;
 pub mod keeper;
 pub mod launch;
 mod levers;

@@ -8,10 +8,24 @@ use std::time::Duration;
 use super::structs::{Structs, read};
 
 /// Places in `PerfDataPrologue` and `PerfDataEntry`, which are fixed by the format's version 2.
+const USED: usize = 8;
 const FIRST_ENTRY: usize = 24;
 const ENTRIES: usize = 28;
 const ENTRY_NAME: usize = 4;
 const ENTRY_DATA: usize = 16;
+
+/// The name and offset of each counter in a copy of their block, which may hold any bytes.
+pub fn places(block: &[u8]) -> impl Iterator<Item = (&str, usize)> {
+    let number = |at: usize| Some(u32::from_ne_bytes(*block.get(at..)?.first_chunk()?) as usize);
+    let mut entry = number(FIRST_ENTRY).unwrap_or(block.len());
+    // An entry that is still being written has no length, and ends the list.
+    (0..number(ENTRIES).unwrap_or(0)).map_while(move |_| {
+        let start = entry;
+        entry += number(start).filter(|&length| length > ENTRY_DATA)?;
+        let name = CStr::from_bytes_until_nul(block.get(start + number(start + ENTRY_NAME)?..)?);
+        Some((name.ok()?.to_str().ok()?, start + number(start + ENTRY_DATA)?))
+    })
+}
 
 /// The addresses of the counters that are used. The JVM never unmaps them, even as it exits.
 pub struct Counters {
@@ -46,23 +60,11 @@ fn sum(counters: &[usize]) -> u64 {
 impl Counters {
     /// `None` until the JVM has started.
     pub fn find(structs: &Structs) -> Option<Self> {
-        let mut entry = structs.counters_start()?;
-        let mut all = HashMap::new();
-        // SAFETY: the prologue counts the entries, and each has its length and its own offsets. One
-        // that is still being written is zero, and ends the list.
-        unsafe {
-            let count = read::<u32>(entry + ENTRIES);
-            entry += read::<u32>(entry + FIRST_ENTRY) as usize;
-            for _ in 0..count {
-                let [length, name, data] =
-                    [0, ENTRY_NAME, ENTRY_DATA].map(|at| read::<u32>(entry + at) as usize);
-                if length == 0 {
-                    break;
-                }
-                all.insert(CStr::from_ptr((entry + name) as _).to_str().ok()?, entry + data);
-                entry += length;
-            }
-        }
+        let start = structs.counters_start()?;
+        // SAFETY: the prologue says how much of the block is in use.
+        let block: Vec<u8> =
+            unsafe { (0..read::<u32>(start + USED) as usize).map(|at| read(start + at)).collect() };
+        let all: HashMap<&str, usize> = places(&block).map(|(name, at)| (name, start + at)).collect();
         // A `#` stands for any digit.
         let named = |pattern: &str| -> Vec<usize> {
             let fits =

@@ -10,7 +10,7 @@
 mod arming;
 pub mod attach;
 mod concurrent;
-mod counters;
+pub mod counters;
 mod cycle;
 mod errand;
 mod figures;

@@ -2,7 +2,7 @@
 
 use super::Decision;
 use crate::options::{DOES_NOT_FIT, Log};
-use crate::policy::Situation;
+use crate::policy::{Reason, Situation};
 use crate::units::show_size;
 
 #[derive(Debug, Default)]
@@ -26,6 +26,11 @@ impl Explainer {
         }
     }
 
+    /// Gives the sizes that are the cause, and no others.
+    pub fn explain_collection(&self, log: &Log, situation: &Situation, reason: Reason) {
+        log.detail(|| format!("collecting ({reason}): {}", cause(situation, reason)));
+    }
+
     /// Only a size that has moved by a tenth is news.
     pub fn explain_size(&mut self, log: &Log, situation: &Situation, decision: &Decision) {
         let is_news =
@@ -41,5 +46,21 @@ impl Explainer {
                 "heap may be {heap}, as {why} (live {live}, outside the heap {outside}, budget {budget})"
             )
         });
+    }
+}
+
+fn cause(situation: &Situation, reason: Reason) -> String {
+    let Situation { size_bytes, budget_bytes, heap_bytes, live_bytes, .. } = *situation;
+    let [size, budget, heap, ceiling, used] =
+        [size_bytes, budget_bytes, heap_bytes, situation.ceiling_bytes(), live_bytes]
+            .map(show_size);
+    match reason {
+        Reason::OverBudget if size_bytes > budget_bytes => {
+            format!("it holds {size} and may have {budget}")
+        }
+        Reason::OverBudget => format!("its heap could fill {heap} and may have {ceiling}"),
+        Reason::Pressure => format!("memory is short, and it holds {size}"),
+        Reason::CopyReserve => "too little is free for the next collection's survivors".into(),
+        Reason::Crowded => format!("{used} of its heap is in use, and some of that may be garbage"),
     }
 }

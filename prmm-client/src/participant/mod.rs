@@ -26,7 +26,6 @@ use crate::options::Options;
 use crate::pacing::{Pacer, Step};
 use crate::policy::{Policy, PolicyKind, Reason, Situation};
 use crate::pressure::{Detector, Usage};
-use crate::units::show_size;
 
 /// Collections and checks can come thousands to the second; `/proc` is read at most this often.
 const USAGE_SPACING: Duration = Duration::from_millis(4);
@@ -311,13 +310,7 @@ impl<S: Surroundings> Participant<S> {
         self.forcing.begin(now, size, budget);
         self.report.forced_collections += 1;
         self.report.forced_reason = reason as u64;
-        self.options.log.detail(|| {
-            format!(
-                "collecting ({reason}): it holds {} and may have {}",
-                show_size(size),
-                show_size(budget)
-            )
-        });
+        self.explainer.explain_collection(&self.options.log, situation, reason);
         Some(reason)
     }
 }

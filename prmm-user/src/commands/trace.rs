@@ -14,6 +14,7 @@ use crate::model::event::{About, Event, Kind};
 use crate::model::snapshot::is_within;
 use crate::recording::Writer;
 use crate::stream::{Message, Stream};
+use crate::view::kill::LeadUp;
 use crate::{process, view};
 
 #[derive(Args, Debug)]
@@ -80,24 +81,31 @@ pub fn run(flags: &Flags) -> Result<()> {
     let filter = Filter::new(flags)?;
     let mut stream = Stream::open(
         &flags.dir.dir,
-        if flags.record.is_some() { Request::Follow } else { Request::Events },
+        if flags.record.is_some() || !flags.json.json { Request::Follow } else { Request::Events },
     )?;
     let mut writer = flags.record.as_deref().map(Writer::create).transpose()?;
     end_when_told()?;
+    let mut lead_up = LeadUp::default();
     loop {
         let written = match stream.read()? {
-            Message::Event(event) if filter.shows(&event) => {
-                let line = if flags.json.json {
+            Message::Event(event) => {
+                let kill = lead_up.add_event(&event);
+                if !filter.shows(&event) {
+                    continue;
+                }
+                let lines = if flags.json.json {
                     serde_json::to_string(&event)?
                 } else {
-                    view::event::line(&event)
+                    let sentences = kill.into_iter().flat_map(|kill| kill.sentences);
+                    sentences
+                        .fold(view::event::line(&event), |lines, next| lines + "\n    " + &next)
                 };
                 let written = writer.as_mut().map(|writer| writer.event(event));
-                super::print(&(line + "\n"))?;
+                super::print(&(lines + "\n"))?;
                 written
             }
-            Message::Event(_) => None,
             Message::Snapshot(mut snapshot) => {
+                lead_up.add_frame(&snapshot);
                 snapshot
                     .processes
                     .retain(|process| filter.has(Some(process.pid), process.cgroup.as_deref()));

@@ -155,7 +155,7 @@ fn hooks(btf: &Path) -> Vec<Check> {
         scan,
         "use x86-64 or arm64 with 4 KiB pages; until then, all but working sets works",
     );
-    let files = probes.ledgers.blindness.as_ref().map(|reason| {
+    let files = probes.ledgers.blindness().map(|reason| {
         Check::bad(
             "files",
             Verdict::Note,

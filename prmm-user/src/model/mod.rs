@@ -1,7 +1,9 @@
 //! From ticks to working sets, budgets and events. It reads no file and no clock, so the
 //! whiteboard, the views and the metrics share one arithmetic.
 
+pub(crate) mod advice;
 pub mod event;
+pub(crate) mod series;
 pub(crate) mod service;
 mod shares;
 pub mod snapshot;
@@ -60,7 +62,7 @@ pub struct Model {
     at: Duration,
     time_ms: u64,
     subjects: BTreeMap<Id, Subject>,
-    ended: VecDeque<(About, u64)>,
+    ended: VecDeque<(About, Option<u64>)>,
     domains: HashMap<u64, Domain>,
     /// The tightest limit over each cgroup that has a process in it.
     tightest: HashMap<std::sync::Arc<str>, Option<u64>>,
@@ -206,19 +208,19 @@ impl Model {
         let Some(mut subject) = self.subjects.remove(&id) else { return };
         subject.news(self.at, true).for_each(|kind| self.say(subject.about(), kind));
         self.ended.truncate(RECENTLY_ENDED - 1);
-        self.ended.push_front((subject.about(), subject.reading.rss_bytes));
+        self.ended.push_front((subject.about(), subject.last_rss_bytes));
     }
 
     fn count_kill(&mut self, kill: Kill) {
         self.totals.oom_kills += 1;
         let living = self.subjects.values().find(|subject| Some(subject.reading.pid) == kill.pid);
-        let known = living.map(|subject| (subject.about(), subject.reading.rss_bytes));
+        let known = living.map(|subject| (subject.about(), subject.last_rss_bytes));
         let known =
             known.or_else(|| self.ended.iter().find(|(about, _)| about.pid == kill.pid).cloned());
         // A victim whose owner is unknown is shown as root's, so that no other user sees it.
         let stranger = About { pid: kill.pid, comm: kill.comm, uid: Some(0), cgroup: None };
-        let (about, rss_bytes) =
-            known.map_or((stranger, None), |(about, rss_bytes)| (about, Some(rss_bytes)));
+        let (about, rss_bytes) = known.unwrap_or((stranger, None));
+        self.note_kill_in_services(&about);
         self.say(about, Kind::OomKill { rss_bytes });
     }
 

@@ -174,6 +174,13 @@ pub struct Health {
     pub agent_rss_bytes: Option<u64>,
 }
 
+impl Process {
+    /// Resident and swapped.
+    pub fn held_bytes(&self) -> u64 {
+        self.rss_bytes.saturating_add(self.swap_bytes)
+    }
+}
+
 impl Limit {
     pub fn name(&self) -> &str {
         self.cgroup.as_deref().unwrap_or("machine")

@@ -43,6 +43,8 @@ pub struct Causes {
 #[derive(Clone, Debug, Default)]
 pub struct Subject {
     pub reading: Reading,
+    /// Its RSS when it last had any. An exiting process has none.
+    pub last_rss_bytes: Option<u64>,
     pub rates: StallRates,
     pub working_set: WorkingSet,
     pub usage: Inbox,
@@ -79,6 +81,8 @@ impl Subject {
                 report.held_ns.saturating_sub(before.held_ns),
             );
         }
+        self.last_rss_bytes =
+            Some(reading.rss_bytes).filter(|&bytes| bytes > 0).or(self.last_rss_bytes);
         self.reading = reading;
     }
 

@@ -23,6 +23,7 @@ use service::Services;
 use service::scope::Place;
 pub use tick::{Bounds, Id, Kill, Reading, Tick};
 
+use crate::inspector::Inspector;
 use crate::miss_cost::Meter;
 use crate::model::snapshot::Health;
 use crate::probes::{Capacity, MAJOR_FAULTS, Probes};
@@ -67,6 +68,7 @@ pub struct Monitor {
     /// Cgroups that the user has named.
     pub(crate) watched: Vec<Place>,
     meter: Meter,
+    inspector: Inspector,
 }
 
 impl Monitor {
@@ -95,6 +97,7 @@ impl Monitor {
             services: Services::new(),
             watched: Vec::new(),
             meter: Meter::spawn()?,
+            inspector: Inspector::spawn()?,
         })
     }
 

@@ -1,11 +1,13 @@
 //! Attaches the probes, and records which hooks took.
 
+use std::ffi::CStr;
 use std::io;
+use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
 
 use anyhow::{Context, Result, anyhow};
 use aya::Ebpf;
 use aya::programs::perf_event::{PerfEventConfig, PerfEventScope, SamplePolicy, SoftwareEvent};
-use aya::programs::{PerfEvent, RawTracePoint};
+use aya::programs::{PerfEvent, ProgramFd, RawTracePoint};
 use serde::{Deserialize, Serialize};
 
 /// One kernel hook and how attaching to it went.
@@ -50,20 +52,66 @@ pub fn attach_all(ebpf: &mut Ebpf) -> Vec<Hook> {
     results.into_iter().map(hook).collect()
 }
 
-/// Attaches the probes of files, or else says why reads cannot be seen. An older kernel lacks the hook
-/// for them, which is no fault of the host's.
-pub fn attach_files(ebpf: &mut Ebpf, hooks: &mut Vec<Hook>) -> Result<(), String> {
-    const READS: &str = "mm_filemap_get_pages";
-    const WRITES: &str = "writeback_dirty_folio";
-    let reads = tracepoint(ebpf, "file_read", READS);
-    let cause =
-        reads.as_ref().err().and_then(|error| error.root_cause().downcast_ref::<io::Error>());
-    if cause.is_some_and(|cause| cause.kind() == io::ErrorKind::NotFound) {
-        return Err("that takes Linux 6.12".into());
+const READS: &CStr = c"mm_filemap_get_pages";
+const WRITES: &CStr = c"writeback_dirty_folio";
+
+/// The probes of files. They slow every read on the machine, so they are attached only while needed.
+#[derive(Default)]
+pub struct FileHooks {
+    programs: Vec<(&'static CStr, ProgramFd)>,
+    links: Vec<OwnedFd>,
+}
+
+impl FileHooks {
+    /// Loads and tries them, or else says why reads cannot be seen. An older kernel lacks the hook for
+    /// them, which is no fault of the host's.
+    pub fn load(ebpf: &mut Ebpf, hooks: &mut Vec<Hook>) -> Result<Self, String> {
+        let mut own = Self::default();
+        for (name, program) in [(READS, "file_read"), (WRITES, "file_written")] {
+            let tried = loaded(ebpf, program).and_then(|program| {
+                let program = program.fd()?.try_clone()?;
+                link(name, &program).context("cannot attach")?;
+                own.programs.push((name, program));
+                Ok(())
+            });
+            let cause = tried.as_ref().err().and_then(|error| error.downcast_ref::<io::Error>());
+            if name == READS && cause.is_some_and(|cause| cause.kind() == io::ErrorKind::NotFound) {
+                return Err("that takes Linux 6.12".into());
+            }
+            hooks.push(hook((&name.to_string_lossy(), tried)));
+            if own.programs.is_empty() {
+                return Err(format!("the hook {} is missing", name.to_string_lossy()));
+            }
+        }
+        Ok(own)
     }
-    let is_attached = reads.is_ok();
-    hooks.extend([(READS, reads), (WRITES, tracepoint(ebpf, "file_written", WRITES))].map(hook));
-    is_attached.then_some(()).ok_or(format!("the hook {READS} is missing"))
+
+    /// Attaches them or takes them off.
+    pub fn set(&mut self, is_on: bool) -> io::Result<()> {
+        if !is_on {
+            self.links.clear();
+        } else if self.links.is_empty() {
+            let links = self.programs.iter().map(|(name, program)| link(name, program));
+            self.links = links.collect::<io::Result<_>>()?;
+        }
+        Ok(())
+    }
+}
+
+/// Attaches a loaded program, which takes no capability. aya can do that only for one that it owns alone.
+fn link(tracepoint: &CStr, program: &ProgramFd) -> io::Result<OwnedFd> {
+    const BPF_RAW_TRACEPOINT_OPEN: libc::c_int = 17;
+    #[repr(C)]
+    struct Attributes(u64, libc::c_int, u32);
+    let given = Attributes(tracepoint.as_ptr() as u64, program.as_fd().as_raw_fd(), 0);
+    // SAFETY: the attributes are those of this command, and a result that is no error is a new descriptor.
+    unsafe {
+        let size = size_of_val(&given);
+        match libc::syscall(libc::SYS_bpf, BPF_RAW_TRACEPOINT_OPEN, &raw const given, size) {
+            ..0 => Err(io::Error::last_os_error()),
+            link => Ok(OwnedFd::from_raw_fd(link as libc::c_int)),
+        }
+    }
 }
 
 fn hook((name, result): (&str, Result<()>)) -> Hook {

@@ -5,6 +5,7 @@ use aya::maps::{HashMap, MapData};
 use bytemuck::Zeroable;
 use prmm_common::service::{Ledger, Member};
 
+use super::hooks::FileHooks;
 use super::mapped::Mapped;
 
 /// Processes in services, over all of them. Only those that are there take memory.
@@ -18,8 +19,8 @@ pub struct Ledgers {
     generation: Mapped<u64>,
     ledgers: Mapped<Ledger>,
     free_slots: Vec<u32>,
-    /// Why reads of files cannot be seen, if they cannot.
-    pub blindness: Option<String>,
+    /// An error says why reads of files cannot be seen.
+    files: Result<FileHooks, String>,
 }
 
 impl Ledgers {
@@ -27,16 +28,30 @@ impl Ledgers {
         members: HashMap<MapData, u32, MemberWords>,
         generation: Mapped<u64>,
         ledgers: Mapped<Ledger>,
-        blindness: Option<String>,
+        files: Result<FileHooks, String>,
     ) -> Self {
         let free_slots = (0..ledgers.len() as u32).rev().collect();
-        Self { members, generation, ledgers, free_slots, blindness }
+        Self { members, generation, ledgers, free_slots, files }
+    }
+
+    /// Why reads of files cannot be seen, if they cannot.
+    pub fn blindness(&self) -> Option<String> {
+        self.files.as_ref().err().cloned()
+    }
+
+    /// Files are followed while any ledger is taken.
+    fn follow_files(&mut self) {
+        let is_needed = self.free_slots.len() < self.ledgers.len();
+        if let Ok(Err(error)) = self.files.as_mut().map(|hooks| hooks.set(is_needed)) {
+            self.files = Err(format!("their hooks could not be attached: {error}"));
+        }
     }
 
     /// An empty ledger, if there is one.
     pub fn claim(&mut self) -> Option<u32> {
         let slot = self.free_slots.pop()?;
         *self.of(slot) = Ledger::zeroed();
+        self.follow_files();
         Some(slot)
     }
 
@@ -44,6 +59,7 @@ impl Ledgers {
         self.keys_in(slot).into_iter().for_each(|key| self.remove(key));
         // A child that was being forked just now may still be added, so the slot is used last.
         self.free_slots.insert(0, slot);
+        self.follow_files();
     }
 
     pub fn of(&mut self, slot: u32) -> &mut Ledger {

@@ -40,7 +40,7 @@ pub struct Capacity {
     pub stalled: u32,
     /// Services whose files and processes the probes follow.
     pub services: u32,
-    /// Whether to hook reads and writes, which slows every one on the machine a little.
+    /// Whether to hook reads and writes while there is a service, which slows every one on the machine a little.
     pub sees_reads: bool,
 }
 
@@ -114,10 +114,10 @@ impl Probes {
         let mut hooks = hooks::attach_all(&mut ebpf);
         let files = layout.services.map_err(|error| error.to_string());
         let files = if capacity.sees_reads { files } else { Err("--no-reads was given".into()) };
-        let blindness = files.and_then(|_| hooks::attach_files(&mut ebpf, &mut hooks)).err();
+        let files = files.and_then(|_| hooks::FileHooks::load(&mut ebpf, &mut hooks));
         let (generation, slots) =
             (Mapped::new(&ebpf, "GENERATION")?, Mapped::new(&ebpf, "LEDGERS")?);
-        let ledgers = Ledgers::new(take(&mut ebpf, "MEMBERS")?, generation, slots, blindness);
+        let ledgers = Ledgers::new(take(&mut ebpf, "MEMBERS")?, generation, slots, files);
         let (stalls, events) = (take(&mut ebpf, "STALLS")?, take(&mut ebpf, "EVENTS")?);
         let (sampled, touches) = (take(&mut ebpf, "SAMPLED")?, take(&mut ebpf, "TOUCHES")?);
         let ebpf = Arc::new(ebpf);

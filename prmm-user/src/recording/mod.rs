@@ -50,6 +50,8 @@ struct Frame {
     services: Vec<Service>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     service_figures: Vec<services::Figures>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    service_needs: Vec<services::Needs>,
     limits: Vec<Limit>,
     machine: Machine,
     #[serde(skip_serializing_if = "Option::is_none")]

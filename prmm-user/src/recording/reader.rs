@@ -143,6 +143,7 @@ impl<R: BufRead> Reader<R> {
             std::mem::take(&mut self.snapshot.services),
             frame.services,
             frame.service_figures,
+            frame.service_needs,
         );
         if let Some(health) = frame.health {
             self.snapshot.health = health;

@@ -5,7 +5,8 @@ use std::collections::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::Frame;
-use crate::model::service::Service;
+use crate::model::advice::Advice;
+use crate::model::service::{HeapNeed, Service};
 
 /// Its id, what it holds, its sizes, and its PIDs if they have changed.
 #[derive(Clone, Serialize, Deserialize)]
@@ -33,6 +34,29 @@ impl Figures {
     }
 }
 
+/// Its id, its base and that base's peak, and its heaps and its advice if they have changed.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Needs(u64, [Option<u64>; 2], Option<Vec<HeapNeed>>, Option<Advice>);
+
+impl Needs {
+    /// `None` if there is nothing new. Advice is not new for the sizes in its reason alone.
+    fn between(old: &Service, new: &Service) -> Option<Self> {
+        let bases = |it: &Service| [it.base_bytes, it.peak_base_bytes];
+        let gist = |it: &Advice| Advice { reason: String::new(), need_bytes: 0, ..it.clone() };
+        let heaps = (old.heaps != new.heaps).then(|| new.heaps.clone());
+        let advice =
+            new.advice.clone().filter(|new| old.advice.as_ref().map(gist) != Some(gist(new)));
+        let is_new = bases(old) != bases(new) || heaps.is_some() || advice.is_some();
+        is_new.then_some(Self(new.id, bases(new), heaps, advice))
+    }
+
+    fn put_in(self, service: &mut Service) {
+        [service.base_bytes, service.peak_base_bytes] = self.1;
+        service.heaps = self.2.unwrap_or_else(|| std::mem::take(&mut service.heaps));
+        service.advice = self.3.or(service.advice.take());
+    }
+}
+
 /// Each service as a reader will have it, and the WSS and time at which it was last written whole.
 #[derive(Default)]
 pub struct Written(HashMap<u64, (Service, Option<u64>, u64)>);
@@ -53,12 +77,16 @@ impl Written {
                     pids,
                 );
                 figures.clone().put_in(&mut old);
+                let needs = Needs::between(&old, &service);
+                needs.clone().into_iter().for_each(|needs| needs.put_in(&mut old));
                 old.curve.clone_from(&service.curve);
-                (old == service).then_some((figures, wss_bytes, at_ms))
+                old.advice.clone_from(&service.advice);
+                (old == service).then_some((figures, needs, wss_bytes, at_ms))
             });
             let (wss_bytes, at_ms) = match patched {
-                Some((figures, wss_bytes, at_ms)) => {
+                Some((figures, needs, wss_bytes, at_ms)) => {
                     frame.service_figures.push(figures);
+                    frame.service_needs.extend(needs);
                     (wss_bytes, at_ms)
                 }
                 None => {
@@ -76,6 +104,7 @@ pub fn after(
     mut before: Vec<Service>,
     mut whole: Vec<Service>,
     figures: Vec<Figures>,
+    needs: Vec<Needs>,
 ) -> Vec<Service> {
     for figures in figures {
         if let Ok(at) = before.binary_search_by_key(&figures.0, |service| service.id) {
@@ -86,5 +115,10 @@ pub fn after(
         }
     }
     whole.sort_by_key(|service| service.id);
+    for needs in needs {
+        if let Ok(at) = whole.binary_search_by_key(&needs.0, |service| service.id) {
+            needs.put_in(&mut whole[at]);
+        }
+    }
     whole
 }

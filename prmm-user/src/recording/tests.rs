@@ -1,7 +1,9 @@
 //! Recordings that are whole, cut, damaged and wrong.
 
 use super::*;
+use crate::model::advice::Advice;
 use crate::model::event::{About, Kind};
+use crate::model::service::HeapNeed;
 use crate::model::snapshot::{CurvePoint, Heap, Role, Snapshot};
 
 /// Made by the first release. Every later one must open it whole.
@@ -151,6 +153,9 @@ fn services_read_back_as_they_change_and_end() {
             processes: pids.len() as u64,
             pids,
             held_bytes: n,
+            base_bytes: Some(n),
+            heaps: vec![HeapNeed { live_bytes: Some(n / 2), ..HeapNeed::default() }],
+            advice: Some(Advice { limit_bytes: n / 3, ..Advice::default() }),
             wss_bytes,
             ..Service::default()
         };

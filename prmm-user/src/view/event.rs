@@ -8,6 +8,10 @@ pub fn subject(about: &About) -> String {
     printable(&match about {
         About { pid: Some(pid), comm, .. } => format!("{} ({pid})", comm.as_deref().unwrap_or("?")),
         About { cgroup: Some(cgroup), .. } => cgroup.clone(),
+        // Only a process has an owner.
+        About { uid: Some(_), comm, .. } => {
+            format!("{} (out of sight)", comm.as_deref().unwrap_or("a process"))
+        }
         _ => "machine".into(),
     })
 }
@@ -15,7 +19,7 @@ pub fn subject(about: &About) -> String {
 /// What happened.
 pub fn description(kind: &Kind) -> String {
     let limit = |bytes: &Option<u64>| bytes.map_or("none".into(), size);
-    let times = |count: &u64| if *count == 1 { "once".into() } else { format!("{count} times") };
+    let times = |count: &u64| text::times(*count);
     printable(&match kind {
         Kind::MajorFaults { count, stall_ns } => {
             format!("major faults: {count}, taking {}", nanoseconds(*stall_ns))
@@ -51,7 +55,9 @@ pub fn description(kind: &Kind) -> String {
         ),
         Kind::OomKill { rss_bytes } => format!(
             "OOM kill{}",
-            rss_bytes.map_or(String::new(), |bytes| format!(", when it last held {}", size(bytes)))
+            rss_bytes
+                .filter(|&bytes| bytes > 0)
+                .map_or(String::new(), |bytes| format!(", when it last held {}", size(bytes)))
         ),
         Kind::Lost { count } => format!("{count} events or snapshots were lost"),
         Kind::Unknown => "an event that only a later prmm can show".into(),
@@ -71,6 +77,13 @@ pub fn line(event: &Event) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_kill_is_never_the_machines_nor_of_a_process_that_held_nothing() {
+        let victim = About { uid: Some(0), ..About::default() };
+        assert_eq!(subject(&victim), "a process (out of sight)");
+        assert_eq!(description(&Kind::OomKill { rss_bytes: Some(0) }), "OOM kill");
+    }
 
     #[test]
     fn a_hold_says_who_was_held_and_for_how_long() {

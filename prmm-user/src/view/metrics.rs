@@ -65,7 +65,7 @@ const BRAKE: [Metric<Heap>; 2] = [
     ("held_seconds_total", "The length of those holds.", |h| seconds(h.held_ns)),
 ];
 
-const SERVICE: [Metric<Service>; 7] = [
+const SERVICE: [Metric<Service>; 12] = [
     ("processes", "The processes in a service.", |s| number(s.processes)),
     ("held_bytes", "What it holds, with each page counted once.", |s| number(s.held_bytes)),
     ("working_set_bytes", "The least memory that keeps its paging within the tolerance.", |s| {
@@ -75,6 +75,17 @@ const SERVICE: [Metric<Service>; 7] = [
     ("shared_bytes", "The shared part.", |s| number(s.shared_bytes)),
     ("file_bytes", "The part that is files.", |s| number(s.file_bytes)),
     ("least_bytes", "It is killed with less than this.", |s| number(s.least_bytes)),
+    ("live_bytes", "The most live data that its heaps have had.", |s| number(s.live_bytes())),
+    ("need_bytes", "The most that it has needed.", |s| number(s.advice.as_ref()?.need_bytes)),
+    ("advised_request_bytes", "The request to set.", |s| number(s.advice.as_ref()?.request_bytes)),
+    (
+        "advised_limit_bytes",
+        "The limit to set, with the heap settings that `prmm status` gives.",
+        |s| number(s.advice.as_ref()?.limit_bytes),
+    ),
+    ("rising", "1 while its memory has not settled.", |s| {
+        number(u64::from(s.advice.as_ref()?.is_rising))
+    }),
 ];
 
 const LIMIT: [Metric<Limit>; 5] = [

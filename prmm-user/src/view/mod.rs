@@ -1,6 +1,7 @@
 //! The views. They read snapshots and events, and nothing else.
 
 pub mod event;
+pub(crate) mod kill;
 pub mod metrics;
 pub mod report;
 pub(crate) mod service;

@@ -4,9 +4,10 @@ use std::fmt::Write;
 
 use prmm_client::units::show_duration;
 
-use super::text::{nanoseconds, percent, printable, size};
+use super::text::{nanoseconds, percent, printable, size, wrapped};
 use super::working_set::{chart, figure_line};
 use crate::miss_cost::Timing;
+use crate::model::advice::Advice;
 use crate::model::service::Service;
 use crate::model::snapshot::Process;
 
@@ -38,7 +39,10 @@ pub fn report(service: &Service, first: Option<&Process>, tolerance: f64) -> Str
     let held_bytes = Some(service.held_bytes).filter(|&bytes| bytes > 0);
     out += &figure_line("held", held_bytes, &format!("at its peak, {held}"));
     if service.limit_bytes.is_some() {
-        out += &figure_line("limit", service.limit_bytes, "");
+        out += &figure_line("limit now", service.limit_bytes, "");
+    }
+    if service.live_bytes().is_some() {
+        out += &figure_line("live data", service.live_bytes(), "at most, in its heaps");
     }
     if service.has_swap {
         out += &figure_line(
@@ -73,5 +77,22 @@ pub fn report(service: &Service, first: Option<&Process>, tolerance: f64) -> Str
         let (wss, rss) = (size(first.wss_bytes), size(first.rss_bytes));
         let _ = writeln!(out, "Process {} alone uses {wss} of its RSS of {rss}.", first.pid);
     }
-    service.notes.iter().fold(out, |out, note| out + "Note: " + &printable(note) + ".\n")
+    out.extend(service.notes.iter().map(|note| format!("Note: {}.\n", printable(note))));
+    out.extend(service.advice.as_ref().map(advice));
+    out
+}
+
+fn advice(advice: &Advice) -> String {
+    let mut out = format!(
+        "\n{}",
+        figure_line("request", Some(advice.request_bytes), "covers it 95% of the time")
+    );
+    out += &figure_line("limit", Some(advice.limit_bytes), "");
+    out.extend(settings(advice).map(|setting| format!("  with      {setting}\n")));
+    out + "\n" + &wrapped(&printable(&advice.reason))
+}
+
+/// Each of its variables, as a shell takes it.
+pub(super) fn settings(advice: &Advice) -> impl Iterator<Item = String> {
+    advice.environment.iter().map(|(name, value)| printable(&format!("{name}=\"{value}\"")))
 }

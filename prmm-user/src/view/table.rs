@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::Write;
 
 use super::text::{self, nanoseconds, percent, printable, signed_size, size};
+use crate::model::advice::Advice;
 use crate::model::service::Service;
 use crate::model::snapshot::{Health, Process, Role, Snapshot};
 
@@ -47,21 +48,41 @@ fn service_table(services: &[Service]) -> String {
             size(service.shared_bytes),
             size(service.file_bytes),
             size(service.least_bytes),
+            size(service.advice.as_ref().map(|advice| advice.request_bytes)),
+            size(service.advice.as_ref().map(|advice| advice.limit_bytes)),
             printable(&service.name),
         ]
     };
-    let header = ["PROCS", "HELD", "WSS", "PRIVATE", "SHARED", "FILES", "KILLED AT", "SERVICE"];
+    let header = [
+        "PROCS",
+        "HELD",
+        "WSS",
+        "PRIVATE",
+        "SHARED",
+        "FILES",
+        "KILLED AT",
+        "REQUEST",
+        "LIMIT",
+        "SERVICE",
+    ];
     table(header, &["SERVICE"], services.iter().map(row)) + "\n"
+}
+
+/// What must be read with a request and a limit.
+fn conditions(advice: &Advice) -> impl Iterator<Item = String> {
+    let settings =
+        super::service::settings(advice).map(|setting| format!("the limit goes with {setting}"));
+    settings.chain(
+        advice.is_rising.then(|| "memory is still rising, so the limit may be too low".into()),
+    )
 }
 
 /// Each note once, after those that it is about.
 fn note_lines(snapshot: &Snapshot) -> String {
     let mut about: BTreeMap<String, Vec<String>> = BTreeMap::new();
     for service in &snapshot.services {
-        service
-            .notes
-            .iter()
-            .for_each(|note| about.entry(note.clone()).or_default().push(service.name.clone()));
+        let notes = service.notes.iter().cloned().chain(service.advice.iter().flat_map(conditions));
+        notes.for_each(|note| about.entry(note).or_default().push(service.name.clone()));
     }
     let mut shares = Vec::new();
     for process in &snapshot.processes {

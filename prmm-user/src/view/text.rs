@@ -49,6 +49,21 @@ pub fn tail(text: &str, columns: usize) -> String {
     format!("…{}", start.map_or("", |at| &text[at..]))
 }
 
+/// Lines that fit a terminal of 80 columns.
+pub fn wrapped(text: &str) -> String {
+    let (mut out, mut column) = (String::new(), 0);
+    for word in text.split(' ') {
+        if column > 0 {
+            let fits = column + 1 + width(word) <= 80;
+            out.push(if fits { ' ' } else { '\n' });
+            column = if fits { column + 1 } else { 0 };
+        }
+        out += word;
+        column += width(word);
+    }
+    out + "\n"
+}
+
 /// The local time of day.
 pub fn clock(time_ms: u64) -> String {
     local_time(time_ms, c"%T")
@@ -75,6 +90,10 @@ pub fn signed_size(bytes: i64) -> String {
 
 pub fn nanoseconds(ns: impl Into<Option<u64>>) -> String {
     ns.into().map_or(UNKNOWN.into(), |ns| show_duration(Duration::from_nanos(ns)))
+}
+
+pub fn times(count: u64) -> String {
+    if count == 1 { "once".into() } else { format!("{count} times") }
 }
 
 /// Such as `2 holds, 1.4 s`.

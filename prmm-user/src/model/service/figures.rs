@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::model::advice::Advice;
 use crate::model::snapshot::CurvePoint;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -28,6 +29,13 @@ pub struct Service {
     /// It is killed with less than this, and with less than the next if it has no swap.
     pub least_bytes: Option<u64>,
     pub pinned_bytes: Option<u64>,
+    /// What it needs that only swap could take, but for those of its `heaps` that have a need of their own.
+    pub base_bytes: Option<u64>,
+    /// The same, with the peaks that it had before it was watched.
+    pub peak_base_bytes: Option<u64>,
+    pub heaps: Vec<HeapNeed>,
+    /// Over all the time that it has been watched.
+    pub advice: Option<Advice>,
     pub curve: Option<Vec<CurvePoint>>,
     /// What one page costs to read back, as measured.
     pub swap_miss_ns: Option<u64>,
@@ -38,7 +46,45 @@ pub struct Service {
     pub notes: Vec<String>,
 }
 
+/// A collected heap, over all the time that it has been watched.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct HeapNeed {
+    pub pid: u32,
+    pub runtime: String,
+    /// `serial`, `parallel` or `g1`.
+    pub collector: Option<String>,
+    pub takes_part: bool,
+    /// The most that it has had.
+    pub live_bytes: Option<u64>,
+    pub allocated_bytes_per_second: Option<u64>,
+    /// The share of the process's CPU time that goes to the collections that allocation causes.
+    pub collection_share: Option<f64>,
+    /// Until it has, all that is in it counts as live.
+    pub has_collected: bool,
+    /// Until it has been collected whole, so does the garbage in its old generation.
+    pub has_collected_all: bool,
+    /// The size that it is worth, and that of its young generation.
+    pub need_bytes: Option<u64>,
+    pub young_bytes: Option<u64>,
+    /// What its process holds besides.
+    pub outside_bytes: Option<u64>,
+}
+
 impl Service {
+    /// That of all its heaps, if it has any and each one's is known.
+    pub fn live_bytes(&self) -> Option<u64> {
+        let mut all = self.heaps.iter().map(|heap| heap.live_bytes);
+        all.try_fold(0u64, |sum, bytes| Some(sum.saturating_add(bytes?)))
+            .filter(|_| !self.heaps.is_empty())
+    }
+
+    /// What its advice would save of its limit, or with none of what it holds.
+    pub fn spare_bytes(&self) -> Option<u64> {
+        let now = self.limit_bytes.unwrap_or(self.held_bytes);
+        Some(now.saturating_sub(self.advice.as_ref()?.limit_bytes))
+    }
+
     pub fn has(&self, pid: u32) -> bool {
         self.pids.binary_search(&pid).is_ok()
     }

@@ -69,6 +69,8 @@ pub struct Period {
     pub blind_bytes: u64,
     pub least_bytes: u64,
     pub pinned_bytes: u64,
+    pub base_bytes: u64,
+    pub peak_base_bytes: u64,
     pub held_bytes: u64,
     pub processes: usize,
     /// All that was read for the first time.
@@ -99,6 +101,8 @@ impl Period {
         self.blind_bytes = self.blind_bytes.max(other.blind_bytes);
         self.least_bytes = self.least_bytes.max(other.least_bytes);
         self.pinned_bytes = self.pinned_bytes.max(other.pinned_bytes);
+        self.base_bytes = self.base_bytes.max(other.base_bytes);
+        self.peak_base_bytes = self.peak_base_bytes.max(other.peak_base_bytes);
         self.held_bytes = self.held_bytes.max(other.held_bytes);
         self.processes = self.processes.max(other.processes);
     }

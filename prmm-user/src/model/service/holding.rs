@@ -24,7 +24,9 @@ pub enum Seen<'a> {
 pub struct Holding {
     /// What only swap could take: anonymous and shared memory, swapped or not, and the kernel's.
     pub pinned: u64,
-    /// The part of that which is in swap, and the part that could never be.
+    /// What is left out of that, since it has been freed lazily.
+    pub lazy: u64,
+    /// The part of it which is in swap, and the part that could never be.
     pub swapped: u64,
     pub locked: u64,
     pub mapped: u64,
@@ -110,7 +112,10 @@ impl Holding {
         let counters =
             reading.counters.filter(|counters| awaited || alone / 2 <= counters.anonymous);
         let anonymous = counters.map_or(shares, |counters| counters.anonymous);
-        let shared = counters.map_or(shared.bytes(), |counters| counters.shared);
+        let lazy = sum(Member::lazy_bytes).min(anonymous);
+        let anonymous = anonymous - lazy;
+        let shared =
+            counters.map_or(shared.bytes() + reading.tmpfs_bytes, |counters| counters.shared);
         let swapped = counters.and_then(|counters| counters.swapped);
         let swapped = swapped.unwrap_or_else(|| sum(|member| member.swap_bytes));
         let kernel = counters.and_then(|counters| counters.kernel);
@@ -127,6 +132,7 @@ impl Holding {
         blind[kind::FILE] = charged(blind_mapped.bytes());
         Self {
             pinned: anonymous + shared + swapped + kernel,
+            lazy,
             swapped,
             locked: kernel + sum(|member| member.locked_bytes).min(anonymous + shared),
             mapped: charged(mapped.bytes()),

@@ -1,6 +1,8 @@
 //! The model of one service.
 
+mod base;
 mod figures;
+mod heaps;
 mod history;
 mod holding;
 mod inbox;
@@ -8,20 +10,26 @@ mod order;
 mod peak;
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::time::Duration;
 
-pub use figures::Service;
+use base::Base;
+pub use figures::{HeapNeed, Service};
 pub use history::Reach;
 use history::{History, Period};
 use holding::{Holding, Seen};
 pub(super) use inbox::Inbox;
+use prmm_budget::limit::Limit;
 use prmm_client::units::show_size;
 
+use super::advice::Adviser;
+use super::event::About;
+use super::snapshot::{Role, is_within};
 use super::subject::Subject;
 use super::{Model, Viewer};
 use crate::miss_cost::Timing;
 use crate::monitor::Id;
-use crate::monitor::service::ServiceReading;
+use crate::monitor::service::{Member, ServiceReading, member};
 
 /// Reuses of files are counted from few samples, so the agent's figures cover at least this long.
 const SHORTEST_WINDOW: Duration = Duration::from_secs(15);
@@ -37,6 +45,9 @@ const NEGLIGIBLE: u64 = 16;
 pub(super) struct State {
     reading: ServiceReading,
     holding: Holding,
+    peaks: peak::Peaks,
+    base: Base,
+    adviser: Adviser,
     history: History,
     /// The history, added up.
     sum: Period,
@@ -72,13 +83,16 @@ impl State {
         };
         let seen: Vec<Seen> = reading.members.iter().map(|member| seen_of(member.id)).collect();
         let holding = Holding::of(&reading, &seen);
-        let peak_bytes = peak::pinned(&self.reading.members, self.holding.pinned, &reading);
-        let period = order::period(
-            &reading,
-            &seen,
-            &reuses,
-            (holding, peak_bytes.saturating_sub(holding.pinned)),
-        );
+        let (before, now) = ((&self.reading, self.holding), (&reading, holding));
+        let peak_bytes = self.peaks.between(before, now, &reuses);
+        let participant = |member: &Member| {
+            let subject = subjects.get(&member.id?).filter(|it| it.role() == Role::Participant)?;
+            Some(subject.snapshot(at, None))
+        };
+        let [base_bytes, peak_base_bytes] = self.base.read(before, now, peak_bytes, participant);
+        let brief_bytes = peak_bytes.saturating_sub(holding.pinned);
+        let period = order::period(&reading, &seen, &reuses, (holding, brief_bytes));
+        let period = Period { base_bytes, peak_base_bytes, ..period };
         let awaited =
             reading.members.iter().zip(&seen).filter(|(member, seen)| {
                 matches!(seen, Seen::Soon) && member.age >= holding::YOUNG
@@ -131,6 +145,10 @@ impl State {
             ample_bytes: needed.map(|_| sum.needed(timings, tolerance / 5.0).total()),
             least_bytes: is_held(sum.least_bytes),
             pinned_bytes: is_held(sum.pinned_bytes),
+            base_bytes: is_held(sum.base_bytes).filter(|_| !self.base.is_partial),
+            peak_base_bytes: is_held(sum.peak_base_bytes),
+            heaps: self.base.heaps.clone(),
+            advice: None,
             curve: needed.map(|parts| sum.curve(timings, parts.total())),
             swap_miss_ns: nanoseconds(reading.costs.swap),
             file_miss_ns: nanoseconds(reading.costs.file),
@@ -145,7 +163,9 @@ impl State {
         let blindness = reading.blindness.as_ref().map(|reason| {
             let instead = match reading.counters {
                 Some(_) => "all of the cgroup's active cache counts as in use",
-                None => "the WSS leaves out files that are read; measure a cgroup to have them",
+                None => {
+                    "the WSS leaves out files that are read, and nothing is advised; measure a cgroup"
+                }
             };
             format!("reads of files cannot be seen ({reason}), so {instead}")
         });
@@ -161,8 +181,14 @@ impl State {
                 show_size(1 << unranked.ilog2())
             )
         });
+        let lazy = (self.holding.lazy > self.holding.pinned / 8).then(|| {
+            format!(
+                "about {} has been freed lazily, and is no need unless it is used again",
+                show_size(1 << self.holding.lazy.ilog2())
+            )
+        });
         let unknown = unknown.map(|reason| format!("WSS is unknown: {reason}"));
-        [unknown, blindness, streamed, unranked].into_iter().flatten().collect()
+        [unknown, blindness, streamed, unranked, lazy].into_iter().flatten().collect()
     }
 }
 
@@ -178,7 +204,8 @@ impl Model {
         self.services.retain(|id, _| open.contains(id));
         let fault = self.machine_fault_cost();
         for reading in readings {
-            let state = self.services.entry(reading.id).or_default();
+            let id = reading.id;
+            let state = self.services.entry(id).or_default();
             state.read(self.at, reading, &mut self.subjects, reach);
             let own = state.reading.limits.first().filter(|id| {
                 let name = self.domains.get(id).and_then(|domain| domain.limit.cgroup.as_ref());
@@ -189,15 +216,43 @@ impl Model {
             state.cache = own
                 .filter(|_| is_known)
                 .map(|&id| (id, state.sum.cache_curve(state.timings(fault))));
+            let figures = self.present_figures(&self.services[&id]);
+            self.services
+                .entry(id)
+                .and_modify(|state| state.adviser.add_service(self.time_ms, &figures));
         }
     }
 
-    fn service_figures(&self, state: &State) -> Service {
+    fn present_figures(&self, state: &State) -> Service {
         let limits = state.reading.limits.iter().filter_map(|id| self.domains.get(id));
         let of_cgroups = limits.filter(|domain| domain.limit.cgroup.is_some());
         Service {
             limit_bytes: of_cgroups.map(|domain| domain.limit.limit_bytes).min(),
             ..state.figures(state.timings(self.machine_fault_cost()), self.settings.tolerance)
+        }
+    }
+
+    fn service_figures(&self, state: &State) -> Service {
+        Service { advice: state.adviser.advice(), ..self.present_figures(state) }
+    }
+
+    /// Tells the services that had this process that it was killed for want of memory.
+    pub(super) fn note_kill_in_services(&mut self, about: &About) {
+        for state in self.services.values_mut() {
+            let cgroups = about.cgroup.as_deref().zip(state.reading.cgroup.as_deref());
+            if about.pid.is_some_and(|pid| member::find(&state.reading.members, pid).is_some())
+                || cgroups.is_some_and(|(own, service)| is_within(own, service))
+            {
+                let limits = state.reading.limits.first().and_then(|id| self.domains.get(id));
+                let is_own = |limit: &&Limit| {
+                    limit.cgroup.is_some()
+                        && limit.cgroup.as_deref() == state.reading.cgroup.as_deref().map(Path::new)
+                };
+                let own = limits.map(|domain| &domain.limit).filter(is_own);
+                state
+                    .adviser
+                    .killed_at(own.map_or(state.sum.held_bytes, |limit| limit.limit_bytes));
+            }
         }
     }
 
@@ -212,10 +267,12 @@ impl Model {
         self.services.values().filter(is_shown).map(|state| self.service_figures(state)).collect()
     }
 
-    /// A service over all of a measurement: with the most that it held, and the most processes.
+    /// A service over all of a measurement: with the most that it held, the most processes, and the heaps
+    /// that have ended.
     pub(crate) fn measured(&self, id: Id) -> Option<Service> {
         let state = self.services.get(&id)?;
         let (held_bytes, processes) = (state.sum.held_bytes, state.sum.processes.max(1) as u64);
-        Some(Service { held_bytes, processes, ..self.service_figures(state) })
+        let heaps = state.adviser.heaps().cloned().collect();
+        Some(Service { held_bytes, processes, heaps, ..self.service_figures(state) })
     }
 }

@@ -9,6 +9,8 @@ use prmm_budget::kernel_file::{self, field};
 pub struct Counters {
     /// All that is charged to it, but for swap.
     pub used: u64,
+    /// The most that has been. cgroup v2 has that from Linux 5.19.
+    pub peak: Option<u64>,
     pub anonymous: u64,
     pub shared: u64,
     /// What is only in swap; `None` where that is not counted.
@@ -30,6 +32,7 @@ impl Counters {
             let swapped = number("memory.swap.current");
             return Some(Self {
                 used,
+                peak: number("memory.peak"),
                 anonymous: get("anon"),
                 shared: get("shmem"),
                 swapped: swapped.map(|bytes| bytes.saturating_sub(get("swapcached"))),
@@ -41,6 +44,7 @@ impl Counters {
         let cache = get("total_cache").saturating_sub(get("total_shmem"));
         Some(Self {
             used: number("memory.usage_in_bytes")?,
+            peak: number("memory.max_usage_in_bytes"),
             anonymous: get("total_rss"),
             shared: get("total_shmem"),
             swapped: field(&stat, "total_swap"),

@@ -3,9 +3,11 @@
 use std::time::Duration;
 
 use prmm_budget::kernel_file::field;
+use prmm_common::service::kind;
 use rustix::time::{ClockId, clock_gettime};
 
 use super::views::Views;
+use crate::inspector::{Heap, Sight, Subject};
 use crate::monitor::Id;
 use crate::process;
 
@@ -29,6 +31,12 @@ pub struct Member {
     pub is_forked: bool,
     /// Resident bytes, by [`kind`](prmm_common::service::kind).
     pub resident: [u64; 3],
+    /// The most that its RSS has been, and the most files that it has been seen to map.
+    pub peak_bytes: u64,
+    pub most_file_bytes: u64,
+    /// Its own minor faults, and those of the children that it has waited for.
+    pub faults: [u64; 2],
+    pub sight: Sight,
     pub views: Views,
     pub swap_bytes: u64,
     pub locked_bytes: u64,
@@ -46,6 +54,23 @@ impl Member {
         self.resident.iter().sum()
     }
 
+    /// Its anonymous and shared memory, swapped or not.
+    pub fn own_bytes(&self) -> u64 {
+        self.resident[kind::ANONYMOUS]
+            + self.swap_bytes
+            + self.views.once(self.resident[kind::SHARED])
+    }
+
+    /// The part of its anonymous memory that it has freed lazily.
+    pub fn lazy_bytes(&self) -> u64 {
+        self.sight.lazy.bytes(self.resident[kind::ANONYMOUS])
+    }
+
+    pub fn subject(&self) -> Subject {
+        let image = (self.started, self.comm.clone());
+        Subject { pid: self.pid, image, own_bytes: self.own_bytes() }
+    }
+
     /// `None` if it has ended. The `earlier` reading stands if the process has not run since.
     pub fn read(pid: u32, earlier: Option<&Self>) -> Option<Self> {
         let now: Duration = clock_gettime(ClockId::Boottime).try_into().ok()?;
@@ -57,8 +82,15 @@ impl Member {
         let (stat, status) = (process::stat(pid).ok()?, status(pid)?);
         let get = |key| field(&status, key).unwrap_or(0);
         let time = |ticks: u64| Duration::from_millis(ticks * 1000 / procfs::ticks_per_second());
+        let same =
+            earlier.filter(|old| old.started == time(stat.starttime) && old.comm == stat.comm);
+        let unseen = Sight { heap: Heap::Awaited, ..Sight::default() };
         Some(Self {
             pid,
+            peak_bytes: get("VmHWM"),
+            most_file_bytes: same.map_or(0, |old| old.most_file_bytes).max(get("RssFile")),
+            faults: [stat.minflt, stat.cminflt],
+            sight: same.map_or(unseen, |old| old.sight),
             uid: field(&status, "Uid")? as u32,
             id: None,
             age: now.saturating_sub(time(stat.starttime)),
@@ -87,23 +119,38 @@ fn status(pid: u32) -> Option<Vec<u8>> {
     })
 }
 
-/// The CPU time that a service has used between two readings of its members, each in order of PID.
-/// Processes that came and went unseen are in their parents' counts.
-pub fn cpu_between(earlier: &[Member], now: &[Member], span: Duration) -> Duration {
-    let find = |members: &[Member], member: &Member| {
-        let found = &members[members.binary_search_by_key(&member.pid, |other| other.pid).ok()?];
-        (found.started == member.started).then_some((found.cpu, found.childrens_cpu))
+/// The member with this PID, among some that are in order of PID.
+pub fn find(members: &[Member], pid: u32) -> Option<&Member> {
+    Some(&members[members.binary_search_by_key(&pid, |member| member.pid).ok()?])
+}
+
+/// How far a count has risen in a service between two readings of its members. Each has its own count, and
+/// that of the children that it has waited for, which has the processes that came and went unseen.
+pub fn rise(
+    earlier: &[Member],
+    now: &[Member],
+    span: Duration,
+    count: impl Fn(&Member) -> [u64; 2],
+) -> u64 {
+    let same = |members, member: &Member| {
+        find(members, member.pid).filter(|found| found.started == member.started).map(&count)
     };
-    let (mut own, mut childrens) = (Duration::ZERO, Duration::ZERO);
+    let mut risen = [0; 2];
     for member in now {
-        let born = (member.age <= span + Duration::from_millis(20)).then(Default::default);
-        if let Some((cpu, childrens_cpu)) = find(earlier, member).or(born) {
-            own += member.cpu.saturating_sub(cpu);
-            childrens += member.childrens_cpu.saturating_sub(childrens_cpu);
+        let born = (member.age <= span + Duration::from_millis(20)).then_some([0; 2]);
+        if let Some(before) = same(earlier, member).or(born) {
+            risen = [0, 1].map(|at| risen[at] + count(member)[at].saturating_sub(before[at]));
         }
     }
-    let ended = earlier.iter().filter(|member| find(now, member).is_none());
-    own + childrens.saturating_sub(ended.map(|member| member.cpu + member.childrens_cpu).sum())
+    let ended = earlier.iter().filter(|member| same(now, member).is_none());
+    risen[0] + risen[1].saturating_sub(ended.flat_map(&count).sum())
+}
+
+/// The CPU time that a service has used between two readings.
+pub fn cpu_between(earlier: &[Member], now: &[Member], span: Duration) -> Duration {
+    let times =
+        |member: &Member| [member.cpu, member.childrens_cpu].map(|time| time.as_nanos() as u64);
+    Duration::from_nanos(rise(earlier, now, span, times))
 }
 
 #[cfg(test)]

@@ -2,8 +2,9 @@
 
 mod counters;
 mod files;
-mod member;
+pub mod member;
 pub mod scope;
+mod tmpfs;
 mod views;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -18,8 +19,10 @@ use prmm_client::units::MIB;
 use prmm_common::sample::PAGE_SHIFT;
 use prmm_common::service::IN_CGROUP;
 use scope::{Place, Scope};
+use tmpfs::Tmpfs;
 
 use super::{Id, Monitor, TICK};
+use crate::inspector::Sight;
 use crate::miss_cost::{MissCosts, Timing};
 use crate::process;
 use crate::sampler::crowd_period;
@@ -43,7 +46,11 @@ pub struct ServiceReading {
     pub members: Vec<Member>,
     /// The PID and peak RSS of the largest processes that have ended in that time.
     pub ended: Vec<(u32, u64)>,
+    /// The peak RSS of the largest that ended with no exec, and so may have shared it all.
+    pub forked_peak_bytes: u64,
     pub counters: Option<Counters>,
+    /// For a tree, its files in tmpfs that it does not map.
+    pub tmpfs_bytes: u64,
     pub files: Option<FileUse>,
     /// Why `files` is not known.
     pub blindness: Option<String>,
@@ -64,6 +71,7 @@ pub(super) struct Service {
     holds: HashMap<u32, Id>,
     members: Vec<Member>,
     files: Files,
+    tmpfs: Tmpfs,
     read_at: Option<Duration>,
     due: Duration,
     surroundings: (Vec<u64>, u64),
@@ -97,6 +105,7 @@ impl Monitor {
             holds: HashMap::new(),
             members: Vec::new(),
             files: Files::default(),
+            tmpfs: Tmpfs::new(),
             read_at: None,
             due: Duration::ZERO,
             surroundings: Default::default(),
@@ -222,9 +231,10 @@ impl Monitor {
     ) -> ServiceReading {
         let span = at - service.read_at.replace(at).unwrap_or(at);
         let earlier = std::mem::take(&mut service.members);
-        let before = |pid| Some(&earlier[earlier.binary_search_by_key(&pid, |old| old.pid).ok()?]);
-        service.members =
-            pids.into_iter().filter_map(|pid| Member::read(pid, before(pid))).collect();
+        service.members = pids
+            .into_iter()
+            .filter_map(|pid| Member::read(pid, member::find(&earlier, pid)))
+            .collect();
         self.look_around_service(service);
         let (limits, swap_free_bytes) = service.surroundings.clone();
         let mut reading = ServiceReading {
@@ -232,7 +242,7 @@ impl Monitor {
             cpu: member::cpu_between(&earlier, &service.members, span),
             limits,
             swap_free_bytes,
-            blindness: (self.probes.ledgers.blindness.clone())
+            blindness: (self.probes.ledgers.blindness())
                 .or((!is_whole).then(|| "too much is watched; raise --max-processes".into())),
             ..ServiceReading::default()
         };
@@ -243,18 +253,21 @@ impl Monitor {
             }
             &Scope::Tree(root) => {
                 reading.root_pid = Some(root);
+                reading.tmpfs_bytes = service.tmpfs.read(&service.members);
                 if let Some(first) = service.members.iter().find(|member| member.pid == root) {
                     service.name = format!("{} ({root})", first.comm);
                 }
             }
         }
         reading.name.clone_from(&service.name);
+        self.inspect(&mut service.members, &earlier);
         let mut device = 0;
         if let Some(ledger) = service.slot.map(|slot| self.probes.ledgers.of(slot)) {
             let ended =
                 std::mem::take(&mut ledger.ended).into_iter().filter(|ended| ended.pid != 0);
             reading.ended =
                 ended.map(|ended| (ended.pid as u32, ended.peak_pages << PAGE_SHIFT)).collect();
+            reading.forked_peak_bytes = std::mem::take(&mut ledger.forked_peak_pages) << PAGE_SHIFT;
             reading.files =
                 reading.blindness.is_none().then(|| service.files.read(&ledger.files, span));
             device = ledger.device;
@@ -267,6 +280,26 @@ impl Monitor {
             file: self.meter.file_system(device, pids),
         };
         reading
+    }
+
+    /// Has the larger members looked into, if they have been read afresh.
+    fn inspect(&mut self, members: &mut [Member], earlier: &[Member]) {
+        // One that has only been forked has its parent's heap, and does not collect it.
+        let is_worth_it = |member: &Member| {
+            member.own_bytes() >= LEAST_SAMPLED_BYTES
+                && !(member.is_forked && member.age < TICK * 4)
+        };
+        let is_fresh = |new: &&Member| {
+            member::find(earlier, new.pid).is_none_or(|old| old.read_at != new.read_at)
+        };
+        let due = members.iter().filter(is_fresh).filter(|member| is_worth_it(member));
+        self.inspector.look_at(due.map(Member::subject).collect());
+        for member in members {
+            member.sight = match is_worth_it(member) {
+                true => self.inspector.renew(member.pid, member.sight),
+                false => Sight::default(),
+            };
+        }
     }
 
     /// Finds the limits over a service, and its swap. A tree has those of its oldest process.

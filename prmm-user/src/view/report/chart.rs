@@ -2,7 +2,7 @@
 
 use maud::{Markup, html};
 
-use super::series::Series;
+use crate::model::series::Series;
 use crate::model::snapshot::CurvePoint;
 use crate::view::text::{self, printable, size};
 use crate::view::working_set::bar_length;

@@ -2,11 +2,12 @@
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
-use super::kill::{KillDigest, LeadUp};
-use super::series::{Distribution, Series};
 use super::service::ServiceDigest;
+use crate::model::advice::{Adviser, Need, spare_bytes};
 use crate::model::event::{Event, Kind};
+use crate::model::series::Series;
 use crate::model::snapshot::{CurvePoint, Pressure, Process, Role, Snapshot, is_within};
+use crate::view::kill::{Explanation, LeadUp};
 use crate::view::table::budget_taken;
 
 /// The processes, cgroups and kills that a page can usefully hold. The least important go first.
@@ -15,16 +16,11 @@ const MOST_SHOWN: usize = 100;
 /// Sizes over time, of a process, a service or a cgroup.
 #[derive(Clone, Debug, Default)]
 pub struct Sizes {
-    /// Resident and swapped.
-    pub held: Distribution,
-    /// What it needs to run well, as far as that is known: see [`need_bytes`].
-    pub need: Distribution,
-    /// What it can make use of.
-    pub useful: Distribution,
+    /// Resident and swapped, at most.
+    pub held_bytes: u64,
+    pub adviser: Adviser,
     /// Frames in which it was losing time.
     pub pressed_frames: u64,
-    /// The limit under which it, or something in it, was killed.
-    pub killed_at_bytes: Option<u64>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -76,7 +72,7 @@ pub struct Digest {
     pub services: BTreeMap<String, ServiceDigest>,
     /// By path; the machine's is empty.
     pub cgroups: BTreeMap<String, CgroupDigest>,
-    pub kills: VecDeque<KillDigest>,
+    pub kills: VecDeque<Explanation>,
     pub kill_count: u64,
     pub holds: Holds,
     pub omitted_processes: u64,
@@ -86,51 +82,38 @@ pub struct Digest {
     lead_up: LeadUp,
 }
 
-/// A participant's working set follows its heap, which follows its budget, so it says nothing of
-/// need: that is its floor and half its live data again. Without a working set, it is all that is held.
-fn need_bytes(process: &Process) -> u64 {
-    let workable = process
-        .heap
-        .as_ref()
-        .and_then(|heap| Some(heap.floor_bytes?.saturating_add(heap.live_bytes? / 2)));
-    workable.or(process.wss_bytes).unwrap_or(held_bytes(process))
-}
-
 /// The root cgroup is the machine, or in a container all of it that can be seen.
 fn without_root(cgroup: Option<&str>) -> &str {
     cgroup.filter(|&name| name != "/").unwrap_or_default()
 }
 
-pub fn held_bytes(process: &Process) -> u64 {
-    process.rss_bytes.saturating_add(process.swap_bytes)
-}
-
-/// Held, needed and useful.
-pub fn sizes_of(process: &Process) -> [u64; 3] {
-    let wanted = process.heap.as_ref().and_then(|heap| heap.want_bytes);
-    [held_bytes(process), need_bytes(process), wanted.unwrap_or(held_bytes(process))]
+/// All that it holds, but for a participant.
+fn need_bytes(process: &Process) -> u64 {
+    process.held_bytes().saturating_sub_signed(spare_bytes(process))
 }
 
 impl Sizes {
-    fn add(&mut self, [held, need, useful]: [u64; 3], pressure: Pressure) {
-        self.held.add(held);
-        self.need.add(need);
-        self.useful.add(useful);
+    pub fn add(&mut self, held_bytes: u64, pressure: Pressure) {
+        self.held_bytes = self.held_bytes.max(held_bytes);
         self.pressed_frames += u64::from(pressure == Pressure::High);
     }
 
     fn importance(&self) -> (bool, bool, u64) {
-        (self.killed_at_bytes.is_some(), self.pressed_frames > 0, self.held.peak)
+        (self.adviser.was_killed(), self.pressed_frames > 0, self.held_bytes)
     }
 }
 
 impl ProcessDigest {
     fn add(&mut self, time_ms: u64, process: &Process) {
-        // The first seconds of sampling have no working set yet, and are no evidence of need.
-        if self.peak_wss_bytes.is_none() && process.wss_bytes.is_some() {
-            self.sizes.need = Distribution::default();
+        self.sizes.add(process.held_bytes(), process.pressure);
+        // Without swap, what it holds and does not use counts in its limit too.
+        let sizes = match process.heap {
+            Some(_) => Some([need_bytes(process); 2]),
+            None => process.wss_bytes.map(|bytes| [bytes, self.sizes.held_bytes]),
+        };
+        if let Some([base_bytes, peak_bytes]) = sizes.filter(|_| self.service.is_none()) {
+            self.sizes.adviser.add(time_ms, Need { base_bytes, peak_bytes, ..Need::default() });
         }
-        self.sizes.add(sizes_of(process), process.pressure);
         if process.wss_bytes > self.peak_wss_bytes {
             (self.peak_wss_bytes, self.curve) =
                 (process.wss_bytes, process.curve.clone().unwrap_or_default());
@@ -161,7 +144,14 @@ impl Digest {
                 (first.min(time_ms), last.max(time_ms))
             }));
         for process in &snapshot.processes {
-            let (seen, digest) = self.living.entry(process.pid).or_default();
+            // One that is only counted may have been left out of the recording for a while.
+            let is_it = |old: &ProcessDigest| {
+                (old.last.pid, &old.last.comm) == (process.pid, &process.comm)
+            };
+            let (seen, digest) = self.living.entry(process.pid).or_insert_with(|| {
+                let earlier = self.processes.iter().position(is_it);
+                (0, earlier.map(|at| self.processes.swap_remove(at)).unwrap_or_default())
+            });
             *seen = self.frames;
             digest.add(time_ms, process);
         }
@@ -204,14 +194,12 @@ impl Digest {
     /// stand in only if they are all participants.
     fn add_cgroups(&mut self, snapshot: &Snapshot) {
         for limit in &snapshot.limits {
-            let (mut sums, mut pressure, mut role) = ([0u64; 3], Pressure::None, None);
+            let (mut sum, mut pressure, mut role) = (0u64, Pressure::None, None);
             let name = without_root(limit.cgroup.as_deref());
             let under =
                 snapshot.processes.iter().filter(|process| limit.covers(process.cgroup.as_deref()));
             for process in under.filter(|_| !name.is_empty()) {
-                sums.iter_mut()
-                    .zip(sizes_of(process))
-                    .for_each(|(sum, bytes)| *sum = sum.saturating_add(bytes));
+                sum = sum.saturating_add(need_bytes(process));
                 pressure = process.pressure.max(pressure);
                 role = role.into_iter().chain([process.role]).min();
             }
@@ -220,8 +208,10 @@ impl Digest {
             }
             let Some(digest) = self.cgroups.get_mut(name) else { continue };
             let held = limit.used_bytes;
-            let [_, need, useful] = if role == Some(Role::Participant) { sums } else { [held; 3] };
-            digest.sizes.add([held, need, useful], pressure);
+            let bytes = if role == Some(Role::Participant) { sum } else { held };
+            digest.sizes.add(held, pressure);
+            let need = Need { base_bytes: bytes, peak_bytes: bytes, ..Need::default() };
+            digest.sizes.adviser.add(snapshot.time_ms, need);
             digest.limit_bytes = Some(limit.limit_bytes);
             digest.lowest_role = digest.lowest_role.into_iter().chain(role).min();
             let used =
@@ -253,7 +243,7 @@ impl Digest {
     fn keep_important_processes(&mut self) {
         self.processes.sort_by_key(|digest| {
             std::cmp::Reverse((
-                digest.sizes.killed_at_bytes.is_some(),
+                digest.sizes.adviser.was_killed(),
                 digest.last.role,
                 digest.sizes.importance(),
                 digest.last.pid,
@@ -266,7 +256,6 @@ impl Digest {
     pub fn add_event(&mut self, event: Event) {
         match event.kind {
             Kind::Lost { count } => self.lost = self.lost.saturating_add(count),
-            Kind::OomKill { .. } => self.add_kill(&event),
             Kind::Hold { count, held_ns, .. } => {
                 self.holds.add(count, held_ns);
                 if let Some((_, holder)) = event.about.pid.and_then(|pid| self.living.get_mut(&pid))
@@ -276,19 +265,19 @@ impl Digest {
             }
             _ => {}
         }
-        self.lead_up.add_event(event);
+        if let Some(kill) = self.lead_up.add_event(&event) {
+            self.add_kill(&event, kill);
+        }
     }
 
-    fn add_kill(&mut self, event: &Event) {
-        let living = self.living.values().map(|(_, digest)| &digest.last);
-        let kill = self.lead_up.explain(event, &self.cgroups, living);
+    fn add_kill(&mut self, event: &Event, kill: Explanation) {
         if let Some((_, victim)) = event.about.pid.and_then(|pid| self.living.get_mut(&pid)) {
-            victim.sizes.killed_at_bytes = Some(victim.sizes.held.peak);
+            victim.sizes.adviser.killed_at(victim.sizes.held_bytes);
         }
-        if let Some((name, bytes)) = &kill.limit
-            && let Some(cgroup) = self.cgroups.get_mut(name)
+        if let Some(limit) = &kill.limit
+            && let Some(cgroup) = self.cgroups.get_mut(without_root(limit.cgroup.as_deref()))
         {
-            cgroup.sizes.killed_at_bytes = Some(*bytes);
+            cgroup.sizes.adviser.killed_at(limit.limit_bytes);
         }
         let of_victim = event.about.pid.and_then(|pid| self.living.get(&pid)?.1.service.as_ref());
         for (name, service) in &mut self.services {
@@ -296,9 +285,9 @@ impl Digest {
             if Some(name) == of_victim
                 || cgroups.is_some_and(|(own, service)| is_within(own, service))
             {
-                let own = kill.limit.as_ref().filter(|(limit, _)| limit == name);
-                service.sizes.killed_at_bytes =
-                    Some(own.map_or(service.sizes.held.peak, |&(_, bytes)| bytes));
+                let own = kill.limit.as_ref().filter(|limit| limit.cgroup.as_ref() == Some(name));
+                let bytes = own.map_or(service.sizes.held_bytes, |limit| limit.limit_bytes);
+                service.sizes.adviser.killed_at(bytes);
             }
         }
         self.kill_count += 1;

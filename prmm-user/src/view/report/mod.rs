@@ -1,25 +1,21 @@
 //! `prmm report`: a recording as one HTML page, with no script and nothing to fetch. maud escapes
 //! every name.
 
-mod advice;
 mod chart;
 mod digest;
-mod kill;
-mod series;
 mod service;
 
 use std::io::BufRead;
 use std::time::Duration;
 
-use advice::{Advice, Basis, advise};
 use anyhow::{Context, Result};
 use chart::{lines_of, timeline};
-use digest::{CgroupDigest, Digest, Holds, ProcessDigest};
-use kill::{KillDigest, growth_bytes};
+use digest::{CgroupDigest, Digest, Holds, ProcessDigest, Sizes};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 use prmm_client::units::show_duration;
 use service::ServiceDigest;
 
+use super::kill::Explanation;
 use super::text::{self, printable, size};
 use super::{event, table};
 use crate::model::snapshot::{Role, is_within};
@@ -58,7 +54,7 @@ pub fn render(reader: &mut Reader<impl BufRead>) -> Result<String> {
 
 fn page(digest: &Digest, (first_ms, last_ms): (u64, u64), flaws: &[String]) -> Markup {
     let mut services: Vec<_> = digest.services.iter().collect();
-    services.sort_by_key(|(_, service)| std::cmp::Reverse(service.sizes.held.peak));
+    services.sort_by_key(|(_, service)| std::cmp::Reverse(service.sizes.held_bytes));
     let processes_of = |service: Option<&String>| -> Vec<&ProcessDigest> {
         let service_of = |process: &'_ ProcessDigest| {
             process.service.clone().filter(|name| digest.services.contains_key(name))
@@ -88,7 +84,7 @@ fn page(digest: &Digest, (first_ms, last_ms): (u64, u64), flaws: &[String]) -> M
                     p { "No service was recorded. Give the agent " code { "--watch" } " with a PID, a cgroup, a unit or a container, and record again." }
                 } @else {
                     table {
-                        tr { th { "Service" } @for heading in ["Watched", "Peak held", "Peak WSS", "Of that, files", "Limit now", "Request", "Limit"] { th.n { (heading) } } }
+                        tr { th { "Service" } @for heading in ["Watched", "Peak held", "Peak WSS", "Of that, files", "Limit now", "Request", "Limit"] { th.n { (heading) } } th {} }
                         @for (index, (name, service)) in services.iter().enumerate() { (service_row(index, name, service)) }
                     }
                     p { (unseen(last_ms - first_ms)) }
@@ -104,7 +100,7 @@ fn page(digest: &Digest, (first_ms, last_ms): (u64, u64), flaws: &[String]) -> M
                 h2 { "The machine and its limits" }
                 @for (name, cgroup) in &digest.cgroups {
                     h3 { (cgroup_name(name)) }
-                    (reasoning(cgroup_advice(digest, name, cgroup)))
+                    (cgroup_advice(digest, name, cgroup))
                     .charts { (timeline("Memory", &lines_of(&cgroup.memory, ["in use", "with its cache", "limit"]), size)) }
                 }
                 (folded(&processes_of(None), "processes in no service"))
@@ -133,27 +129,30 @@ fn unseen(ms: u64) -> String {
 }
 
 fn service_row(index: usize, name: &str, service: &ServiceDigest) -> Markup {
-    let advice = service.advice().map(|advice| advice.as_recorded);
+    let advice = service.sizes.adviser.advice();
     html! {
         tr {
             td { a href={ "#s" (index) } { (printable(name)) } }
             td.n { (length(service.span_ms.unwrap_or_default())) }
-            @for figure in [Some(service.sizes.held.peak), service.peak_wss_bytes, service.file_bytes, service.limit_bytes] { td.n { (size(figure)) } }
+            @for figure in [Some(service.sizes.held_bytes), service.peak_wss_bytes, service.file_bytes, service.sizes.adviser.limit_bytes()] { td.n { (size(figure)) } }
             td.n { b { (size(advice.as_ref().map(|advice| advice.request_bytes))) } }
             td.n { b { (size(advice.as_ref().map(|advice| advice.limit_bytes))) } }
+            td {
+                @if advice.as_ref().is_some_and(|advice| advice.is_rising) { span.bad { "still rising" } " " }
+                @if advice.is_some_and(|advice| !advice.environment.is_empty()) { "with a heap setting" }
+            }
         }
     }
 }
 
 fn service_section(service: &ServiceDigest) -> Markup {
     html! {
-        @if let Some(advice) = service.advice() {
-            @let lines = advice.lines();
-            (reasoning(Some(advice.as_recorded)))
-            @if let Some(pod) = advice.without_swap {
-                p { "That counts on swap, which it had. Without swap, as in a pod, the limit must be " b { (size(pod.limit_bytes)) } "." }
+        @if let Some(advice) = service.sizes.adviser.advice() {
+            (reasoning(&service.sizes, ""))
+            @if let Some(bytes) = advice.high_bytes {
+                p { "That holds without swap, as in a pod. With the swap that it had, it runs well in " b { (size(bytes)) } "." }
             }
-            .pastes { @for (place, lines) in lines { figure { figcaption { b { (place) } } pre { (lines) } } } }
+            .pastes { @for (place, lines) in service::lines(&advice) { figure { figcaption { b { (place) } } pre { (lines) } } } }
         } @else {
             p { "Its whole working set was never known, so nothing is advised." }
         }
@@ -184,28 +183,29 @@ fn cgroup_name(name: &str) -> String {
 }
 
 /// For a cgroup with a limit that neither is a service, nor has one in it.
-fn cgroup_advice(digest: &Digest, name: &str, cgroup: &CgroupDigest) -> Option<Advice> {
+fn cgroup_advice(digest: &Digest, name: &str, cgroup: &CgroupDigest) -> Markup {
     let mut services = digest.services.values().filter_map(|service| service.cgroup.as_deref());
-    let basis =
-        if cgroup.lowest_role? == Role::Participant { Basis::Participant } else { Basis::Size };
-    advise(&cgroup.sizes, basis).filter(|_| !services.any(|service| is_within(service, name)))
-}
-
-/// For a process that was measured, and is in no service.
-fn process_advice(process: &ProcessDigest) -> Option<Advice> {
-    let basis = match process.last.role {
-        _ if process.service.is_some() => None,
-        Role::Participant => Some(Basis::Participant),
-        _ => process.peak_wss_bytes.map(|_| Basis::WorkingSet),
+    let remark = match cgroup.lowest_role {
+        _ if services.any(|service| is_within(service, name)) => return html! {},
+        None => return html! {},
+        Some(Role::Participant) => "Each heap counts by its live data, and the room that pays.",
+        Some(_) => {
+            "With no working set, all that it held counts: watch it to learn whether less would do."
+        }
     };
-    let mut advice = advise(&process.sizes, basis?)?;
-    advice.reasoning +=
-        " This is for the process alone: its files and any other processes need more.";
-    Some(advice)
+    reasoning(&cgroup.sizes, remark)
 }
 
-fn reasoning(advice: Option<Advice>) -> Markup {
-    html! { @if let Some(advice) = advice { p { b { "Request " (size(advice.request_bytes)) ", limit " (size(advice.limit_bytes)) ". " } (advice.reasoning) } } }
+fn reasoning(sizes: &Sizes, remark: &str) -> Markup {
+    html! {
+        @if let Some(advice) = sizes.adviser.advice() {
+            p {
+                b { "Request " (size(advice.request_bytes)) ", limit " (size(advice.limit_bytes)) ". " }
+                (printable(&advice.reason)) " " (remark)
+                @if sizes.pressed_frames > 0 { " It lost time to paging or reclaim in " (sizes.pressed_frames) " s of the recording." }
+            }
+        }
+    }
 }
 
 fn holds_line(Holds { count, held_ns }: Holds) -> Markup {
@@ -215,7 +215,9 @@ fn holds_line(Holds { count, held_ns }: Holds) -> Markup {
 fn process_section(process: &ProcessDigest) -> Markup {
     let has_faulted = process.faults_per_second.points.iter().any(|(_, [rate])| *rate > Some(0));
     html! {
-        (reasoning(process_advice(process)))
+        @if process.service.is_none() {
+            (reasoning(&process.sizes, "This is for the process alone: its files and any other processes need more."))
+        }
         (holds_line(process.holds))
         .charts {
             (timeline("Memory", &lines_of(&process.memory, ["RSS", "WSS", "heap", "budget"]), size))
@@ -225,20 +227,18 @@ fn process_section(process: &ProcessDigest) -> Markup {
     }
 }
 
-fn kill_section(kill: &KillDigest) -> Markup {
+fn kill_section(kill: &Explanation) -> Markup {
     let mut lines: Vec<_> =
-        kill.neighbours.iter().flat_map(|(name, series)| lines_of(series, [name])).collect();
-    if let (Some((_, points)), Some((_, bytes))) = (lines.first(), &kill.limit) {
-        lines.push(("limit", points.iter().map(|&(time_ms, _)| (time_ms, Some(*bytes))).collect()));
+        kill.holders.iter().flat_map(|holder| lines_of(&holder.course, [&holder.name])).collect();
+    if let (Some((_, points)), Some(limit)) = (lines.first(), &kill.limit) {
+        lines.push((
+            "limit",
+            points.iter().map(|&(time_ms, _)| (time_ms, Some(limit.limit_bytes))).collect(),
+        ));
     }
     html! {
         h3.bad { (event::subject(&kill.event.about)) " was killed at " (text::date_and_clock(kill.event.time_ms)) }
-        p {
-            @if let Some((name, bytes)) = &kill.limit { "The fullest limit over it was that of " (cgroup_name(name)) ", " (size(*bytes)) ". " }
-            @if let Some((name, series)) = kill.neighbours.first().filter(|(_, series)| growth_bytes(series) > 0) {
-                "In the minute before, " b { (printable(name)) } " grew most there, by " (size(growth_bytes(series))) "."
-            }
-        }
+        @for sentence in &kill.sentences { p { (sentence) } }
         .charts {
             @if !lines.is_empty() { (timeline("RSS", &lines, size)) }
             table { @for earlier in &kill.events { tr { td.n { (text::clock(earlier.time_ms)) } td { (event::subject(&earlier.about)) ": " (event::description(&earlier.kind)) } } } }
@@ -250,11 +250,22 @@ fn kill_section(kill: &KillDigest) -> Markup {
 mod tests {
     use super::*;
 
+    fn page(lines: &[&str]) -> String {
+        render(&mut Reader::new(lines.join("\n").as_bytes()).unwrap()).unwrap()
+    }
+
+    #[test]
+    fn a_process_that_comes_back_is_listed_once_and_a_service_that_has_ended_keeps_its_limit() {
+        let there = r#"{"frame":{"processes":[{"pid":7,"comm":"keeper"}],"services":[{"pids":[7],"limit_bytes":314572800}]}}"#;
+        let (gone, header) =
+            (r#"{"frame":{"gone":[7],"services":[{}]}}"#, r#"{"prmm_recording":1}"#);
+        let page = page(&[header, there, gone, gone, gone, gone, gone, there, gone]);
+        assert_eq!(page.matches("keeper (7)").count(), 1, "{page}");
+        assert!(page.contains(r#"<td class="n">300 MiB</td>"#), "{page}");
+    }
+
     #[test]
     fn holds_are_summed_for_the_page_and_for_their_holder() {
-        let page = |lines: &[&str]| {
-            render(&mut Reader::new(lines.join("\n").as_bytes()).unwrap()).unwrap()
-        };
         let header = r#"{"prmm_recording":1}"#;
         let frame = r#"{"frame":{"processes":[{"pid":7,"role":"participant","heap":{}}]}}"#;
         assert!(!page(&[header, frame]).contains("were held"));

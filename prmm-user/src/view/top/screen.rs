@@ -37,6 +37,8 @@ const HELP: &str = "\
  Space ← → + -   in a replay: pause, seek, speed
  q               quit
 
+ needs    a service at its peak, whatever its limit
+ save     its limit now, less the one that is advised
  WSS      the least memory that it runs well in
  BUDGET   what it may have; HEAP follows it
  FAULT/S  major faults a second, and the COST of one
@@ -144,11 +146,11 @@ fn service_lines_for(state: &State, rows: &[Row], width: u16) -> Vec<Line<'stati
     services.sort_by_key(|service| Reverse((service.wss_bytes, service.held_bytes)));
     let line = |service: &Service| {
         let figures = format!(
-            "needs {:>4} (files {:>4}), holds {:>4}, killed at {:>4}  ",
-            short_size(service.wss_bytes),
-            short_size(service.file_bytes),
+            "live {:>4}, needs {:>4}, holds {:>4}, could save {:>4}  ",
+            short_size(service.live_bytes()),
+            short_size(service.advice.as_ref().map(|advice| advice.need_bytes)),
             short_size(service.held_bytes),
-            short_size(service.least_bytes)
+            short_size(service.spare_bytes())
         );
         let room = usize::from(width).saturating_sub(figures.len());
         Line::from(figures + &text::tail(&printable(&service.name), room))

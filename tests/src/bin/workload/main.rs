@@ -13,6 +13,7 @@ mod memory;
 mod participant;
 mod read;
 mod rogue;
+mod shape;
 mod touch;
 
 use anyhow::Result;
@@ -26,6 +27,8 @@ enum Workload {
     Grow(grow::Flags),
     /// A neighbour, which holds memory of any kind
     Hold(hold::Flags),
+    /// A service whose need is hard to see
+    Shape(shape::Flags),
     /// Stops a process and lets it go, without end
     Holder { pid: i32 },
     /// Drives the client library by hand
@@ -56,6 +59,7 @@ fn main() -> Result<()> {
         Workload::Touch(flags) => touch::run(flags),
         Workload::Grow(flags) => grow::run(&flags),
         Workload::Hold(flags) => hold::run(&flags),
+        Workload::Shape(flags) => shape::run(&flags),
         Workload::Holder { pid } => holder::run(pid),
         Workload::Participant => participant::run(),
         Workload::Files(flags) => files::run(&flags),
