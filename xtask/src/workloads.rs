@@ -60,6 +60,24 @@ pub fn wheel(name: &str, requirement: &str) -> Result<PathBuf> {
     Ok(target)
 }
 
+/// Installs the packages that are locked in `from` into a folder of [`dir`], and gives their `node_modules`.
+pub fn npm(name: &str, from: &Path) -> Result<PathBuf> {
+    let to = dir().join(name);
+    let (lock, installed) = (fs::read(from.join("package-lock.json"))?, to.join("installed.json"));
+    if !fs::read(&installed).is_ok_and(|found| found == lock) {
+        install_unless("npm --version", &["nodejs", "npm"])?;
+        fs::create_dir_all(&to)?;
+        for file in ["package.json", "package-lock.json"] {
+            fs::copy(from.join(file), to.join(file))?;
+        }
+        command("npm ci --ignore-scripts --no-audit --no-fund --loglevel=error")
+            .current_dir(&to)
+            .run()?;
+        fs::write(installed, lock)?;
+    }
+    Ok(to.join("node_modules"))
+}
+
 /// The current Go's `go` command.
 pub fn current_go() -> PathBuf {
     dir().join("go/go/bin/go")

@@ -206,9 +206,17 @@ pub fn paths(runs: usize) -> Result<()> {
     table.publish()
 }
 
-/// The time of a cached read at a random place, with no probes, unwatched and watched.
+/// The time of a cached read at a random place, with no probes, with an agent that has no service, and
+/// with one that watches another process or the reader.
 pub fn reads(runs: usize) -> Result<()> {
-    let columns = ["read", "no probes, ns", "added if unwatched, ns", "added if watched, %"];
+    let columns = [
+        "read",
+        "no probes, ns",
+        "added with no service, ns",
+        "added if another is watched, ns",
+        "added if watched, %",
+    ];
+    let other = Running::ready(workload("touch --size 8M --hot 0"))?;
     let (mut table, dir) = (Table::new("Reads: what the probes add", &columns), scratch_dir()?);
     for block in ["4K", "64K"] {
         let line = format!(
@@ -216,7 +224,9 @@ pub fn reads(runs: usize) -> Result<()> {
             dir.path().join("data").display()
         );
         let mut process = Running::ready(workload(&line))?;
-        let variants = [None, Some(String::new()), Some(format!("--watch {}", process.pid()))];
+        let variants = [None, Some(String::new())].into_iter();
+        let watching = [other.pid(), process.pid()].map(|pid| Some(format!("--watch {pid}")));
+        let variants: Vec<_> = variants.chain(watching).collect();
         let times = interleaved(runs * PAIRS_A_RUN, &variants, |flags| {
             let _agent = flags.as_deref().map(Agent::start).transpose()?;
             Ok(process.ask("time")?.parse::<f64>()?)
@@ -226,7 +236,8 @@ pub fn reads(runs: usize) -> Result<()> {
             block.into(),
             Cell::runs(times[0].clone(), 0),
             Cell::runs(against(1).map(|(probed, bare)| probed - bare), 0),
-            Cell::runs(against(2).map(|(probed, bare)| 100.0 * (probed / bare - 1.0)), 1),
+            Cell::runs(against(2).map(|(probed, bare)| probed - bare), 0),
+            Cell::runs(against(3).map(|(probed, bare)| 100.0 * (probed / bare - 1.0)), 1),
         ]);
     }
     table.publish()

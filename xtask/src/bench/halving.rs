@@ -6,7 +6,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use prmm_client::units::MIB;
 use prmm_tests::{Heap, prmm};
 
-use super::steady::requests;
+use super::requests;
 use super::table::{Cell, Table};
 use super::trial::{Scene, Stage};
 use crate::shell::Run;

@@ -11,6 +11,7 @@ mod on_disk;
 mod prediction;
 mod reaction;
 mod reclaim;
+mod requests;
 pub mod stats;
 mod steady;
 mod stock_go;
@@ -79,7 +80,7 @@ enum Benchmark {
     Wss,
     /// Accuracy against DAMON, on the 6.12 kernel under QEMU
     Damon,
-    /// Whether the curve predicts the slowdown of real programs
+    /// Whether the advice suits real services, and whether the curve predicts their slowdown
     Prediction(prediction::Flags),
     /// Heaps whose programs read a file that is larger than their limit
     Cache(on_disk::Flags),
@@ -107,7 +108,7 @@ impl Flags {
             Some(Benchmark::StockGo(_)) => stock_go::prepare(),
             Some(Benchmark::Hybrid(_)) => hybrid::prepare(),
             Some(Views) => shell::install(&["tmux"]),
-            Some(Prediction(_)) => prediction::prepare(),
+            Some(Prediction(ref flags)) => prediction::prepare(flags),
             Some(Cache(_)) => on_disk::prepare(),
             _ => workloads::prepare().and_then(|()| workloads::prepare_javac()),
         }

@@ -8,7 +8,7 @@ use sha2::{Digest, Sha256};
 
 use super::jobs::Job;
 use super::stage::{Recipe, Setting};
-use crate::shell::{self, Run, command};
+use crate::shell;
 use crate::workloads;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -62,27 +62,10 @@ pub fn prepare(jobs: &[Job]) -> Result<()> {
             Need::Workloads => workloads::prepare()?,
             Need::Dotnet => _ = crate::dotnet::install(8)?,
             Need::JdkSources => workloads::prepare_javac()?,
-            Need::NodePrograms => install_node_programs()?,
+            Need::NodePrograms => _ = workloads::npm("npm", &sources().join("node"))?,
         }
     }
     jobs.iter().try_for_each(|job| job.runtimes().map(drop))
-}
-
-fn install_node_programs() -> Result<()> {
-    let (from, to) = (sources().join("node"), workloads::dir().join("npm"));
-    let (lock, installed) = (fs::read(from.join("package-lock.json"))?, to.join("installed.json"));
-    if fs::read(&installed).is_ok_and(|found| found == lock) {
-        return Ok(());
-    }
-    workloads::install_unless("npm --version", &["nodejs", "npm"])?;
-    fs::create_dir_all(&to)?;
-    for file in ["package.json", "package-lock.json"] {
-        fs::copy(from.join(file), to.join(file))?;
-    }
-    command("npm ci --ignore-scripts --no-audit --no-fund --loglevel=error")
-        .current_dir(&to)
-        .run()?;
-    Ok(fs::write(installed, lock)?)
 }
 
 /// Where a job's least limit is kept. The name changes with the job and with any job's files.

@@ -1,16 +1,16 @@
-//! Whether the curve predicts: services that we did not write, under real limits.
+//! Whether the curve predicts, and the [`advice`] suits: services that we did not write, under real limits.
 
+mod advice;
 mod plot;
 mod run;
 mod subjects;
 
 use anyhow::{Context, Result};
-use clap::Args;
+use clap::{Args, ValueEnum};
 use prmm_client::units::MIB;
 use prmm_tests::Swap;
 use run::Run;
 use serde_json::Value;
-pub use subjects::install as prepare;
 use subjects::{Prepared, Subject};
 
 use super::heaps::Swapping;
@@ -20,8 +20,20 @@ use super::table::{Cell, Table, output_dir};
 /// The slowdown that a working set allows by default, in percent.
 const TOLERANCE: f64 = 5.0;
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+enum Part {
+    Advice,
+    Curve,
+}
+
 #[derive(Args, Debug)]
 pub struct Flags {
+    #[arg(long, value_delimiter = ',', default_value = "advice,curve")]
+    parts: Vec<Part>,
+    /// Those to advise on [default: all]
+    #[arg(long, value_delimiter = ',')]
+    services: Vec<advice::Service>,
+    /// Those whose curves to try
     #[arg(
         long,
         value_delimiter = ',',
@@ -105,7 +117,21 @@ fn try_limits(
     Ok(([name.into()].into_iter().chain(sizes.map(mib)).collect(), points))
 }
 
+pub fn prepare(flags: &Flags) -> Result<()> {
+    flags.parts.iter().try_for_each(|part| match part {
+        Part::Advice => advice::install(),
+        Part::Curve => subjects::install(),
+    })
+}
+
 pub fn run(flags: &Flags, runs: usize) -> Result<()> {
+    flags.parts.iter().try_for_each(|part| match part {
+        Part::Advice => advice::run(&flags.services, runs),
+        Part::Curve => try_curves(flags, runs),
+    })
+}
+
+fn try_curves(flags: &Flags, runs: usize) -> Result<()> {
     let columns = [
         "program",
         "least limit under 5%",

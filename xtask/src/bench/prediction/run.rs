@@ -69,7 +69,7 @@ fn user_seconds(cgroup: &Cgroup) -> f64 {
 }
 
 /// Does `action`, and meanwhile calls `look` ten times a second.
-fn looking<T>(mut look: impl FnMut() + Send, action: impl FnOnce() -> T) -> T {
+pub fn looking<T>(mut look: impl FnMut() + Send, action: impl FnOnce() -> T) -> T {
     let is_done = AtomicBool::new(false);
     std::thread::scope(|scope| {
         scope.spawn(|| {
@@ -85,7 +85,7 @@ fn looking<T>(mut look: impl FnMut() + Send, action: impl FnOnce() -> T) -> T {
 }
 
 /// The sums of RSS and of PSS, and Kubernetes' working set: the use less the inactive cache.
-fn usual_figures(cgroup: &Cgroup) -> [u64; 3] {
+pub fn usual_figures(cgroup: &Cgroup) -> [u64; 3] {
     let rollups: Vec<_> = pids_in(cgroup.dir())
         .iter()
         .filter_map(|pid| fs::read(format!("/proc/{pid}/smaps_rollup")).ok())

@@ -1,7 +1,5 @@
 //! Heaps that run for long, as a service's do: work, pauses and memory against one usual flag.
 
-pub mod requests;
-
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -90,7 +88,7 @@ impl Flags {
     ) -> Result<(f64, Option<f64>, f64)> {
         let began = Instant::now();
         if let Some(rate) = self.rate {
-            let latencies = requests::send(ready.parse()?, rate, seconds)?;
+            let latencies = super::requests::send(ready.parse()?, rate, seconds)?;
             let at = |percent: usize| {
                 latencies.get((latencies.len() * percent / 100).saturating_sub(1)).copied()
             };

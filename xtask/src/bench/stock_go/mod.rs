@@ -1,7 +1,7 @@
 //! Stock Go servers under a limit that their stock heaps would pass: against `GOMEMLIMIT`, and beside
 //! a neighbour.
 
-mod servers;
+pub mod servers;
 
 use std::process::Command;
 use std::time::{Duration, Instant};

@@ -9,20 +9,30 @@ use prmm_tests::http::get;
 
 const CONNECTIONS: usize = 8;
 
-/// The latencies in milliseconds, the shortest first. It fails if any request does.
+/// Makes the request that has this number.
+pub type Client = Box<dyn FnMut(u32) -> Result<()> + Send>;
+
+/// Asks for `/`. See [`send_by`].
 pub fn send(port: u16, rate: u32, seconds: u32) -> Result<Vec<f64>> {
+    let client = |_| -> Client { Box::new(move |_| get(port, "/").map(drop)) };
+    send_by(&mut (0..CONNECTIONS).map(client).collect::<Vec<_>>(), rate, rate * seconds)
+}
+
+/// The latencies in milliseconds, the shortest first. It fails if any request does.
+pub fn send_by(clients: &mut [Client], rate: u32, count: u32) -> Result<Vec<f64>> {
     let (began, next) = (Instant::now(), AtomicU32::new(0));
-    let take_turns = || -> Result<Vec<f64>> {
+    let take_turns = |client: &mut Client| -> Result<Vec<f64>> {
         let tickets = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
         let time = |ticket| {
             let due = began + Duration::from_secs(1) * ticket / rate;
             std::thread::sleep(due.saturating_duration_since(Instant::now()));
-            get(port, "/").map(|_| due.elapsed().as_secs_f64() * 1000.0)
+            client(ticket).map(|()| due.elapsed().as_secs_f64() * 1000.0)
         };
-        tickets.take_while(|&ticket| ticket < rate * seconds).map(time).collect()
+        tickets.take_while(|&ticket| ticket < count).map(time).collect()
     };
     let each: Result<Vec<Vec<f64>>> = std::thread::scope(|scope| {
-        let threads: Vec<_> = (0..CONNECTIONS).map(|_| scope.spawn(take_turns)).collect();
+        let threads: Vec<_> =
+            clients.iter_mut().map(|client| scope.spawn(|| take_turns(client))).collect();
         threads
             .into_iter()
             .map(|one| one.join().map_err(|_| anyhow!("a client panicked"))?)
