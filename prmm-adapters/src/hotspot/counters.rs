@@ -64,7 +64,8 @@ impl Counters {
         // SAFETY: the prologue says how much of the block is in use.
         let block: Vec<u8> =
             unsafe { (0..read::<u32>(start + USED) as usize).map(|at| read(start + at)).collect() };
-        let all: HashMap<&str, usize> = places(&block).map(|(name, at)| (name, start + at)).collect();
+        let all: HashMap<&str, usize> =
+            places(&block).map(|(name, at)| (name, start + at)).collect();
         // A `#` stands for any digit.
         let named = |pattern: &str| -> Vec<usize> {
             let fits =
