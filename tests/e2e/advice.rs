@@ -64,6 +64,26 @@ fn pages_that_a_brief_child_copies_count() -> Result<()> {
     shape_needs("copy 150M", false, 325.0, 385.0)
 }
 
+#[test]
+fn the_limit_holds_a_mapped_file_that_another_cgroup_is_charged_for() -> Result<()> {
+    let (_host, cgroup, dir) = (Host::share()?, Cgroup::new()?, scratch_dir()?);
+    let path = dir.path().join("data");
+    std::fs::write(&path, vec![1; 80 * MIB as usize])?;
+    let mut python = Command::new("python3");
+    python.arg("-c").arg(
+        "import mmap, sys\n\
+         file = open(sys.argv[1])\n\
+         data = mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ)\n\
+         data.find(b'x'); print('ready', flush=True); input()",
+    );
+    python.arg(path);
+    let _process = Running::ready(cgroup.enclose(python)?)?;
+    ensure!(cgroup.used_bytes().context("no use")? < 30 * MIB);
+    let service = advised(&Agent::start(&format!("--watch {}", cgroup.dir().display()))?)?;
+    within("its limit", mib(&service["advice"], "limit_bytes")?, 80.0, 120.0)
+        .with_context(|| service.to_string())
+}
+
 /// `prmm wss` of a shell script, in which `$0` is the workload.
 fn measure_script(flags: &str, text: &str) -> Result<String> {
     let mut command = prmm(&format!("wss {flags} -- sh -c"));

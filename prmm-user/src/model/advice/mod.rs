@@ -20,6 +20,8 @@ const LIMIT_MARGIN: u64 = 15;
 const JAVA_MARGIN: u64 = 5;
 /// After a kill the true peak is unknown, so the limit rises by enough to find it in a few tries.
 const KILL_MARGIN: u64 = 50;
+/// A container's runtime starts in its cgroup too. CRI-O refuses less than this, and Docker half of it.
+const LEAST_LIMIT: u64 = 12 * MIB;
 /// Memory is rising if its peak has risen by this part, and this much, in each of the last two quarters.
 const RISE: (u64, u64) = (50, MIB);
 
@@ -123,6 +125,7 @@ pub struct Adviser {
     /// At the moment when it needed most.
     peak: Need,
     swapping_bytes: Option<u64>,
+    borrowed_bytes: u64,
     /// By runtime.
     families: BTreeMap<String, Family>,
     /// What it held of its own, with its live data.
@@ -169,6 +172,7 @@ impl Adviser {
                 service.heaps.iter().filter(|heap| heap.runtime == *runtime).cloned().collect(),
             );
         }
+        self.borrowed_bytes = self.borrowed_bytes.max(service.borrowed_bytes.unwrap_or(0));
         if !service.pids.is_empty() {
             self.limit_bytes = service.limit_bytes;
         }
@@ -212,7 +216,13 @@ impl Adviser {
         let need_bytes = self.peak.most_bytes().saturating_add(heaps_bytes);
         let for_heaps: u64 = self.families.values().map(Family::limit_bytes).sum();
         let after_kill = self.killed_at_bytes.map_or(0, after_kill_bytes);
-        let limit = |bytes| rounded(with_margin(bytes, LIMIT_MARGIN) + for_heaps).max(after_kill);
+        let limit = |bytes: u64| {
+            // After a restart it may be the first to read its program, and then has to hold that too.
+            // Files give way to a peak, so they can share the margin.
+            let cold_bytes = bytes.saturating_add(heaps_bytes).saturating_add(self.borrowed_bytes);
+            let bytes = (with_margin(bytes, LIMIT_MARGIN) + for_heaps).max(cold_bytes.min(1 << 60));
+            rounded(bytes).max(after_kill).max(LEAST_LIMIT)
+        };
         let limit_bytes = limit(self.peak.most_bytes());
         let usual_bytes = with_margin(self.usual.usual()?, REQUEST_MARGIN);
         let request_bytes = rounded(usual_bytes + heaps_bytes.min(for_heaps)).min(limit_bytes);

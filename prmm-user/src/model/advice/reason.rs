@@ -23,8 +23,13 @@ pub fn of(adviser: &Adviser, advice: &Advice) -> String {
             show_size(bytes)
         ),
         None => {
-            let margin = show_size(advice.limit_bytes.saturating_sub(advice.need_bytes));
-            format!("The limit is all of that, and a margin of {margin}.")
+            let bytes = advice.limit_bytes.saturating_sub(advice.need_bytes);
+            let holds = (adviser.borrowed_bytes > bytes / 2).then(|| {
+                let size = show_size(adviser.borrowed_bytes);
+                format!(", which holds {size} of programs and files that another cgroup is charged for today")
+            });
+            let (margin, holds) = (show_size(bytes), holds.unwrap_or_default());
+            format!("The limit is all of that, and a margin of {margin}{holds}.")
         }
     });
     if advice.is_rising {
@@ -67,12 +72,15 @@ fn of_heaps(family: &Family) -> Option<String> {
         true => "",
         false => " Its old generation was not collected meanwhile, so some of that may be garbage.",
     };
-    Some(match heap.allocated_bytes_per_second.filter(|_| heap.has_collected) {
-        Some(rate) => format!(
+    Some(match (heap.has_collected, heap.allocated_bytes_per_second) {
+        (true, Some(rate)) => format!(
             "{which} has up to {live} of live data and allocates {} a second, for which {need} is enough.{garbage}",
             show_size(rate)
         ),
-        None => format!(
+        (true, None) => format!(
+            "{which} has up to {live} of live data, for which {need} is enough. Most of its collections are asked for, so more would not spare them."
+        ),
+        (false, _) => format!(
             "{which} was not collected while it was watched, so all of the {live} in it counts as live, and it gets {need}; watch it for longer to learn whether less would do."
         ),
     })

@@ -9,6 +9,8 @@ use crate::model::service::HeapNeed;
 
 /// A participant names its own runtime, so no more than these are kept apart.
 pub const MOST_RUNTIMES: usize = 16;
+/// The default of `InitiatingHeapOccupancyPercent`.
+const G1_MARKS_AT: u64 = 45;
 /// Node gives each half of its young generation at least this part of its limit, up to this size.
 const SEMI_SPACE: (u64, u64) = (256, 16 * MIB);
 
@@ -40,6 +42,9 @@ fn for_java(family: &Family, heap: &HeapNeed) -> Option<String> {
     if family.all().all(|heap| heap.collector.as_deref() == Some("g1")) {
         options += " -XX:+UseG1GC";
     }
+    // With live data above its mark, G1 would begin to mark it again at every collection.
+    let mark = heap.marking_percent.filter(|&percent| percent > G1_MARKS_AT);
+    options.extend(mark.map(|percent| format!(" -XX:InitiatingHeapOccupancyPercent={percent}")));
     // Direct buffers may take only as much as the heap, unless told otherwise.
     let outside = heap.outside_bytes.filter(|&bytes| bytes / MIB > mib);
     options.extend(outside.map(|bytes| format!(" -XX:MaxDirectMemorySize={}m", 2 * (bytes / MIB))));

@@ -63,6 +63,30 @@ fn the_limit_holds_without_swap_and_a_lower_one_is_given_for_with() {
 }
 
 #[test]
+fn the_margin_holds_the_files_that_another_cgroup_is_charged_for() {
+    let with = |mib| advice([Service { borrowed_bytes: Some(mib * MIB), ..service(60, vec![]) }]);
+    assert_eq!([0, 20, 120].map(|size| mib(&with(size))), [[176, 232], [176, 232], [176, 320]]);
+    assert!(with(120).reason.contains("120 MiB of programs"), "{:?}", with(120));
+}
+
+#[test]
+fn no_limit_is_too_low_to_start_a_container() {
+    let mut adviser = Adviser::default();
+    adviser.add(0, Need { base_bytes: MIB, peak_bytes: MIB, ..Need::default() });
+    assert_eq!(mib(&adviser.advice().unwrap()), [2, 12]);
+}
+
+#[test]
+fn g1_is_told_to_mark_only_above_its_live_data() {
+    let options = |marking_percent| {
+        let java = HeapNeed { marking_percent, ..heap(1, "hotspot", Some(300)) };
+        advice([service(60, vec![java])]).environment["_JAVA_OPTIONS"].clone()
+    };
+    assert_eq!(options(Some(30)), "-Xms300m -Xmx300m");
+    assert_eq!(options(Some(70)), "-Xms300m -Xmx300m -XX:InitiatingHeapOccupancyPercent=70");
+}
+
+#[test]
 fn nothing_is_advised_on_what_is_unknown() {
     let blind = Service { sees_reads: false, ..service(9, vec![]) };
     assert_eq!(adviser([Service::default(), blind]).advice(), None);

@@ -33,6 +33,8 @@ pub struct Service {
     pub base_bytes: Option<u64>,
     /// The same, with the peaks that it had before it was watched.
     pub peak_base_bytes: Option<u64>,
+    /// The most that it has mapped of files that another cgroup is charged for.
+    pub borrowed_bytes: Option<u64>,
     pub heaps: Vec<HeapNeed>,
     /// Over all the time that it has been watched.
     pub advice: Option<Advice>,
@@ -67,6 +69,8 @@ pub struct HeapNeed {
     /// The size that it is worth, and that of its young generation.
     pub need_bytes: Option<u64>,
     pub young_bytes: Option<u64>,
+    /// How full G1's heap is to be, young generation aside, when it starts to collect the old one.
+    pub marking_percent: Option<u64>,
     /// What its process holds besides.
     pub outside_bytes: Option<u64>,
 }

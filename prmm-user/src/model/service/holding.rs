@@ -29,7 +29,9 @@ pub struct Holding {
     /// The part of it which is in swap, and the part that could never be.
     pub swapped: u64,
     pub locked: u64,
+    /// The files that it maps: those that it is charged for, and those that another cgroup read first.
     pub mapped: u64,
+    pub borrowed: u64,
     /// What cannot be ranked, and so counts as in use: by [`kind`], with the kernel's as anonymous.
     pub blind: [u64; 3],
     /// Anonymous memory of processes that are too young to have been swept.
@@ -136,6 +138,7 @@ impl Holding {
             swapped,
             locked: kernel + sum(|member| member.locked_bytes).min(anonymous + shared),
             mapped: charged(mapped.bytes()),
+            borrowed: mapped.bytes() - charged(mapped.bytes()),
             blind,
             young,
         }
@@ -170,6 +173,7 @@ mod tests {
         reading.counters = Some(Counters { anonymous: 140, shared: 125, ..Counters::default() });
         let cgroup = Holding::of(&reading, &seen);
         assert_eq!((cgroup.pinned, cgroup.mapped, cgroup.blind), (265, 0, [0, 0, 165]));
+        assert_eq!((tree.borrowed, cgroup.borrowed), (0, 30));
     }
 
     #[test]

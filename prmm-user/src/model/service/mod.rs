@@ -20,7 +20,7 @@ use history::{History, Period};
 use holding::{Holding, Seen};
 pub(super) use inbox::Inbox;
 use prmm_budget::limit::Limit;
-use prmm_client::units::show_size;
+use prmm_client::units::{MIB, show_size};
 
 use super::advice::Adviser;
 use super::event::About;
@@ -52,6 +52,8 @@ pub(super) struct State {
     /// The history, added up.
     sum: Period,
     held_bytes: u64,
+    /// The most so far, and in whole MiB, that it need not be recorded each second.
+    borrowed_bytes: u64,
     /// The time that has been covered since most of its memory was first ranked.
     ranked_for: Duration,
     /// Why none of its processes can be ranked, if none can.
@@ -105,6 +107,7 @@ impl State {
         let failures: Option<Vec<&str>> = ids().map(failure).collect();
         self.failure = failures.and_then(|all| Some((*all.first()?).to_owned()));
         self.held_bytes = period.held_bytes;
+        self.borrowed_bytes = self.borrowed_bytes.max(holding.borrowed.next_multiple_of(MIB));
         self.history.push(period, reach);
         self.sum = self.history.sum();
         reading.files = None;
@@ -147,6 +150,7 @@ impl State {
             pinned_bytes: is_held(sum.pinned_bytes),
             base_bytes: is_held(sum.base_bytes).filter(|_| !self.base.is_partial),
             peak_base_bytes: is_held(sum.peak_base_bytes),
+            borrowed_bytes: is_held(self.borrowed_bytes),
             heaps: self.base.heaps.clone(),
             advice: None,
             curve: needed.map(|parts| sum.curve(timings, parts.total())),

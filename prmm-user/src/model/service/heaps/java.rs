@@ -97,6 +97,8 @@ pub struct Past {
     collections: u64,
     paused: Duration,
     collected_bytes: f64,
+    /// The others. What was allocated before each of those is not known.
+    asked_for: u64,
     most_eden_bytes: u64,
     most_committed_bytes: u64,
     live: Live,
@@ -125,18 +127,23 @@ impl Past {
 
         // Survivors have two tenths of the young generation.
         let young_bytes = in_whole_mib(self.eden_bytes(&now, effort) / 4 * 5);
-        let bytes = live_bytes + self.old_room_bytes(live_bytes, effort) + young_bytes;
+        let room_bytes = self.old_room_bytes(live_bytes, effort);
+        let bytes = live_bytes + room_bytes + young_bytes;
         let bytes = if collector == "g1" { (bytes as f64 / G1_FILLS) as u64 } else { bytes };
         let all_time = now.young_time.saturating_sub(first.young_time).as_secs_f64();
         HeapNeed {
             collector: Some(collector.into()),
             live_bytes: Some(in_whole_mib(live_bytes)),
-            allocated_bytes_per_second: effort.bytes_per_second(),
+            allocated_bytes_per_second: effort
+                .bytes_per_second()
+                .filter(|_| self.asked_for <= self.collections),
             collection_share: effort.share(all_time * f64::from(now.threads)),
             has_collected,
             has_collected_all: now.old_collections != first.old_collections,
             need_bytes: Some(in_whole_mib(bytes.min(now.max_bytes))),
             young_bytes: (bytes < now.max_bytes).then_some(young_bytes),
+            marking_percent: (collector == "g1" && bytes < now.max_bytes)
+                .then(|| 100 * (live_bytes + room_bytes / 2) / bytes),
             ..HeapNeed::default()
         }
     }
@@ -145,8 +152,9 @@ impl Past {
     fn count(&mut self, last: &Reading, now: &Reading) {
         self.most_eden_bytes = self.most_eden_bytes.max(now.eden_bytes);
         let all = now.young_collections.saturating_sub(last.young_collections);
-        let asked_for = now.old_collections.saturating_sub(last.old_collections).max(1);
-        let count = if now.was_full { all } else { all.saturating_sub(asked_for) };
+        let old = now.old_collections.saturating_sub(last.old_collections);
+        let count = if now.was_full { all } else { all.saturating_sub(old.max(1)) };
+        self.asked_for += if now.was_full { 0 } else { old };
         let paused = now.young_time.saturating_sub(last.young_time);
         self.collections = self.collections.saturating_add(count);
         self.paused = self.paused.saturating_add(paused.mul_f64(count as f64 / all.max(1) as f64));
@@ -226,6 +234,7 @@ mod tests {
             |need: HeapNeed| [need.need_bytes, need.young_bytes].map(|bytes| bytes.unwrap() / MIB);
         assert_eq!([200, 2000].map(|eden| mib(need(eden, 80, false))), [[350, 100]; 2]);
         assert_eq!(mib(need(2000, 80, true)), [260, 10]);
+        assert_eq!(need(2000, 80, true).allocated_bytes_per_second, None);
     }
 
     #[test]

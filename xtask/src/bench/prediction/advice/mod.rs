@@ -27,8 +27,8 @@ use crate::bench::stock_go::servers::free_port;
 use crate::bench::table::{Cell, Table};
 
 const CONNECTIONS: usize = 4;
-/// The seconds for which a service is measured, and timed.
-const MEASURED: u32 = 15;
+/// The seconds for which a service is measured: at first, and again if its advice asks for longer.
+const MEASURED: (u32, u32) = (15, 75);
 const TIMED: u32 = 8;
 /// It first gets this many seconds' requests as fast as it can take them, and a JVM the second.
 const WARM_UP: (u32, u32) = (10, 40);
@@ -60,9 +60,13 @@ impl Setting {
     /// With the limit and the heap both divided by `factor`.
     fn lower(&self, factor: f64) -> Result<Self> {
         let less = |mib: f64| (mib / factor).round() as u64;
-        let size = Regex::new(r"(^|-Xm[sxn]|old-space-size=)(\d+)")?;
-        let scaled =
-            |found: &Captures| format!("{}{}", &found[1], less(found[2].parse().unwrap_or(0.0)));
+        let size = Regex::new(r"(^|-Xm[sxn]|old-space-size=|Percent=)(\d+)")?;
+        let scaled = |found: &Captures| {
+            let number: f64 = found[2].parse().unwrap_or(0.0);
+            let is_share = &found[1] == "Percent=";
+            let new = if is_share { ((number * factor) as u64).min(100) } else { less(number) };
+            format!("{}{new}", &found[1])
+        };
         let variables = self
             .variables
             .iter()
@@ -116,20 +120,27 @@ impl Copy {
 
     /// The advice under load, and the peak of Kubernetes' working set.
     fn measure(&mut self, service: Service) -> Result<(Value, u64)> {
+        let first = self.measure_for(service, MEASURED.0)?;
+        let is_early =
+            first.0["reason"].as_str().is_some_and(|it| it.contains("watch it for longer"));
+        if is_early { self.measure_for(service, MEASURED.1) } else { Ok(first) }
+    }
+
+    fn measure_for(&mut self, service: Service, seconds: u32) -> Result<(Value, u64)> {
         let wss =
-            prmm(&format!("wss --json --duration {MEASURED}s {}", self.cgroup.dir().display()));
+            prmm(&format!("wss --json --duration {seconds}s {}", self.cgroup.dir().display()));
         let (cgroup, clients, mut peak_bytes) = (&self.cgroup, &mut self.clients, 0);
         let look = || peak_bytes = peak_bytes.max(usual_figures(cgroup)[2]);
         let text = looking(look, || {
             std::thread::scope(|scope| {
                 let load = scope
-                    .spawn(|| send_by(clients, service.rate(), service.rate() * (MEASURED + 1)));
+                    .spawn(|| send_by(clients, service.rate(), service.rate() * (seconds + 1)));
                 let text = printed(wss);
                 load.join().map_err(|_| anyhow!("a client panicked"))?.and(text)
             })
         })?;
         let mut figures = serde_json::from_str::<Value>(&text)?["service"].take();
-        eprintln!("{} {}", figures["heaps"], figures["advice"]);
+        eprintln!("{service:?}: {}", figures["advice"]);
         Ok((figures["advice"].take(), peak_bytes))
     }
 }
@@ -261,11 +272,12 @@ mod tests {
                 ["a", "b"].map(String::from).into_iter().zip(values.map(String::from)).collect(),
             )
         };
-        let (limit_mib, variables) = setting(400, ["-Xmx300m -Xmn40m -XX:+UseG1GC", "90MiB"]);
+        let (limit_mib, variables) =
+            setting(400, ["-Xmx300m -Xmn40m -XX:+UseG1GC -XX:Percent=48", "90MiB"]);
         let lower = Setting { limit_mib, variables }.lower(2.0).unwrap();
         assert_eq!(
             (lower.limit_mib, lower.variables),
-            setting(200, ["-Xmx150m -Xmn20m -XX:+UseG1GC", "45MiB"])
+            setting(200, ["-Xmx150m -Xmn20m -XX:+UseG1GC -XX:Percent=96", "45MiB"])
         );
     }
 }
