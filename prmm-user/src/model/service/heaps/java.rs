@@ -154,7 +154,7 @@ impl Past {
         let all = now.young_collections.saturating_sub(last.young_collections);
         let old = now.old_collections.saturating_sub(last.old_collections);
         let count = if now.was_full { all } else { all.saturating_sub(old.max(1)) };
-        self.asked_for += if now.was_full { 0 } else { old };
+        self.asked_for = self.asked_for.saturating_add(if now.was_full { 0 } else { old });
         let paused = now.young_time.saturating_sub(last.young_time);
         self.collections = self.collections.saturating_add(count);
         self.paused = self.paused.saturating_add(paused.mul_f64(count as f64 / all.max(1) as f64));

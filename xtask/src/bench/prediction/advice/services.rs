@@ -287,7 +287,7 @@ impl Service {
             Self::JsonServer => {
                 http(|number| format!("/t{}/{}", number % 100, pick(number, RECORDS / 100)))
             }
-            Self::Gunicorn => http(|number| ["/get", "/html", "/json"][number as usize % 3].into()),
+            Self::Gunicorn => http(|number| ["/get", "/html", "/xml"][number as usize % 3].into()),
             Self::Jetty | Self::HttpServer | Self::Nginx => http(|_| "/page.txt".into()),
         })
     }
