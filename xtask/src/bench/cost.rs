@@ -55,9 +55,13 @@ fn memory_mib(pid: u32) -> Result<[Cell; 2]> {
         .filter_map(|file| fs::read(file.path()).ok());
     let maps: std::collections::HashMap<u64, u64> =
         files.filter_map(|text| field(&text, "map_id").zip(field(&text, "memlock"))).collect();
+    // The maps that it has mapped are in its RSS too.
+    let mapped = procfs::process::Process::new(pid as i32)?.smaps()?.into_iter();
+    let mapped = mapped.filter(|one| format!("{:?}", one.pathname).contains("bpf-map"));
+    let twice: u64 = mapped.filter_map(|one| one.extension.map.get("Rss").copied()).sum();
     let mib = |bytes: Option<u64>| Cell::Number(bytes.map(|bytes| bytes as f64 / MIB as f64), 1);
     Ok([
-        mib(field(&status, "VmRSS").map(|rss| rss + maps.values().sum::<u64>())),
+        mib(field(&status, "VmRSS").map(|rss| rss - twice + maps.values().sum::<u64>())),
         mib(field(&status, "VmHWM")),
     ])
 }
