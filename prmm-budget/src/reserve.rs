@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::MIB;
 
-/// How fast a neighbour is taken to grow. One thread touches 1 to 2 GiB of fresh pages a second.
+/// How fast a neighbour is taken to grow. One thread touches 1 to 3.5 GiB of fresh pages a second.
 pub const GROWTH_BYTES_PER_SECOND: f64 = (2048 * MIB) as f64;
 /// Heaps leave one part in this many of their free space, as no runtime keeps to a size exactly.
 /// It costs them a seventh more collections.

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use prmm_budget::kernel_file::field;
+use prmm_budget::reserve::GROWTH_BYTES_PER_SECOND;
 use prmm_client::units::MIB;
 use prmm_tests::check::{NOBODY, as_user, has_all, printed};
 use prmm_tests::{
@@ -134,8 +135,19 @@ impl Scene {
         all_survive(&self.cgroup, neighbour, std::slice::from_mut(&mut self.java))
     }
 
+    /// A quota stops the brake too, and the reserve for that covers only the speed that the model assumes.
+    /// `bench growth` has a neighbour at full speed there.
+    fn neighbour(&self) -> Result<Running> {
+        let mib = self.sizes.neighbour;
+        if self.quota.is_none() {
+            return self.cgroup.neighbour(mib);
+        }
+        let line = format!("grow --size {mib}M --rate {GROWTH_BYTES_PER_SECOND}");
+        Running::ready(self.cgroup.enclose(workload(&line))?)
+    }
+
     fn survives_a_neighbour(&mut self) -> Result<()> {
-        self.survives(&mut self.cgroup.neighbour(self.sizes.neighbour)?)
+        self.survives(&mut self.neighbour()?)
     }
 
     fn holds_a_neighbour_and_lets_go(&mut self) -> Result<()> {
@@ -145,7 +157,7 @@ impl Scene {
 
     /// Starts a neighbour, and gives it while it is held.
     fn held_neighbour(&self) -> Result<Running> {
-        let neighbour = self.cgroup.neighbour(self.sizes.neighbour)?;
+        let neighbour = self.neighbour()?;
         eventually(IN_TIME, || self.is_holding().and_then(|()| is_stopped(&neighbour)))?;
         Ok(neighbour)
     }
