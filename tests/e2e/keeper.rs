@@ -122,7 +122,7 @@ fn the_agent_finds_a_program_that_is_pid_1_of_its_own_namespace() -> Result<()> 
 
 #[test]
 fn live_data_that_would_be_killed_at_twice_its_size_fits_under_each_policy() -> Result<()> {
-    // The heap fills its limit in a tenth of a second, so the keeper must not have to wait for a core.
+    // The heap fills its limit in a tenth of a second, which leaves the keeper little time.
     let _host = Host::claim()?;
     let agent = Agent::start("")?;
     let work = |name: &str, heap: Heap| {
