@@ -26,6 +26,8 @@ pub struct Allowance {
     pub spare_bytes: u64,
     /// How far it could pass that before the kill.
     pub clear_bytes: u64,
+    /// Whether swap could take the heap, so that passing all of that is no kill.
+    pub could_swap: bool,
     /// The limit is to start a cycle at once.
     pub starts_cycle: bool,
     /// The last limit, if no cycle has just ended. A cut then goes only part of the way.
@@ -62,6 +64,14 @@ pub fn limit_bytes(heap: &Reading, allowance: &Allowance) -> u64 {
 pub fn goal_bytes(heap: &Reading, bytes: u64) -> u64 {
     let goal = bytes.saturating_sub(heap.overhead_bytes + heap.gap_bytes);
     (goal - goal / 32).max(heap.live_bytes + MIB)
+}
+
+/// Whether the cycle under way has passed the goal of a limit of `bytes`, towards a kill. One that finds
+/// more to mark than the last moves its own goal, to as much as twice, whatever the limit.
+pub fn overruns(heap: &Reading, allowance: &Allowance, bytes: u64) -> bool {
+    heap.is_marking
+        && !allowance.could_swap
+        && heap.object_bytes > goal_bytes(heap, bytes).saturating_add(allowance.slack_bytes)
 }
 
 /// Whether the runtime's next goal, which may be twice this one, could be a kill, and so soon after the
@@ -143,6 +153,17 @@ impl Limits {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_cycle_overruns_once_it_passes_its_goal_by_the_slack_with_no_swap_to_take_that() {
+        let allowance = Allowance { slack_bytes: 4 * MIB, ..Allowance::default() };
+        let overruns = |mib: u64, is_marking, could_swap| {
+            let heap = Reading { object_bytes: mib * MIB, is_marking, ..Reading::default() };
+            overruns(&heap, &Allowance { could_swap, ..allowance }, 160 * MIB)
+        };
+        assert_eq!([159, 160].map(|mib| overruns(mib, true, false)), [false, true]);
+        assert!(!overruns(170, false, false) && !overruns(170, true, true));
+    }
 
     #[test]
     fn a_cut_waits_for_a_cycle_and_never_goes_under_the_live_data() {

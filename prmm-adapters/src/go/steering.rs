@@ -128,7 +128,9 @@ impl Steering {
         let needs_limit =
             self.is_over || allowance.is_some_and(|it| levers::is_too_close(heap, &it));
         self.set_limit(heap, if needs_limit { self.aimed_bytes } else { u64::MAX });
-        let goal_bytes = levers::goal_bytes(heap, self.aimed_bytes);
+        // Under the least goal, whoever allocates has to finish the marking first.
+        let overruns = allowance.is_some_and(|it| levers::overruns(heap, &it, self.aimed_bytes));
+        let goal_bytes = levers::goal_bytes(heap, if overruns { 0 } else { self.aimed_bytes });
         let bytes = goal_bytes.min(heap.own_goal_bytes());
         if goal_bytes < heap.goal_bytes || (self.has_lowered && bytes != heap.goal_bytes) {
             self.controller.set_goal(heap, bytes);
@@ -192,6 +194,7 @@ impl Steering {
             slack_bytes: clear_bytes / 4,
             clear_bytes,
             spare_bytes,
+            could_swap: advice.swap_free_bytes.get() >= Some(status.anonymous_bytes),
             starts_cycle: self.owes_cycle,
             last_bytes: None,
         })

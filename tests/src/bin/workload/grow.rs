@@ -31,6 +31,8 @@ pub struct Flags {
     /// Lock the pages, as the CRAMM paper's neighbour does, so that others pay for all paging
     #[arg(long)]
     lock: bool,
+    #[arg(long, default_value = "small")]
+    backing: Backing,
 }
 
 /// Touches every page, and gives the time for which it was held up.
@@ -56,7 +58,7 @@ fn take(memory: &Memory, rate: Option<u64>) -> Duration {
 }
 
 pub fn run(flags: &Flags) -> Result<()> {
-    let memory = Memory::new(Backing::Small, flags.size as usize, None)?;
+    let memory = Memory::new(flags.backing, flags.size as usize, None)?;
     println!("ready");
     loop {
         std::thread::sleep(flags.away);
