@@ -176,7 +176,8 @@ impl Client {
     pub fn brake(&self) -> Option<Brake> {
         let is_used = self.options.use_brake && self.options.kept_pid.is_none();
         let exchange = self.with(|participant, _| participant.surroundings.brake.clone());
-        Some(Brake { exchange: exchange.filter(|_| is_used)?, log: self.options.log.clone() })
+        let Options { collection_bytes, ref log, .. } = self.options;
+        Some(Brake { exchange: exchange.filter(|_| is_used)?, collection_bytes, log: log.clone() })
     }
 
     /// The settings.

@@ -86,6 +86,9 @@ pub struct Options {
     pub default_heap_bytes: Option<u64>,
     /// How long the runtime takes to give memory back, apart from the collections themselves.
     pub shrink_lag: Duration,
+    /// What a collection that runs beside the program may take before it gives anything back. Others are
+    /// held that much sooner.
+    pub collection_bytes: u64,
     /// Whether the runtime brings its heap down to the ceiling by itself, with no long pause. It is
     /// then asked to collect only when a kill is near, or when that has not worked.
     pub follows_ceiling: bool,
@@ -174,6 +177,7 @@ impl Options {
             heap_is_shared_memory: false,
             kept_pid: None,
             shrink_lag: Duration::from_millis(100),
+            collection_bytes: 0,
             log: Log::default(),
         }
     }

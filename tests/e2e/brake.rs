@@ -10,7 +10,6 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use prmm_budget::kernel_file::field;
-use prmm_budget::reserve::GROWTH_BYTES_PER_SECOND;
 use prmm_client::units::MIB;
 use prmm_tests::check::{NOBODY, as_user, has_all, printed};
 use prmm_tests::{
@@ -135,15 +134,8 @@ impl Scene {
         all_survive(&self.cgroup, neighbour, std::slice::from_mut(&mut self.java))
     }
 
-    /// A quota stops the brake too, and the reserve for that covers only the speed that the model assumes.
-    /// `bench growth` has a neighbour at full speed there.
     fn neighbour(&self) -> Result<Running> {
-        let mib = self.sizes.neighbour;
-        if self.quota.is_none() {
-            return self.cgroup.neighbour(mib);
-        }
-        let line = format!("grow --size {mib}M --rate {GROWTH_BYTES_PER_SECOND}");
-        Running::ready(self.cgroup.enclose(workload(&line))?)
+        self.cgroup.neighbour(self.sizes.neighbour)
     }
 
     fn survives_a_neighbour(&mut self) -> Result<()> {
@@ -185,6 +177,28 @@ fn serial_holds_a_neighbour_that_comes_as_the_agent_stops() -> Result<()> {
     agent.process(scene.java.pid())?;
     agent.process.signal(Signal::STOP)?;
     scene.holds_a_neighbour_and_lets_go()
+}
+
+#[test]
+fn a_quota_of_its_own_ends_the_loan_and_the_brake_passes_it_only_until_then() -> Result<()> {
+    let _host = Host::claim()?;
+    let mut scene = Scene::with_loan(g1()?, USUAL)?.busy()?;
+    let tasks = format!("/proc/{}/task", scene.java.pid());
+    let has_deadline = || -> Result<bool> {
+        let threads = fs::read_dir(&tasks)?.flatten();
+        let mut all = threads.filter_map(|it| fs::read_to_string(it.path().join("stat")).ok());
+        // The policy is the 39th word after the name.
+        let policy = |stat: String| stat.rsplit_once(") ")?.1.split(' ').nth(38)?.parse().ok();
+        Ok(all.any(|stat| policy(stat) == Some(libc::SCHED_DEADLINE)))
+    };
+    ensure!(!has_deadline()?);
+    scene.quota = Some(scene.cgroup.throttle(0.1)?);
+    eventually(IN_TIME, || holds!(has_deadline()?))?;
+    eventually(2.0 * IN_TIME, || {
+        let used = in_mib(scene.cgroup.used_bytes())?;
+        let is_repaid = used < USUAL.limit - USUAL.neighbour;
+        holds!(is_repaid && !has_deadline()?, "{used} MiB:\n{}", scene.java.stderr())
+    })
 }
 
 #[test]

@@ -7,6 +7,8 @@ use super::errand::Errand;
 use super::hold::Hold;
 use crate::malloc::allocator::Trimmer;
 
+/// What a cycle may take at once: one of ZGC's medium pages for the program, and one to move objects to.
+pub const CYCLE_BYTES: u64 = 64 << 20;
 /// Haste costs CPU time, so a heap that has not got down in this long is left to the usual pace.
 const LONGEST_HASTE: Duration = Duration::from_secs(5);
 /// Shenandoah 25 uncommits only between cycles, and needs about this long for some hundred MiB.

@@ -11,7 +11,7 @@ use prmm_client::units::show_size;
 use prmm_client::{Client, Collection, Decision};
 
 use super::arming::Arming;
-use super::concurrent::Concurrent;
+use super::concurrent::{CYCLE_BYTES, Concurrent};
 use super::counters::Counters;
 use super::cycle::Cycles;
 use super::figures::Figures;
@@ -105,6 +105,7 @@ pub fn run(jvm: &'static Jvm, vm: Vm, starting: Sender<()>) -> Result<(), String
         options.heap_is_shared_memory = collector == Collector::Z;
         options.shrink_lag =
             Duration::from_millis(if collector.is_concurrent() { 1500 } else { 150 });
+        options.collection_bytes = if collector.is_concurrent() { CYCLE_BYTES } else { 0 };
     }) else {
         return Ok(());
     };

@@ -18,6 +18,7 @@ use std::time::{Duration, Instant};
 pub(crate) use exchange::{Exchange, Need, Status};
 use guard::Guard;
 use naps::Naps;
+use priority::Appointment;
 use prmm_budget::cgroup::Mounts;
 use prmm_budget::limit::Survey;
 use prmm_budget::reserve::{GROWTH_BYTES_PER_SECOND, growth_bytes};
@@ -41,6 +42,7 @@ fn name(need: Need) -> &'static CStr {
 /// A process's brake, from [`crate::Client::brake`].
 pub struct Brake {
     pub(crate) exchange: Arc<Exchange>,
+    pub(crate) collection_bytes: u64,
     pub(crate) log: Log,
 }
 
@@ -54,6 +56,7 @@ struct Hold {
 }
 
 struct Watch {
+    began: Instant,
     survey: Survey,
     mounts: Mounts,
     guard: Option<Guard>,
@@ -68,6 +71,8 @@ struct Watch {
     /// What the runtime's threads had used at the end of the last look in a hold.
     cpu: Duration,
     rules: Rules,
+    /// Kept while a loan is being called in under a quota.
+    appointment: Option<Appointment>,
     hold: Option<Hold>,
     /// Made ahead of a hold. Starting the watchdog can be where a quota stops this thread.
     ready: Option<Stops>,
@@ -84,6 +89,7 @@ impl Brake {
         let (Ok(survey), Ok(mounts)) = (Survey::read(), Mounts::read()) else { return };
         priority::raise();
         let mut watch = Watch {
+            began: Instant::now(),
             survey,
             mounts,
             guard: None,
@@ -93,7 +99,8 @@ impl Brake {
             was_late: false,
             room_bytes: 0,
             cpu: Duration::ZERO,
-            rules: Rules::default(),
+            rules: Rules::new(self.collection_bytes),
+            appointment: None,
             hold: None,
             ready: None,
             status: Status::default(),
@@ -119,9 +126,14 @@ impl Watch {
     fn look_for_quota(&mut self, need: Need, room_bytes: u64) {
         let fallen = std::mem::replace(&mut self.room_bytes, room_bytes).saturating_sub(room_bytes);
         let has_cause = self.was_late || fallen > growth_bytes(REACTION);
-        let is_unknown = need == Need::Loan && self.rules.delay < LONGEST_THROTTLE;
+        let is_unknown = need == Need::Loan && !self.rules.is_throttled();
         if has_cause && is_unknown && self.guard.as_ref().is_some_and(Guard::has_own_quota) {
             (self.rules.delay, self.census_at) = (LONGEST_THROTTLE, Instant::now());
+        }
+        if need == Need::Loan && self.rules.is_throttled() {
+            self.appointment = self.appointment.take().or_else(Appointment::make);
+        } else {
+            self.appointment = None;
         }
     }
 
@@ -135,8 +147,8 @@ impl Watch {
         self.rules.delay = late.max(if has_quota { LONGEST_THROTTLE } else { Duration::ZERO });
         let has_stranger = guard.is_none_or(|guard| !guard.reaches_all);
         let is_lost = std::mem::replace(&mut self.had_stranger, has_stranger) && has_stranger;
-        self.status.guard =
-            guard.filter(|_| !is_lost).map(|guard| (guard.id, self.rules.reserve_bytes()));
+        let id = guard.filter(|_| !is_lost).map(|guard| guard.id);
+        self.status.guard = id.zip(self.rules.reserve_bytes());
         // Swap is read only here, so the next comes before that could have run out.
         let swap = guard.map(|guard| guard.swap_free_bytes).filter(|&bytes| bytes > 0);
         let lasts = swap.map_or(f64::MAX, |bytes| bytes as f64 / GROWTH_BYTES_PER_SECOND);
@@ -159,7 +171,7 @@ impl Watch {
         let mut find =
             || self.guard.as_mut().map_or(Vec::new(), |it| it.take_growers(is_tmpfs_filling));
         let has_grown = || !growers.insert(find()).is_empty() || is_tmpfs_filling;
-        self.status.is_holding = self.rules.holds(clock::now(), look, has_grown);
+        self.status.is_holding = self.rules.holds(self.began.elapsed(), look, has_grown);
         if self.status.is_holding {
             let hold =
                 self.hold.get_or_insert_with(|| Hold::new(self.ready.take().unwrap_or_default()));

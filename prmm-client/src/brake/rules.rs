@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use prmm_budget::reserve::{GROWTH_BYTES_PER_SECOND, growth_bytes};
+use prmm_budget::reserve::growth_bytes;
 
 use super::Need;
 
@@ -15,7 +15,11 @@ pub const QUOTA_PERIOD: Duration = Duration::from_millis(100);
 /// whole of the next period.
 pub const LONGEST_THROTTLE: Duration = QUOTA_PERIOD.saturating_mul(2);
 /// The least and the most time between looks. The second is also that between censuses.
-pub const SPACING: (Duration, Duration) = (Duration::from_millis(2), Duration::from_secs(1));
+pub const SPACING: (Duration, Duration) = (Duration::from_micros(500), Duration::from_secs(1));
+/// The time between looks in a hold, which read the figures of every thread.
+const HOLD_SPACING: Duration = Duration::from_millis(2);
+/// Looks are spaced for a neighbour this fast. One thread has been seen to take 22 GiB of huge pages a second.
+const FASTEST_BYTES_PER_SECOND: f64 = (32u64 << 30) as f64;
 /// No hold is longer. On a tenth of a core, ZGC needs about half of it for 100 MiB of live data.
 const LONGEST_HOLD: Duration = Duration::from_secs(30);
 /// A hold also ends if the runtime has all but stood for this long, as one does that is blocked and
@@ -43,26 +47,64 @@ struct Hold {
     worked: (Duration, Duration),
 }
 
+/// How fast the room has been falling, as a mean over about [`REACTION`].
+#[derive(Clone, Copy, Debug, Default)]
+struct Fall {
+    /// The last look's time and room.
+    last: Option<(Duration, u64)>,
+    bytes_per_second: f64,
+}
+
+impl Fall {
+    /// Gives what would be taken at that speed before a neighbour is stopped and the collection begins.
+    fn follow(&mut self, now: Duration, room_bytes: Option<u64>) -> u64 {
+        let last = std::mem::replace(&mut self.last, room_bytes.map(|bytes| (now, bytes)));
+        match last.zip(room_bytes) {
+            Some(((then, before), bytes)) if now > then => {
+                let speed = before.saturating_sub(bytes) as f64 / (now - then).as_secs_f64();
+                let kept = (-(now - then).div_duration_f64(REACTION)).exp();
+                self.bytes_per_second = kept * self.bytes_per_second + (1.0 - kept) * speed;
+            }
+            Some(_) => {}
+            None => self.bytes_per_second = 0.0,
+        }
+        (self.bytes_per_second * REACTION.as_secs_f64()) as u64
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Rules {
+    /// As [`crate::Options::collection_bytes`].
+    collection_bytes: u64,
     /// How much later than usual a look may come.
     pub delay: Duration,
     /// The same, or more if the last look said so.
     lateness: Duration,
+    fall: Fall,
     hold: Option<Hold>,
     /// A hold has run out. None follows until the loan is back or there is room again.
     is_spent: bool,
 }
 
 impl Rules {
-    /// The room under which a hold begins.
-    pub fn braking_bytes(&self) -> u64 {
-        growth_bytes(REACTION + self.delay)
+    pub fn new(collection_bytes: u64) -> Self {
+        Self { collection_bytes, ..Self::default() }
     }
 
-    /// The room that a loan must leave. A quota may begin at any time, and the brake then stands too.
-    pub fn reserve_bytes(&self) -> u64 {
-        self.braking_bytes().max(growth_bytes(QUOTA_PERIOD))
+    /// The room under which a hold begins.
+    pub fn braking_bytes(&self) -> u64 {
+        growth_bytes(REACTION + self.delay) + self.collection_bytes
+    }
+
+    /// Whether a quota stops the brake while neighbours run on.
+    pub fn is_throttled(&self) -> bool {
+        self.delay >= LONGEST_THROTTLE
+    }
+
+    /// The room that a loan must leave. A quota may begin at any time, and the brake then stands too. Under
+    /// one it vouches for no loan, as a neighbour may take gigabytes meanwhile.
+    pub fn reserve_bytes(&self) -> Option<u64> {
+        (!self.is_throttled()).then(|| self.braking_bytes().max(growth_bytes(QUOTA_PERIOD)))
     }
 
     /// Whether to hold now. `others_have_grown` is asked only when a kill may be near.
@@ -74,8 +116,10 @@ impl Rules {
     ) -> bool {
         self.lateness = self.delay.max(look.lateness.min(LONGEST_THROTTLE));
         // A hold goes on until the neighbour could not be back at once.
-        let bytes =
-            growth_bytes(REACTION + self.lateness) * if self.hold.is_some() { 2 } else { 1 };
+        let reactions = if self.hold.is_some() { 2 } else { 1 };
+        let seen = self.fall.follow(now, (look.need >= Need::Time).then_some(look.room_bytes));
+        let bytes = growth_bytes(REACTION + self.lateness).max(seen);
+        let bytes = reactions * bytes + self.collection_bytes;
         if look.need < Need::Time || look.room_bytes >= bytes {
             (self.hold, self.is_spent) = (None, false);
         } else if let Some(hold) = &mut self.hold {
@@ -97,18 +141,16 @@ impl Rules {
 
     /// Whether a quota could stop the brake halfway through a hold that any growth would now begin.
     pub fn is_pressed(&self, look: Look) -> bool {
-        look.need == Need::Loan
-            && self.delay >= LONGEST_THROTTLE
-            && look.room_bytes < self.braking_bytes()
+        look.need == Need::Loan && self.is_throttled() && look.room_bytes < self.braking_bytes()
     }
 
-    /// The time to the next look: half of what a neighbour needs to reach the mark.
+    /// The time to the next look: what the fastest neighbour needs to reach the mark.
     pub fn wait(&self, room_bytes: u64) -> Duration {
         let left = room_bytes.saturating_sub(self.braking_bytes()) as f64;
-        let time = Duration::from_secs_f64((left / GROWTH_BYTES_PER_SECOND / 2.0).min(60.0));
+        let time = Duration::from_secs_f64((left / FASTEST_BYTES_PER_SECOND).min(60.0));
         // Under a small quota, looks must leave that to the collector. One a period is all that counts.
-        let least = SPACING.0.max(self.lateness / 10);
-        if self.hold.is_some() { least } else { time.clamp(least, SPACING.1) }
+        let time = if self.hold.is_some() { HOLD_SPACING } else { time };
+        time.clamp(SPACING.0.max(self.lateness / 10), SPACING.1)
     }
 }
 
@@ -156,6 +198,41 @@ mod tests {
             Rules::default().holds(Duration::ZERO, look, || true)
         };
         assert_eq!([Duration::ZERO, QUOTA_PERIOD].map(holds), [false, true]);
+    }
+
+    #[test]
+    fn a_collection_that_takes_memory_has_others_held_sooner_and_not_its_own_program() {
+        let rows = [(0, 100, true, 0), (100, 113, true, 1), (101, 111, true, 2)];
+        assert_eq!(holds(&mut Rules::new(64 * MIB), rows), [false, false, true]);
+    }
+
+    #[test]
+    fn a_faster_neighbour_is_held_with_more_room_left() {
+        let left_mib = |mib_per_ms: u64| {
+            let mut rules = Rules::default();
+            let rooms = (0..).map(|ms| (Duration::from_millis(ms), 1000 - ms * mib_per_ms));
+            let mut held = rooms.filter(|&(now, mib)| {
+                let look = Look { room_bytes: mib * MIB, need: Need::Loan, ..Look::default() };
+                rules.holds(now, look, || true)
+            });
+            held.next().unwrap().1
+        };
+        assert_eq!([1, 2, 5].map(left_mib), [48, 48, 115]);
+    }
+
+    #[test]
+    fn huge_pages_cannot_take_the_room_between_two_looks() {
+        for mib in [48, 60, 200, 4000] {
+            let taken = 22.0 * 1024.0 * Rules::default().wait(mib * MIB).as_secs_f64();
+            assert!(mib as f64 - taken > 32.0, "{mib}");
+        }
+    }
+
+    #[test]
+    fn a_throttled_brake_vouches_for_no_loan() {
+        let reserve = |delay| Rules { delay, ..Rules::default() }.reserve_bytes();
+        let mib = [Duration::ZERO, LONGEST_THROTTLE].map(|delay| Some(reserve(delay)? / MIB));
+        assert_eq!(mib, [Some(204), None]);
     }
 
     #[test]

@@ -52,6 +52,9 @@ pub struct Flags {
     cores: Vec<Cores>,
     #[arg(long, value_delimiter = ',', default_value = "running,absent,stopped,killed")]
     agent: Vec<AgentState>,
+    /// The neighbour's pages, which change after each round of those
+    #[arg(long, value_delimiter = ',', default_value = "small,huge", value_parser = ["small", "huge"])]
+    pages: Vec<String>,
     /// More flags for `prmm run`, as one argument
     #[arg(long, default_value = "", allow_hyphen_values = true)]
     run_flags: String,
@@ -111,7 +114,11 @@ impl<'a> Contest<'a> {
         Ok(scene.cgroup.neighbour(self.neighbour_mib)?.grown()?.mib_per_second)
     }
 
-    fn run(&self, cores: Cores, agent: AgentState, run_flags: &str) -> Result<Run> {
+    fn run(
+        &self,
+        (cores, agent, pages): (Cores, AgentState, &str),
+        run_flags: &str,
+    ) -> Result<Run> {
         let alone = if agent == AgentState::Absent { "--no-agent" } else { "" };
         let heap = Heap::Prmm(format!("--verbose {alone} {run_flags}"));
         let scene = Scene::set(&self.stage, &heap)?;
@@ -129,7 +136,8 @@ impl<'a> Contest<'a> {
                 (Some(own), AgentState::Killed) => own.process.signal(Signal::KILL)?,
                 _ => {}
             }
-            let mut neighbour = cgroup.neighbour(self.neighbour_mib)?;
+            let grow = workload(&format!("grow --size {}M --backing {pages}", self.neighbour_mib));
+            let mut neighbour = Running::ready(cgroup.enclose(grow)?)?;
             let grown = neighbour.grown().context("the neighbour did not grow")?;
             std::thread::sleep(AFTERMATH);
             ensure!(process.is_alive(), "the program ended");
@@ -143,7 +151,7 @@ impl<'a> Contest<'a> {
             Ok(grown) => format!("the neighbour waited {:.2} s", grown.held_up_seconds),
         };
         eprintln!(
-            "{}, cores {cores:?}, agent {agent:?}: {:.0} MiB before, {} holds, {verdict}",
+            "{}, cores {cores:?}, agent {agent:?}, {pages} pages: {:.0} MiB before, {} holds, {verdict}",
             self.program.name,
             before_mib.unwrap_or(f64::NAN),
             holds_said(&process.stderr()),
@@ -173,7 +181,12 @@ pub fn growth(flags: &Flags, runs: usize) -> Result<()> {
         ],
     );
     let with_each_cores = |&agent| flags.cores.iter().map(move |&cores| (cores, agent));
-    let conditions = flags.agent.iter().flat_map(with_each_cores).cycle().take(runs);
+    let round = flags.agent.iter().flat_map(with_each_cores);
+    let rounds = flags
+        .pages
+        .iter()
+        .flat_map(|pages| round.clone().map(move |(cores, agent)| (cores, agent, pages.as_str())));
+    let conditions = rounds.cycle().take(runs);
     for program in &flags.programs {
         let program =
             &Program { live_mib: flags.live.unwrap_or(program.live_mib), ..program.clone() };
@@ -182,7 +195,7 @@ pub fn growth(flags: &Flags, runs: usize) -> Result<()> {
         let limit_mib = flags.limit.unwrap_or(program.tight_mib + spare_mib);
         let contest = Contest::measure(program, limit_mib)?;
         let speeds = (0..3).map(|_| contest.speed_alone()).collect::<Result<Vec<_>>>()?;
-        let run = |(cores, agent)| contest.run(cores, agent, &flags.run_flags);
+        let run = |condition| contest.run(condition, &flags.run_flags);
         let results = conditions.clone().map(run).collect::<Result<Vec<_>>>()?;
         let killed = results.iter().filter(|run| run.is_killed).count();
         let unfinished = results.iter().filter(|run| run.grown.is_none()).count();

@@ -154,7 +154,7 @@ impl Machine {
         let is_holding = brake.rules.holds(self.now, look, || has_grown);
         brake.status.holds += u64::from(brake.status.is_holding && !is_holding);
         brake.status.is_holding = is_holding;
-        brake.status.guard = Some((LIMIT_ID, brake.rules.reserve_bytes()));
+        brake.status.guard = brake.rules.reserve_bytes().map(|bytes| (LIMIT_ID, bytes));
         brake.next_look = self.now + brake.rules.wait(room_bytes);
     }
 

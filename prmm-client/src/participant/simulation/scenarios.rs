@@ -53,7 +53,9 @@ fn a_neighbour_at_full_speed_waits_for_the_loan_and_nobody_is_killed() {
         let scenario = scenario.beside_all_that_fits(40.0, 2000.0);
         for mode in [Mode::Agent, Mode::NoAgent, Mode::AgentStopsAt(40.0)] {
             let run = scenario.run(mode, 1).unwrap();
-            run.has_size(0, 450.0..1000.0, 39.0..40.0).holds_at_most(2.0 / cores, 0.0..60.0);
+            // A quota stops the brake too, so there is no loan under one.
+            let sizes = if cores < 1.0 { 200.0..320.0 } else { 450.0..1000.0 };
+            run.has_size(0, sizes, 39.0..40.0).holds_at_most(2.0, 0.0..60.0);
         }
     }
 }
