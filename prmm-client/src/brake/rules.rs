@@ -62,7 +62,8 @@ impl Fall {
         match last.zip(room_bytes) {
             Some(((then, before), bytes)) if now > then => {
                 let speed = before.saturating_sub(bytes) as f64 / (now - then).as_secs_f64();
-                let kept = (-(now - then).div_duration_f64(REACTION)).exp();
+                // An exponential would bring the C maths library into every program.
+                let kept = REACTION.div_duration_f64(REACTION + (now - then));
                 self.bytes_per_second = kept * self.bytes_per_second + (1.0 - kept) * speed;
             }
             Some(_) => {}
