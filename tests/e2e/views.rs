@@ -191,9 +191,13 @@ fn a_recording_that_was_killed_replays_and_its_report_explains_an_oom_kill() -> 
     let mut guile = Running::ready(
         cgroup.enclose(agent.reach(Runtime::Guile.command(&Heap::Prmm("--max 110M".into()))))?,
     )?;
-    // Its heap has grown, and so has something to give back, before the leak begins.
+    // A leak may kill before the heap is over its budget, so that is cut first.
     guile.work(40, 30)?;
     guile.order(40, 1_000_000)?;
+    let shrink =
+        Running::start(agent.reach(prmm(&format!("shrink {} 30M", cgroup.dir().display()))))?;
+    eventually(IN_TIME, || has_all(&trace.stdout(), &["was made to collect", "budget "]))?;
+    drop(shrink);
     let leak = Running::ready(cgroup.enclose(workload("grow --size 400M --rate 70M --away 2s"))?)?;
     std::fs::write(format!("/proc/{}/oom_score_adj", leak.pid()), "1000")?;
     let victim = format!("workload ({})", leak.pid());
@@ -202,7 +206,6 @@ fn a_recording_that_was_killed_replays_and_its_report_explains_an_oom_kill() -> 
             trace.stdout().lines().any(|line| line.contains(&victim) && line.contains("OOM kill"))
         )
     })?;
-    eventually(IN_TIME, || has_all(&trace.stdout(), &["was made to collect", "budget "]))?;
     let explained =
         [&format!("{victim} grew most"), "had a heap collected", "Raise the limit to 480 MiB"];
     eventually(IN_TIME, || has_all(&trace.stdout(), &explained))?;
