@@ -97,7 +97,7 @@ impl Rules {
         growth_bytes(REACTION + self.delay) + self.collection_bytes
     }
 
-    /// Whether a quota stops the brake while neighbours run on.
+    /// Whether a quota stops the brake while neighbours run on, or it has been as late without one.
     pub fn is_throttled(&self) -> bool {
         self.delay >= LONGEST_THROTTLE
     }
