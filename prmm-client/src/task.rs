@@ -49,6 +49,27 @@ impl Task {
         self.stat(0)
     }
 
+    pub fn is_running(&self) -> bool {
+        self.state() == Some('R')
+    }
+
+    /// The time that a thread has run, as of its last tick or turn.
+    pub fn run_ns(&self) -> Option<u64> {
+        let text = kernel_file::read(self.dir.join("schedstat")).ok()?;
+        str::from_utf8(&text).ok()?.split(' ').next()?.parse().ok()
+    }
+
+    /// The core on which it last ran.
+    pub fn core(&self) -> Option<usize> {
+        self.stat(36)
+    }
+
+    /// Whether a thread has been sent `signal`, does not block it, and has yet to take it.
+    pub fn is_due(&self, signal: i32) -> Option<bool> {
+        let (pending, blocked): (u64, u64) = (self.stat(28)?, self.stat(29)?);
+        Some((pending & !blocked) >> (signal - 1) & 1 != 0)
+    }
+
     /// The least that its minor faults have touched.
     pub fn faulted_bytes(&self) -> Option<u64> {
         self.stat(7).map(page_bytes)

@@ -237,6 +237,59 @@ fn a_hold_shows_in_the_trace_the_status_and_the_metrics() -> Result<()> {
     })
 }
 
+/// Ways in which Python takes `size` in one system call.
+const POPULATE: &str = "kept = mmap.mmap(-1, size, mmap.MAP_PRIVATE | mmap.MAP_POPULATE)";
+const ALLOCATE: &str = "os.posix_fallocate(os.memfd_create('kept'), 0, size)";
+
+/// As in a container, which may raise no priority.
+fn without_priority(command: &Command) -> Command {
+    let mut outer = Command::new("setpriv");
+    outer.args(["--bounding-set=-sys_nice", "--inh-caps=-sys_nice"]);
+    outer.arg(command.get_program()).args(command.get_args());
+    outer.envs(command.get_envs().filter_map(|(name, value)| Some((name, value?))));
+    outer
+}
+
+fn cores(process: &Running) -> Result<u32> {
+    let pid = rustix::process::Pid::from_raw(process.pid().try_into()?);
+    Ok(rustix::thread::sched_getaffinity(pid)?.count())
+}
+
+impl Scene {
+    /// It fails if it comes back from its call on fewer cores.
+    fn neighbour_in_one_call(&self, call: &str, mib: u64) -> Result<Running> {
+        let mut python = Command::new("/usr/bin/python3");
+        python.args(["-u", "-c"]).arg(format!(
+            "import mmap, os; size, cores = {mib} << 20, os.sched_getaffinity(0); print('ready'); {call}\n\
+             assert os.sched_getaffinity(0) == cores; print('grown 0 0'); input()"
+        ));
+        Running::ready(self.cgroup.enclose(without_priority(&python))?)
+    }
+}
+
+#[test]
+fn a_neighbour_that_takes_all_in_one_system_call_is_slowed_until_the_loan_is_back() -> Result<()> {
+    let _host = Host::claim()?;
+    for (java, call) in [(g1()?, ALLOCATE), (without_priority(&g1()?), POPULATE)] {
+        let mut scene = Scene::with_loan(java, USUAL)?.busy()?;
+        scene.survives(&mut scene.neighbour_in_one_call(call, USUAL.neighbour)?).context(call)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_neighbour_that_is_slowed_has_its_cores_back_when_its_holder_is_killed() -> Result<()> {
+    let _host = Host::claim()?;
+    // ZGC takes seconds to give memory back.
+    let java = without_priority(&command("z", &keen("--no-agent"))?);
+    let scene = Scene::with_loan(java, USUAL)?.busy()?;
+    let mut neighbour = scene.neighbour_in_one_call(POPULATE, USUAL.neighbour)?;
+    eventually(IN_TIME, || holds!(cores(&neighbour)? == 1, "{}", scene.java.stderr()))?;
+    scene.java.signal(Signal::KILL)?;
+    scene.cgroup.set_limit(2 * USUAL.limit * MIB)?;
+    neighbour.grown().map(drop)
+}
+
 fn survives_filling_tmpfs(name: &str) -> Result<()> {
     let (_host, sizes) = (Host::claim()?, Sizes { live: 130, limit: 1024, neighbour: 650 });
     let mut scene = Scene::with_loan(command(name, &keen("--no-agent"))?, sizes)?;
@@ -438,8 +491,11 @@ mod on_any_kernel {
 
     fn gives_its_loan_back(name: &str) -> Result<()> {
         let _host = Host::claim()?;
-        let java = command(name, &keen("--no-agent"))?;
-        Scene::with_loan(java, SMALL)?.busy()?.survives_a_neighbour()
+        (0..prmm_tests::rounds(1)?).try_for_each(|round| {
+            let java = command(name, &keen("--no-agent"))?;
+            let mut scene = Scene::with_loan(java, SMALL)?.busy()?;
+            scene.survives_a_neighbour().with_context(|| format!("in round {round}"))
+        })
     }
 
     #[test]

@@ -25,8 +25,7 @@ fn descriptors(pid: u32) -> usize {
 #[test]
 fn random_kills_stops_and_restarts_leave_nothing_broken_and_nothing_behind() -> Result<()> {
     let _host = Host::claim()?;
-    let rounds: usize =
-        std::env::var("PRMM_TEST_ROUNDS").map_or(Ok(40), |rounds| rounds.parse())?;
+    let rounds: usize = prmm_tests::rounds(40)?;
     let programs = || {
         aya::programs::loaded_programs()
             .flatten()

@@ -63,6 +63,11 @@ pub fn patience(seconds: f64) -> Duration {
     Duration::from_secs_f64(seconds * factor.unwrap_or(1.0))
 }
 
+/// How often to repeat a test that chance bears on: `PRMM_TEST_ROUNDS`, or else `usual`.
+pub fn rounds(usual: usize) -> Result<usize> {
+    Ok(std::env::var("PRMM_TEST_ROUNDS").map_or(Ok(usual), |text| text.parse())?)
+}
+
 /// Seconds to wait for what must happen, where how soon is not what is tested. Only a failure
 /// takes this long.
 pub const IN_TIME: f64 = 30.0;

@@ -18,7 +18,7 @@ mod turn;
 pub use agent::Agent;
 pub use cgroup::Cgroup;
 pub use host::{
-    IN_TIME, eventually, patience, prmm, program, scratch_dir, workload, workloads_dir,
+    IN_TIME, eventually, patience, prmm, program, rounds, scratch_dir, workload, workloads_dir,
 };
 pub use neighbour::Grown;
 pub use quota::CpuQuota;

@@ -26,10 +26,22 @@ pub struct Taken {
     pub written_bytes: u64,
 }
 
+/// What tmpfs and shared memory have done.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Tmpfs {
+    #[default]
+    Still,
+    /// It has grown since the census.
+    Filling,
+    /// It grows on, though the writers are held. What one system call writes is
+    /// counted only at its end, so any thread that runs may be the cause.
+    Unexplained,
+}
+
 impl Taken {
-    pub fn has_grown(self, from: Self, is_tmpfs_filling: bool) -> bool {
+    pub fn has_grown(self, from: Self, tmpfs: Tmpfs) -> bool {
         self.bytes >= from.bytes + GROWTH_BYTES
-            || (is_tmpfs_filling && self.written_bytes >= from.written_bytes + GROWTH_BYTES)
+            || (tmpfs > Tmpfs::Still && self.written_bytes >= from.written_bytes + GROWTH_BYTES)
     }
 }
 
@@ -45,7 +57,8 @@ pub struct Guard {
     /// Whether every process under it could be held.
     pub reaches_all: bool,
     processes: BTreeMap<i32, Taken>,
-    shared_bytes: u64,
+    /// What tmpfs had at the census, and when the hold began or it last grew in that.
+    shared_bytes: [u64; 2],
 }
 
 impl Guard {
@@ -84,7 +97,7 @@ impl Guard {
             swap_free_bytes: chain.swap_free_bytes,
             names: [own.name.clone(), name.into()],
             reaches_all: reaches_all && level.anonymous_bytes < seen_bytes + MOST_UNSEEN_BYTES,
-            shared_bytes: level.shared_bytes,
+            shared_bytes: [level.shared_bytes; 2],
             gauge,
             processes,
         })
@@ -96,21 +109,30 @@ impl Guard {
         has_quota() && cpu_cgroup(&membership).unwrap_or(&self.names[0]) != self.names[1]
     }
 
-    /// What could still be taken before a kill, and whether tmpfs has grown since the census.
-    pub fn look(&self) -> Option<(u64, bool)> {
+    /// What could still be taken before a kill, and what tmpfs has done.
+    pub fn look(&mut self, is_holding: bool) -> Option<(u64, Tmpfs)> {
         let Level { free_bytes, droppable_bytes, shared_bytes, .. } = self.gauge.read().ok()??;
         // A runtime that loses its own code to reclaim is too slow to shrink.
         let bytes = free_bytes + droppable_bytes.saturating_sub(PROGRAM_BYTES);
-        let is_tmpfs_filling = shared_bytes >= self.shared_bytes + GROWTH_BYTES;
-        Some((bytes.saturating_add(self.unshown_bytes), is_tmpfs_filling))
+        let tmpfs = match self.shared_bytes.map(|before| shared_bytes >= before + GROWTH_BYTES) {
+            [_, true] if is_holding => Tmpfs::Unexplained,
+            [true, _] => Tmpfs::Filling,
+            _ => Tmpfs::Still,
+        };
+        if !is_holding || tmpfs == Tmpfs::Unexplained {
+            self.shared_bytes[1] = shared_bytes;
+        }
+        Some((bytes.saturating_add(self.unshown_bytes), tmpfs))
     }
 
     /// The other processes that have grown since the census, or since they were last named here.
-    pub fn take_growers(&mut self, is_tmpfs_filling: bool) -> Vec<i32> {
+    pub fn take_growers(&mut self, tmpfs: Tmpfs) -> Vec<i32> {
         let mut growers = members(&self.gauge.dir);
         growers.retain(|&pid| {
-            let (now, last) = (taken(&Task::process(pid)), self.processes.entry(pid).or_default());
-            let has_grown = now.has_grown(*last, is_tmpfs_filling);
+            let task = Task::process(pid);
+            let (now, last) = (taken(&task), self.processes.entry(pid).or_default());
+            let has_grown = now.has_grown(*last, tmpfs)
+                || (tmpfs == Tmpfs::Unexplained && task.threads().any(|it| it.is_running()));
             *last =
                 if has_grown { now } else { Taken { bytes: now.bytes.min(last.bytes), ..*last } };
             has_grown && pid > 0 && pid != std::process::id() as i32

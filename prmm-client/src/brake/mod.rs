@@ -4,8 +4,11 @@
 //! It runs in the process that has the loan. So it needs no agent and no privilege, and it cannot
 //! be gone while the loan is out.
 
+mod crowd;
 mod exchange;
 mod guard;
+mod helper;
+mod hold;
 mod naps;
 mod priority;
 pub(crate) mod rules;
@@ -16,8 +19,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub(crate) use exchange::{Exchange, Need, Status};
-use guard::Guard;
-use naps::Naps;
+use guard::{Guard, Tmpfs};
+use hold::Hold;
 use priority::Appointment;
 use prmm_budget::cgroup::Mounts;
 use prmm_budget::limit::Survey;
@@ -27,8 +30,6 @@ pub use stops::Stops;
 
 use crate::clock;
 use crate::options::Log;
-use crate::task::Task;
-use crate::units::show_size;
 
 /// The thread's name, by which other brakes know its need.
 fn name(need: Need) -> &'static CStr {
@@ -44,15 +45,6 @@ pub struct Brake {
     pub(crate) exchange: Arc<Exchange>,
     pub(crate) collection_bytes: u64,
     pub(crate) log: Log,
-}
-
-/// One hold. Everyone runs again when it is dropped.
-struct Hold {
-    began: Instant,
-    stops: Stops,
-    naps: Option<Naps>,
-    /// The name of the first that it took.
-    first: Option<String>,
 }
 
 struct Watch {
@@ -158,8 +150,9 @@ impl Watch {
 
     /// Gives the time to the next look.
     fn look(&mut self, need: Need, collects: &dyn Fn(i32, &str) -> bool, log: &Log) -> Duration {
-        let seen = self.guard.as_ref().filter(|_| need >= Need::Time).and_then(Guard::look);
-        let (room_bytes, is_tmpfs_filling) = seen.unwrap_or((u64::MAX, false));
+        let guard = self.guard.as_mut().filter(|_| need >= Need::Time);
+        let seen = guard.and_then(|guard| guard.look(self.hold.is_some()));
+        let (room_bytes, tmpfs) = seen.unwrap_or((u64::MAX, Tmpfs::Still));
         self.look_for_quota(need, room_bytes);
         let look = Look {
             room_bytes,
@@ -168,20 +161,21 @@ impl Watch {
             cpu: self.cpu,
         };
         let mut growers = None;
-        let mut find =
-            || self.guard.as_mut().map_or(Vec::new(), |it| it.take_growers(is_tmpfs_filling));
-        let has_grown = || !growers.insert(find()).is_empty() || is_tmpfs_filling;
+        let mut find = || self.guard.as_mut().map_or(Vec::new(), |it| it.take_growers(tmpfs));
+        let has_grown = || !growers.insert(find()).is_empty() || tmpfs > Tmpfs::Still;
         self.status.is_holding = self.rules.holds(self.began.elapsed(), look, has_grown);
         if self.status.is_holding {
-            let hold =
-                self.hold.get_or_insert_with(|| Hold::new(self.ready.take().unwrap_or_default()));
+            let hold = self.hold.get_or_insert_with(|| {
+                Hold::new(self.ready.take().unwrap_or_default(), room_bytes)
+            });
             let stopped = hold.stop(growers.unwrap_or_else(find), need);
-            let napping =
-                hold.naps.as_mut().and_then(|it| it.hold_growers(is_tmpfs_filling, collects));
-            if let Some(name) = stopped.or(napping).filter(|_| hold.first.is_none()) {
-                let room = show_size(room_bytes);
-                log.detail(|| format!("holding {name} while the heap shrinks: {room} is left"));
-                hold.first = Some(name);
+            let napping = hold.nap(tmpfs, collects);
+            hold.note(stopped.or(napping), room_bytes, log);
+            // Under a quota of its own, the helpers would spend the collector's time and not the neighbour's.
+            if !self.rules.is_throttled() {
+                hold.slow(room_bytes, log);
+            } else {
+                hold.stop_slowing();
             }
             // Reading this has the kernel settle the thread's account with a quota, and stop it there if that
             // is spent. Otherwise it runs on to the next tick. So it comes last.
@@ -201,44 +195,5 @@ impl Watch {
             return Duration::ZERO;
         }
         self.rules.wait(room_bytes).min(self.census_at.saturating_duration_since(Instant::now()))
-    }
-}
-
-impl Hold {
-    fn new(stops: Stops) -> Self {
-        Self { began: Instant::now(), stops, naps: Naps::new(), first: None }
-    }
-
-    /// Gives the name of one that it has stopped.
-    fn stop(&mut self, pids: Vec<i32>, need: Need) -> Option<String> {
-        self.stops.keep_on();
-        let mut first = None;
-        for task in pids.into_iter().map(Task::process) {
-            let is_brake = |thread: Task| {
-                let found = thread.name().unwrap_or_default();
-                let is_its = |theirs: &Need| name(*theirs).to_bytes() == found.as_bytes();
-                [Need::Time, Need::Loan]
-                    .into_iter()
-                    .find(is_its)
-                    .is_some_and(|it| !need.may_stop(it))
-            };
-            // Whoever has stopped a process is the one to resume it.
-            let is_left = matches!(task.state(), Some('T' | 't')) || task.threads().any(is_brake);
-            if !is_left && self.stops.stop(task.id).is_ok() {
-                first = first.or_else(|| task.name());
-            }
-        }
-        first
-    }
-
-    fn end(self, status: &mut Status, log: &Log) {
-        let Self { began, first, stops, naps } = self;
-        drop((stops, naps));
-        let Some(name) = first else { return };
-        let time = began.elapsed();
-        (status.holds, status.held) = (status.holds + 1, status.held + time);
-        status.held_name = [0; 16];
-        status.held_name.iter_mut().zip(name.bytes()).for_each(|(to, from)| *to = from);
-        log.detail(|| format!("let go after {} ms", time.as_millis()));
     }
 }

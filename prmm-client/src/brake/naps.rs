@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use rustix::time::Timespec;
 
-use super::guard::Taken;
+use super::guard::{Taken, Tmpfs};
 use crate::task::Task;
 
 /// It is ignored by default, so one that comes after the handler has gone does no harm.
@@ -42,6 +42,7 @@ fn replace_handler(from: usize, to: usize) -> bool {
 pub struct Naps {
     handler: usize,
     threads: BTreeMap<i32, Taken>,
+    signalled: BTreeMap<i32, Task>,
 }
 
 impl Naps {
@@ -49,21 +50,27 @@ impl Naps {
     pub fn new() -> Option<Self> {
         let handler = nap as *const () as usize;
         IS_ON.store(true, Relaxed);
-        replace_handler(libc::SIG_DFL, handler).then(|| Self { handler, threads: BTreeMap::new() })
+        replace_handler(libc::SIG_DFL, handler).then(|| Self {
+            handler,
+            threads: BTreeMap::new(),
+            signalled: BTreeMap::new(),
+        })
     }
 
     /// Holds each thread that has grown since it was last held, unless it `collects`. Gives the name of one.
     pub fn hold_growers(
         &mut self,
-        is_tmpfs_filling: bool,
+        tmpfs: Tmpfs,
         collects: &dyn Fn(i32, &str) -> bool,
     ) -> Option<String> {
         let (own, mut held) = (Task::kept(None), None);
         for thread in own.threads() {
-            let written_bytes = if is_tmpfs_filling { thread.written_bytes() } else { 0 };
+            let written_bytes = if tmpfs > Tmpfs::Still { thread.written_bytes() } else { 0 };
             let now = Taken { bytes: thread.faulted_bytes().unwrap_or(0), written_bytes };
             let last = self.threads.entry(thread.id).or_insert(now);
-            if !now.has_grown(*last, is_tmpfs_filling) {
+            if !(now.has_grown(*last, tmpfs)
+                || (tmpfs == Tmpfs::Unexplained && thread.is_running()))
+            {
                 continue;
             }
             *last = now;
@@ -72,9 +79,16 @@ impl Naps {
                 // SAFETY: it takes three integers.
                 unsafe { libc::syscall(libc::SYS_tgkill, own.id, thread.id, SIGNAL) };
                 held = held.or(Some(name));
+                self.signalled.insert(thread.id, thread);
             }
         }
         held
+    }
+
+    /// The threads that run on in spite of their signal, as they do until a system call ends.
+    pub fn running(&mut self) -> impl Iterator<Item = Task> {
+        self.signalled.retain(|_, thread| thread.is_due(SIGNAL) == Some(true));
+        self.signalled.values().filter(|thread| thread.is_running()).cloned()
     }
 }
 

@@ -44,6 +44,11 @@ pub fn raise() {
     }
 }
 
+/// Whether the calling thread has the highest priority, and passes that on to a child.
+pub fn is_highest() -> bool {
+    may_change() && rustix::process::getpriority_process(None) == Ok(HIGHEST_PRIORITY)
+}
+
 /// The calling thread's turns under the deadline policy, which no quota stops. Such a thread cannot be
 /// given fewer cores, so it is kept no longer than is needed.
 pub struct Appointment(());

@@ -2,25 +2,28 @@
 //!
 //! Each has a pipe, on which the kernel is told to send it `SIGCONT` when anything happens. That
 //! names the process itself and not its number. This process's death closes the pipe. If it only
-//! stalls, a watchdog writes to it: a child that shares this memory and these descriptors, and that
+//! stalls, a watchdog writes to it: a [`Helper`] that
 //! exists only while someone is stopped, or is about to be.
 
 use std::collections::BTreeMap;
-use std::ffi::{c_int, c_void};
+use std::ffi::c_int;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicI32};
+use std::time::Duration;
 
 use rustix::pipe::{PipeFlags, pipe_with};
 use rustix::process::{Pid, Signal, kill_process};
-use rustix::time::Timespec;
+
+use super::helper::Helper;
+use crate::task::Task;
 
 /// A holder that has shown no sign of life for this long has stalled. A CPU quota's period is at most
 /// a second.
-const STALL: Timespec = Timespec { tv_sec: 1, tv_nsec: 100_000_000 };
+pub const STALL: Duration = Duration::from_millis(1100);
 /// Each takes two of the host's descriptors, and most hosts may have 1,024.
-const MOST_STOPPED: usize = 64;
+pub const MOST_STOPPED: usize = 64;
 /// From `asm-generic/fcntl.h`.
 const F_SETSIG: c_int = 10;
 
@@ -29,23 +32,19 @@ struct Kennel {
     is_alive: AtomicBool,
     /// The pipes' ends to write to, or -1.
     pipes: [AtomicI32; MOST_STOPPED],
-    stack: std::cell::UnsafeCell<[u128; 1024]>,
 }
 
 /// The processes that are stopped. They run again when this is dropped.
 pub struct Stops {
+    watchdog: Option<Helper>,
     pipes: BTreeMap<i32, (OwnedFd, OwnedFd)>,
     kennel: Box<Kennel>,
-    watchdog: Option<Pid>,
 }
 
-/// It has no thread-local storage of its own, so it makes only calls that leave `errno` alone.
-extern "C" fn watch(kennel: *mut c_void) -> c_int {
-    // SAFETY: the box is dropped only after this child has been reaped.
-    let kennel = unsafe { &*kennel.cast::<Kennel>() };
+extern "C" fn watch(kennel: &Kennel) -> c_int {
     let _ = rustix::process::set_parent_process_death_signal(Some(Signal::KILL));
     while kennel.is_alive.swap(false, Relaxed) {
-        let _ = rustix::thread::nanosleep(&STALL);
+        let _ = STALL.try_into().map(|time| rustix::thread::nanosleep(&time));
     }
     for pipe in kennel.pipes.iter().map(|pipe| pipe.load(Acquire)).filter(|&pipe| pipe >= 0) {
         // SAFETY: the pipes are closed only after this child has been reaped.
@@ -72,7 +71,6 @@ impl Default for Stops {
         let kennel = Kennel {
             is_alive: AtomicBool::new(true),
             pipes: [const { AtomicI32::new(-1) }; MOST_STOPPED],
-            stack: [0; _].into(),
         };
         Self { pipes: BTreeMap::new(), kennel: Box::new(kennel), watchdog: None }
     }
@@ -105,37 +103,16 @@ impl Stops {
     /// The same, but with the watchdog started ahead of the first stop.
     pub fn stand_by(&mut self) {
         self.kennel.is_alive.store(true, Relaxed);
-        self.watchdog.take_if(|&mut pid| reap(pid, libc::WNOHANG));
-        if self.watchdog.is_some() {
-            return;
+        self.watchdog.take_if(Helper::has_ended);
+        if self.watchdog.is_none() {
+            // SAFETY: the box is dropped after the watchdog.
+            self.watchdog = unsafe { Helper::start(watch, &*self.kennel, 16) };
         }
-        let kennel = &raw const *self.kennel;
-        // SAFETY: no other child uses the stack, and `watch` keeps to its own rule. With no signal for
-        // its end, the child is none that the host's `wait` could find.
-        let pid = unsafe {
-            let top = self.kennel.stack.get().add(1);
-            libc::clone(
-                watch,
-                top.cast(),
-                libc::CLONE_VM | libc::CLONE_FILES,
-                kennel as *mut c_void,
-            )
-        };
-        self.watchdog = Pid::from_raw(pid.max(0));
-        // Ctrl-Z stops a whole group.
-        self.watchdog.inspect(|&pid| _ = rustix::process::setpgid(Some(pid), Some(pid)));
     }
-}
 
-/// Whether the child has gone.
-fn reap(pid: Pid, flags: c_int) -> bool {
-    loop {
-        // SAFETY: a null status is allowed.
-        let found =
-            unsafe { libc::waitpid(pid.as_raw_pid(), std::ptr::null_mut(), flags | libc::__WALL) };
-        if found >= 0 || io::Error::last_os_error().kind() != io::ErrorKind::Interrupted {
-            return found != 0;
-        }
+    /// The threads that run on in spite of their stop, as they do until a system call ends.
+    pub(super) fn running(&self) -> impl Iterator<Item = Task> {
+        self.pipes.keys().flat_map(|&pid| Task::process(pid).threads()).filter(Task::is_running)
     }
 }
 
@@ -143,9 +120,5 @@ impl Drop for Stops {
     fn drop(&mut self) {
         // Closing would do, but for a forked child that has the pipes too.
         self.pipes.values().for_each(|(_, writer)| _ = rustix::io::write(writer, &[0]));
-        if let Some(pid) = self.watchdog.filter(|&pid| !reap(pid, libc::WNOHANG)) {
-            let _ = kill_process(pid, Signal::KILL);
-            reap(pid, 0);
-        }
     }
 }

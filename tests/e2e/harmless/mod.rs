@@ -80,7 +80,7 @@ impl<'a> Case<'a> {
 
     /// Whether each round has the agent.
     fn rounds(&self) -> Result<impl Iterator<Item = bool>> {
-        let rounds = std::env::var("PRMM_TEST_ROUNDS").map_or(Ok(1), |text| text.parse())?;
+        let rounds = prmm_tests::rounds(1)?;
         Ok([self.has_agent, !self.has_agent].into_iter().cycle().take(rounds))
     }
 

@@ -140,8 +140,10 @@ impl Machine {
         let mut mkfs = command("/sbin/mkfs.ext4 -q -F");
         contents.map(|dir| mkfs.arg("-d").arg(dir));
         mkfs.arg(&disk).run()?;
+        let rounds = std::env::var("PRMM_TEST_ROUNDS").ok().filter(|_| self.name == JAVA_MACHINE);
+        let rounds = rounds.map(|count| format!("PRMM_TEST_ROUNDS={count} ")).unwrap_or_default();
         let variables = format!(
-            "PRMM_TEST_BIN=/bin PRMM_TEST_PATIENCE=2 PRMM_TEST_DELEGATED=1 PRMM_XTASK_INNER=1 PRMM_VM_SETTINGS={}",
+            "{rounds}PRMM_TEST_BIN=/bin PRMM_TEST_PATIENCE=2 PRMM_TEST_DELEGATED=1 PRMM_XTASK_INNER=1 PRMM_VM_SETTINGS={}",
             self.settings
         );
         let line = format!("rdinit=/bin/workload {variables} -- init {program}");
