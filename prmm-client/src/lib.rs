@@ -11,6 +11,8 @@ mod clock;
 pub mod float_traps;
 mod forcing;
 mod heap;
+#[doc(hidden)]
+pub mod idleness;
 mod named;
 pub mod options;
 pub mod pacing;

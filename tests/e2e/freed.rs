@@ -1,6 +1,7 @@
-//! Freed memory goes back under pressure, and only then.
+//! Freed memory goes back when a program is idle, and from a busy one only under pressure.
 
 use std::process::Command;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::{Result, ensure};
 use prmm_client::units::MIB;
@@ -23,20 +24,49 @@ fn gives_back(agent: &Agent, cgroup: &Cgroup, process: &Running) -> Result<()> {
     eventually(IN_TIME, || within("what it holds", held_mib(process)?, 0.0, held - 160.0))
 }
 
+const SERVICES: [(&str, &str); 2] =
+    [("-- /usr/bin/python3", "freed.py"), ("--no-agent -- ruby", "freed.rb")];
+
+/// One of [`SERVICES`] that has just freed 200 MiB, and its port.
+fn start(agent: &Agent, cgroup: &Cgroup, (line, script): (&str, &str)) -> Result<(Running, u16)> {
+    let mut command = agent.reach(prmm(&format!("run {line}")));
+    command.arg(workloads_dir().join(script));
+    let mut service = Running::start(cgroup.enclose(command)?)?;
+    let port = service.expect("ready")?.parse()?;
+    http::get(port, "/200").map(|_| (service, port))
+}
+
+/// Keeps a service busy for as long as `work` lasts.
+fn under_load(port: u16, work: impl FnOnce() -> Result<()>) -> Result<()> {
+    let is_over = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        scope.spawn(|| while !is_over.load(Relaxed) && http::get(port, "/").is_ok() {});
+        let result = work();
+        is_over.store(true, Relaxed);
+        result
+    })
+}
+
 #[test]
-fn python_and_ruby_give_back_what_they_have_freed() -> Result<()> {
+fn python_and_ruby_give_back_once_they_are_idle() -> Result<()> {
+    let _host = Host::share()?;
+    let (agent, cgroup) = (Agent::start("")?, Cgroup::limited(2048 * MIB, false)?);
+    let both = [start(&agent, &cgroup, SERVICES[0])?, start(&agent, &cgroup, SERVICES[1])?];
+    both.iter().try_for_each(|(service, port)| {
+        eventually(IN_TIME, || within("what it holds", held_mib(service)?, 0.0, 60.0))?;
+        http::get(*port, "/").map(drop)
+    })
+}
+
+#[test]
+fn busy_python_and_ruby_give_back_what_they_have_freed_when_memory_is_short() -> Result<()> {
     let _host = Host::share()?;
     let agent = Agent::start("")?;
-    for (line, script) in [("-- /usr/bin/python3", "freed.py"), ("--no-agent -- ruby", "freed.rb")]
-    {
+    for kind in SERVICES {
         let cgroup = Cgroup::limited(1024 * MIB, false)?;
-        let mut command = agent.reach(prmm(&format!("run {line}")));
-        command.arg(workloads_dir().join(script));
-        let mut service = Running::start(cgroup.enclose(command)?)?;
-        let port = service.expect("ready")?.parse()?;
-        http::get(port, "/200")?;
+        let (service, port) = start(&agent, &cgroup, kind)?;
         let answer = http::get(port, "/")?;
-        gives_back(&agent, &cgroup, &service)?;
+        under_load(port, || gives_back(&agent, &cgroup, &service))?;
         assert_eq!((http::get(port, "/")?, service.stderr()), (answer, String::new()));
     }
     Ok(())
@@ -46,14 +76,14 @@ fn python_and_ruby_give_back_what_they_have_freed() -> Result<()> {
 fn python_gives_back_when_its_cgroup_is_asked_to_shrink() -> Result<()> {
     let _host = Host::share()?;
     let (agent, cgroup) = (Agent::start("")?, Cgroup::limited(1024 * MIB, false)?);
-    let mut command = agent.reach(prmm("run -- /usr/bin/python3"));
-    command.arg(workloads_dir().join("freed.py"));
-    let mut service = Running::start(cgroup.enclose(command)?)?;
-    http::get(service.expect("ready")?.parse()?, "/200")?;
-    eventually(IN_TIME, || agent.process(service.pid()))?;
-    let output = agent.reach(prmm(&format!("shrink {} 80M", cgroup.dir().display()))).output()?;
-    ensure!(output.status.success(), "{output:?}");
-    within("what it holds", held_mib(&service)?, 0.0, 80.0)
+    let (service, port) = start(&agent, &cgroup, SERVICES[0])?;
+    under_load(port, || {
+        eventually(IN_TIME, || agent.process(service.pid()))?;
+        let output =
+            agent.reach(prmm(&format!("shrink {} 80M", cgroup.dir().display()))).output()?;
+        ensure!(output.status.success(), "{output:?}");
+        within("what it holds", held_mib(&service)?, 0.0, 80.0)
+    })
 }
 
 #[test]
@@ -66,7 +96,7 @@ fn a_native_program_does_under_a_flag_with_each_allocator() -> Result<()> {
     ensure!(compile.arg(workloads_dir().join("habits/freed.c")).status()?.success());
     let start = |flags: &str, allocator: &str, cgroup: &Cgroup| {
         let mut command = agent.reach(prmm(&format!("run {flags} --")));
-        command.arg(&program).env("LD_PRELOAD", allocator);
+        command.arg(&program).arg("busy").env("LD_PRELOAD", allocator);
         command.env("MALLOC_CONF", "dirty_decay_ms:-1").env("TCMALLOC_RELEASE_RATE", "0");
         Running::ready(cgroup.enclose(command)?)
     };

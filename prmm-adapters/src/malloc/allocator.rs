@@ -38,7 +38,11 @@ pub enum Urgency {
 struct Summary {
     arena_bytes: usize,
     free_blocks: usize,
-    others: [usize; 6],
+    fast_blocks: usize,
+    mapped_blocks: usize,
+    mapped_bytes: usize,
+    others: [usize; 2],
+    used_bytes: usize,
     free_bytes: usize,
     top_bytes: usize,
 }
@@ -86,6 +90,13 @@ impl Allocator {
         free_blocks.min(free_bytes.saturating_sub(top_bytes) / LEAST_HOLE_BYTES) <= MOST_HOLES
     }
 
+    /// The blocks in use. Only glibc says that cheaply, and for the others this is 0.
+    fn used_bytes(self) -> u64 {
+        let Self::Glibc(_, summary) = self else { return 0 };
+        let Summary { used_bytes, mapped_bytes, .. } = summary();
+        (used_bytes + mapped_bytes) as u64
+    }
+
     fn trim(self) {
         match self {
             Self::Glibc(trim, _) => _ = trim(0),
@@ -122,11 +133,21 @@ impl Trimmer {
         self.allocator.is_quick_to_trim().then(|| self.allocator.trim());
     }
 
+    /// What the process holds, and the part of that which is not known to be in a block that is in use.
+    pub fn sizes(&self) -> Option<(u64, u64)> {
+        let held = Usage::read()?.rss_bytes;
+        Some((held, held.saturating_sub(self.allocator.used_bytes())))
+    }
+
     pub fn trim_if_rested(&mut self, urgency: Urgency) {
-        let began = Instant::now();
-        if began < self.next && !(urgency == Urgency::KillIsNear && self.has_put_off) {
-            return;
+        if Instant::now() >= self.next || (urgency == Urgency::KillIsNear && self.has_put_off) {
+            self.trim(urgency);
         }
+    }
+
+    /// Gives what that costs, with touching again what it gave back.
+    pub fn trim(&mut self, urgency: Urgency) -> Duration {
+        let began = Instant::now();
         let size = || Usage::read().map_or(0, |usage| usage.rss_bytes);
         let before = size();
         self.has_put_off = urgency == Urgency::Short && !self.allocator.is_quick_to_trim();
@@ -140,6 +161,7 @@ impl Trimmer {
             let (bytes, ms) = (show_size(bytes), took.as_millis());
             explain(&format!("malloc gave back {bytes} that was free, in {ms} ms"));
         }
+        cost
     }
 
     /// For a participant: memory is short under pressure, with little free, and while a budget that

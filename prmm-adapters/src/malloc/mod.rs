@@ -1,11 +1,12 @@
 //! Memory that a program has freed, and that its `malloc` still holds.
 //!
-//! Python and Ruby get a [`thread`] that gives it back at a [`shortage`], and so does any other
+//! Python and Ruby get a [`thread`] that gives it back once they are [`quiet`] or at a [`shortage`], and so does any other
 //! program under `--trim all`. They have no heap to size, so they get no budget, and are neighbours
 //! to those that have one. The other adapters trim from their own threads.
 
 pub mod allocator;
 mod hooks;
+mod quiet;
 mod shortage;
 mod thread;
 

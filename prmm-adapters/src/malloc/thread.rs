@@ -11,9 +11,11 @@ use prmm_client::Options;
 use prmm_client::units::MIB;
 
 use super::allocator::Trimmer;
+use super::quiet::Quiet;
 use super::shortage::Shortage;
 use crate::host::{self, guarded};
 use crate::joining::{explain, has_address_space};
+use crate::rest;
 
 /// A process that holds less has little to give, and is most likely a script.
 const LARGE_BYTES: u64 = 48 * MIB;
@@ -133,11 +135,12 @@ fn watch() -> Option<()> {
             libc::syscall(libc::SYS_close_range, 0, 1, 0);
         }
     }
-    explain("malloc takes part: what is free goes back when memory is short");
-    let (mut trimmer, mut shortage) = (*trimmer, Shortage::new(options));
+    explain("malloc takes part: what is free goes back when it is idle, or memory is short");
+    let (mut trimmer, mut shortage, mut quiet) = (*trimmer, Shortage::new(options), Quiet::new());
     while !is_last_thread() {
         let (urgency, wait) = shortage.look();
         urgency.inspect(|&urgency| trimmer.trim_if_rested(urgency));
+        let wait = if quiet.look(&mut trimmer) && urgency.is_none() { rest::LONGEST } else { wait };
         let waited = IS_TO_STOP.1.wait_timeout_while(IS_TO_STOP.0.lock().ok()?, wait, |is| !*is);
         if *waited.ok()?.0 {
             break;

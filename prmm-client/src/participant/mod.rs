@@ -2,7 +2,6 @@
 
 mod exchange;
 mod explainer;
-mod idleness;
 mod loan;
 mod peers;
 #[cfg(test)]
@@ -13,7 +12,6 @@ mod surroundings;
 use std::time::Duration;
 
 use explainer::Explainer;
-use idleness::Idleness;
 use loan::Loan;
 use prmm_common::whiteboard::{Advice, Report};
 pub use surroundings::Process;
@@ -22,6 +20,7 @@ use surroundings::Surroundings;
 use crate::brake::{Need, Status};
 use crate::forcing::{Ask, Forcing};
 use crate::heap::{Collection, Heap};
+use crate::idleness::Idleness;
 use crate::options::Options;
 use crate::pacing::{Pacer, Step};
 use crate::policy::{Policy, PolicyKind, Reason, Situation};

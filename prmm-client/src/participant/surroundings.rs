@@ -12,7 +12,6 @@ use crate::clock;
 use crate::options::{Log, Options};
 use crate::pressure::Usage;
 use crate::strategy::Strategy;
-use crate::task::Task;
 use crate::whiteboard::{Place, Private, Seat};
 
 /// The simulation has surroundings of its own. The defaults are those of a process that nobody calls on.
@@ -111,8 +110,7 @@ impl Surroundings for Process {
     }
 
     fn wants_cpu(&self) -> bool {
-        let own = rustix::thread::gettid().as_raw_pid();
-        Task::kept(self.kept_pid).threads().any(|it| it.id != own && it.state() == Some('R'))
+        crate::idleness::wants_cpu(self.kept_pid)
     }
 
     fn ask_brake(&self, need: Need) -> Status {

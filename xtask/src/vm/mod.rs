@@ -157,8 +157,10 @@ impl Machine {
         } else {
             ("qemu-system-x86_64", "ttyS0")
         };
+        // QEMU 7.2 now and then leaves an address in the flags after `cmpxchg16b`, and the kernel panics.
+        let without = if self.is_arm64() { "" } else { ",-cx16" };
         let mut qemu = command(&format!(
-            "timeout 3600 {qemu} -accel tcg -nic none -nographic -no-reboot -smp 2 -cpu {} -device nvme,drive=disk,serial=1",
+            "timeout 3600 {qemu} -accel tcg -nic none -nographic -no-reboot -smp 2 -cpu {}{without} -device nvme,drive=disk,serial=1",
             self.cpu
         ));
         // An emulated collector is slow, so a heap is lent nothing unless the machine has much to spare.

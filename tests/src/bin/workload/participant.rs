@@ -105,8 +105,11 @@ pub fn run() -> Result<()> {
             "fork" => return Ok(fork(client)),
             // Closes every descriptor but the standard ones, and reuses their numbers.
             "daemonise" => {
+                // No library could bear that in the middle of a call.
+                let looking = LOOKING.lock();
                 // SAFETY: only the library holds descriptors above 2, and it must survive this.
                 unsafe { libc::syscall(libc::SYS_close_range, 3, 64, 0) };
+                drop(looking);
                 let files = (0..8)
                     .map(|_| std::fs::File::open("/dev/null"))
                     .collect::<Result<Vec<_>, _>>()?;

@@ -101,7 +101,10 @@ pub fn run() -> Result<()> {
                 (0..rest.parse()?).map(|_: u32| connect("")).collect::<Vec<_>>().into_iter(),
             )?,
             "flood" => {
-                answers((0..rest.parse()?).map(|_: u32| connect(&Request::Join.to_string())))?
+                // An emulated machine cannot make enough of the first to pass the rate. The second counts as more.
+                let requests =
+                    [Request::Join, Request::Status].into_iter().cycle().take(rest.parse()?);
+                answers(requests.map(|request| connect(&request.to_string())))?
             }
             "resize" => {
                 let (_stream, file) = join()?;

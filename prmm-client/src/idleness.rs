@@ -2,11 +2,20 @@
 
 use std::time::Duration;
 
+pub use crate::clock::others_cpu_time;
+use crate::task::Task;
+
 /// It is idle once it has used no more than the second of these in the first, and has not
 /// collected. A runtime's timers and an adapter's thread can take half of that.
 const SPELL: (Duration, Duration) = (Duration::from_secs(5), Duration::from_millis(250));
 /// A runtime that has not checked for this long checks only as it works, and so has just woken.
 const LONGEST_SILENCE: Duration = Duration::from_secs(2);
+
+/// Whether any thread of process `pid`, or else of this one, runs or waits for a core, but for the caller.
+pub fn wants_cpu(pid: Option<u32>) -> bool {
+    let own = rustix::thread::gettid().as_raw_pid();
+    Task::kept(pid).threads().any(|it| it.id != own && it.is_running())
+}
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Idleness {
