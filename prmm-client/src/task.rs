@@ -90,6 +90,10 @@ impl Task {
         self.sizes().map(|(resident, _)| resident)
     }
 
+    pub fn shared_bytes(&self) -> Option<u64> {
+        self.sizes().map(|(_, shared)| shared)
+    }
+
     pub fn private_bytes(&self) -> Option<u64> {
         self.sizes().map(|(resident, shared)| resident.saturating_sub(shared))
     }

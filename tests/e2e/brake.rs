@@ -110,9 +110,12 @@ impl Scene {
             if !is_in_the_way {
                 // Serial touches and resizes its heap only as garbage fills its old generation.
                 java.work(sizes.live / 2, 1)?;
-                bail!("it has no loan at {used} MiB:\n{}", java.stderr());
+                bail!("it has no loan at {used} MiB");
             }
             holds!(began.elapsed() > WARM_UP)
+        })
+        .with_context(|| {
+            format!("after {:?} kills:\n{}\n{}", cgroup.oom_kills(), java.stdout(), java.stderr())
         })?;
         Ok(Self { quota: None, java, cgroup, sizes })
     }
@@ -493,8 +496,9 @@ mod on_any_kernel {
         let _host = Host::claim()?;
         (0..prmm_tests::rounds(1)?).try_for_each(|round| {
             let java = command(name, &keen("--no-agent"))?;
-            let mut scene = Scene::with_loan(java, SMALL)?.busy()?;
-            scene.survives_a_neighbour().with_context(|| format!("in round {round}"))
+            let survived =
+                Scene::with_loan(java, SMALL).and_then(|it| it.busy()?.survives_a_neighbour());
+            survived.with_context(|| format!("in round {round}"))
         })
     }
 

@@ -52,7 +52,8 @@ impl Agent {
     }
 
     fn wait_until_it_answers(&mut self) -> Result<()> {
-        let answered = eventually(IN_TIME, || {
+        // The kernel checks the probes in a quarter of a second, and under emulation in up to a minute.
+        let answered = eventually(3.0 * IN_TIME, || {
             if self.process.is_alive() { self.status().map(|_| true) } else { Ok(false) }
         });
         ensure!(answered?, "the agent ended: {}", self.process.stderr());

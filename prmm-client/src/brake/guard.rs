@@ -9,6 +9,7 @@ use prmm_budget::kernel_file;
 use prmm_budget::limit::{Gauge, Level, Survey};
 use rustix::process::{Pid, test_kill_process};
 
+use super::tmpfs::{Account, Part, Tmpfs};
 use crate::pressure::PROGRAM_BYTES;
 use crate::task::Task;
 use crate::units::MIB;
@@ -24,18 +25,6 @@ const MOST_UNSEEN_BYTES: u64 = 16 * MIB;
 pub struct Taken {
     pub bytes: u64,
     pub written_bytes: u64,
-}
-
-/// What tmpfs and shared memory have done.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Tmpfs {
-    #[default]
-    Still,
-    /// It has grown since the census.
-    Filling,
-    /// It grows on, though the writers are held. What one system call writes is
-    /// counted only at its end, so any thread that runs may be the cause.
-    Unexplained,
 }
 
 impl Taken {
@@ -57,8 +46,7 @@ pub struct Guard {
     /// Whether every process under it could be held.
     pub reaches_all: bool,
     processes: BTreeMap<i32, Taken>,
-    /// What tmpfs had at the census, and when the hold began or it last grew in that.
-    shared_bytes: [u64; 2],
+    tmpfs: Account,
 }
 
 impl Guard {
@@ -80,8 +68,10 @@ impl Guard {
         let level = gauge.read().ok()??;
 
         let (mut reaches_all, mut seen_bytes, mut processes) = (true, 0, BTreeMap::new());
+        let mut parts = BTreeMap::new();
         for pid in members(dir) {
             let task = Task::process(pid);
+            parts.insert(pid, part(&task));
             if pid == 1 && std::process::id() != 1 {
                 continue;
             }
@@ -97,7 +87,7 @@ impl Guard {
             swap_free_bytes: chain.swap_free_bytes,
             names: [own.name.clone(), name.into()],
             reaches_all: reaches_all && level.anonymous_bytes < seen_bytes + MOST_UNSEEN_BYTES,
-            shared_bytes: [level.shared_bytes; 2],
+            tmpfs: Account::new(level.shared_bytes, parts),
             gauge,
             processes,
         })
@@ -109,25 +99,25 @@ impl Guard {
         has_quota() && cpu_cgroup(&membership).unwrap_or(&self.names[0]) != self.names[1]
     }
 
-    /// What could still be taken before a kill, and what tmpfs has done.
-    pub fn look(&mut self, is_holding: bool) -> Option<(u64, Tmpfs)> {
+    /// What could still be taken before a kill.
+    pub fn look(&mut self) -> Option<u64> {
         let Level { free_bytes, droppable_bytes, shared_bytes, .. } = self.gauge.read().ok()??;
         // A runtime that loses its own code to reclaim is too slow to shrink.
         let bytes = free_bytes + droppable_bytes.saturating_sub(PROGRAM_BYTES);
-        let tmpfs = match self.shared_bytes.map(|before| shared_bytes >= before + GROWTH_BYTES) {
-            [_, true] if is_holding => Tmpfs::Unexplained,
-            [true, _] => Tmpfs::Filling,
-            _ => Tmpfs::Still,
-        };
-        if !is_holding || tmpfs == Tmpfs::Unexplained {
-            self.shared_bytes[1] = shared_bytes;
-        }
-        Some((bytes.saturating_add(self.unshown_bytes), tmpfs))
+        self.tmpfs.observe(shared_bytes);
+        Some(bytes.saturating_add(self.unshown_bytes))
+    }
+
+    /// As of the last look, or the search for growers after it.
+    pub fn tmpfs(&self) -> Tmpfs {
+        self.tmpfs.state
     }
 
     /// The other processes that have grown since the census, or since they were last named here.
-    pub fn take_growers(&mut self, tmpfs: Tmpfs) -> Vec<i32> {
+    pub fn take_growers(&mut self) -> Vec<i32> {
         let mut growers = members(&self.gauge.dir);
+        self.tmpfs.explain(growers.iter().map(|&pid| (pid, part(&Task::process(pid)))));
+        let tmpfs = self.tmpfs();
         growers.retain(|&pid| {
             let task = Task::process(pid);
             let (now, last) = (taken(&task), self.processes.entry(pid).or_default());
@@ -143,6 +133,10 @@ impl Guard {
 
 fn taken(task: &Task) -> Taken {
     Taken { bytes: task.resident_bytes().unwrap_or(0), written_bytes: task.written_bytes() }
+}
+
+fn part(task: &Task) -> Part {
+    Part { written_bytes: task.written_bytes(), mapped_bytes: task.shared_bytes().unwrap_or(0) }
 }
 
 /// The processes in a cgroup and in those below it.

@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 use std::time::Instant;
 
 use super::crowd::Crowd;
-use super::guard::{GROWTH_BYTES, Tmpfs};
+use super::guard::GROWTH_BYTES;
 use super::naps::Naps;
+use super::tmpfs::Tmpfs;
 use super::{Need, Status, Stops, name};
 use crate::options::Log;
 use crate::task::Task;

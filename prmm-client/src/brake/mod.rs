@@ -13,13 +13,14 @@ mod naps;
 mod priority;
 pub(crate) mod rules;
 mod stops;
+mod tmpfs;
 
 use std::ffi::CStr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub(crate) use exchange::{Exchange, Need, Status};
-use guard::{Guard, Tmpfs};
+use guard::Guard;
 use hold::Hold;
 use priority::Appointment;
 use prmm_budget::cgroup::Mounts;
@@ -27,6 +28,7 @@ use prmm_budget::limit::Survey;
 use prmm_budget::reserve::{GROWTH_BYTES_PER_SECOND, growth_bytes};
 use rules::{LONGEST_THROTTLE, Look, QUOTA_PERIOD, REACTION, Rules, SPACING};
 pub use stops::Stops;
+use tmpfs::Tmpfs;
 
 use crate::clock;
 use crate::options::Log;
@@ -148,11 +150,16 @@ impl Watch {
         self.census_at = Instant::now() + Duration::from_secs_f64(seconds);
     }
 
+    fn tmpfs(&self) -> Tmpfs {
+        self.guard.as_ref().map(Guard::tmpfs).unwrap_or_default()
+    }
+
     /// Gives the time to the next look.
     fn look(&mut self, need: Need, collects: &dyn Fn(i32, &str) -> bool, log: &Log) -> Duration {
         let guard = self.guard.as_mut().filter(|_| need >= Need::Time);
-        let seen = guard.and_then(|guard| guard.look(self.hold.is_some()));
-        let (room_bytes, tmpfs) = seen.unwrap_or((u64::MAX, Tmpfs::Still));
+        let seen = guard.and_then(Guard::look);
+        let (room_bytes, is_tmpfs_filling) =
+            (seen.unwrap_or(u64::MAX), self.tmpfs() > Tmpfs::Still);
         self.look_for_quota(need, room_bytes);
         let look = Look {
             room_bytes,
@@ -161,21 +168,22 @@ impl Watch {
             cpu: self.cpu,
         };
         let mut growers = None;
-        let mut find = || self.guard.as_mut().map_or(Vec::new(), |it| it.take_growers(tmpfs));
-        let has_grown = || !growers.insert(find()).is_empty() || tmpfs > Tmpfs::Still;
+        let mut find = || self.guard.as_mut().map_or(Vec::new(), Guard::take_growers);
+        let has_grown = || !growers.insert(find()).is_empty() || is_tmpfs_filling;
         self.status.is_holding = self.rules.holds(self.began.elapsed(), look, has_grown);
         if self.status.is_holding {
+            let (growers, tmpfs) = (growers.unwrap_or_else(find), self.tmpfs());
             let hold = self.hold.get_or_insert_with(|| {
                 Hold::new(self.ready.take().unwrap_or_default(), room_bytes)
             });
-            let stopped = hold.stop(growers.unwrap_or_else(find), need);
+            let stopped = hold.stop(growers, need);
             let napping = hold.nap(tmpfs, collects);
             hold.note(stopped.or(napping), room_bytes, log);
             // Under a quota of its own, the helpers would spend the collector's time and not the neighbour's.
-            if !self.rules.is_throttled() {
-                hold.slow(room_bytes, log);
-            } else {
+            if self.rules.is_throttled() {
                 hold.stop_slowing();
+            } else {
+                hold.slow(room_bytes, log);
             }
             // Reading this has the kernel settle the thread's account with a quota, and stop it there if that
             // is spent. Otherwise it runs on to the next tick. So it comes last.

@@ -10,7 +10,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use rustix::time::Timespec;
 
-use super::guard::{Taken, Tmpfs};
+use super::guard::Taken;
+use super::tmpfs::Tmpfs;
 use crate::task::Task;
 
 /// It is ignored by default, so one that comes after the handler has gone does no harm.
