@@ -22,6 +22,9 @@ const KERNEL_TESTS: &str = "awkward:: bad_clients:: commands:: faults:: guest:: 
 /// Those that need a JVM too, which only the machine of this name has.
 const JAVA_MACHINE: &str = "6.12-java";
 const JAVA_TESTS: &str = "brake::on_any_kernel::";
+/// A JVM patches a method's entry while it runs, as a better compiler replaces it. QEMU can read that half
+/// written, and the JVM then crashes there.
+const ONE_COMPILER: &str = "JAVA_TOOL_OPTIONS=-XX:TieredStopAtLevel=1";
 const THP: &str = "/sys/kernel/mm/transparent_hugepage";
 
 struct Machine {
@@ -143,7 +146,7 @@ impl Machine {
         let rounds = std::env::var("PRMM_TEST_ROUNDS").ok().filter(|_| self.name == JAVA_MACHINE);
         let rounds = rounds.map(|count| format!("PRMM_TEST_ROUNDS={count} ")).unwrap_or_default();
         let variables = format!(
-            "{rounds}PRMM_TEST_BIN=/bin PRMM_TEST_PATIENCE=2 PRMM_TEST_DELEGATED=1 PRMM_XTASK_INNER=1 PRMM_VM_SETTINGS={}",
+            "{rounds}{ONE_COMPILER} PRMM_TEST_BIN=/bin PRMM_TEST_PATIENCE=2 PRMM_TEST_DELEGATED=1 PRMM_XTASK_INNER=1 PRMM_VM_SETTINGS={}",
             self.settings
         );
         let line = format!("rdinit=/bin/workload {variables} -- init {program}");
