@@ -40,7 +40,9 @@ fn start(agent: &Agent, cgroup: &Cgroup, (line, script): (&str, &str)) -> Result
 fn under_load(port: u16, work: impl FnOnce() -> Result<()>) -> Result<()> {
     let is_over = AtomicBool::new(false);
     std::thread::scope(|scope| {
-        scope.spawn(|| while !is_over.load(Relaxed) && http::get(port, "/").is_ok() {});
+        scope.spawn(|| {
+            (0..).map(|_| http::get(port, "/")).any(|it| it.is_err() || is_over.load(Relaxed))
+        });
         let result = work();
         is_over.store(true, Relaxed);
         result
