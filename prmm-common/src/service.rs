@@ -10,6 +10,13 @@ pub const IN_CGROUP: u32 = 1 << 31;
 /// A page that one process alone maps counts as this many [`Sharing::shares`].
 pub const WHOLE_SHARE: u64 = 1 << 16;
 
+/// Whether a process of this name is one of a brake's helpers, which are named as its thread is. They share
+/// their parent's memory, and must not count it again.
+#[inline(always)]
+pub fn is_brakes_helper(name: &[u8]) -> bool {
+    matches!(name, [b'p', b'r', b'm', b'm', b'-', b'b', b'r', b'a', b'k', b'e', ..])
+}
+
 /// Offsets in the running kernel's structures, each named `<structure>_<member>`.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]

@@ -5,9 +5,10 @@
 //! - Writes: `MEMBERS`, `GENERATION`, `LEDGERS`.
 //! - Oldest kernel: 5.5, for arrays that the agent maps.
 
+use aya_ebpf::helpers::bpf_get_current_comm;
 use aya_ebpf::macros::raw_tracepoint;
 use aya_ebpf::programs::RawTracePointContext;
-use prmm_common::service::{Ended, IN_CGROUP, Member};
+use prmm_common::service::{Ended, IN_CGROUP, Member, is_brakes_helper};
 
 use crate::kernel::{add, current_task, offset, read, service_offset};
 use crate::maps::{self, MEMBERS};
@@ -71,7 +72,10 @@ fn leave(key: u32) -> Option<()> {
     add(maps::generation()?, 1);
     let peak_pages = peak_pages();
     let ledger = maps::ledger(member.slot as u32)?;
-    if member.inherited_pages == u64::MAX && peak_pages > ledger.forked_peak_pages {
+    if member.inherited_pages == u64::MAX
+        && peak_pages > ledger.forked_peak_pages
+        && !bpf_get_current_comm().is_ok_and(|name| is_brakes_helper(&name))
+    {
         ledger.forked_peak_pages = peak_pages;
     }
     let ended = &mut ledger.ended[key as usize % 8];

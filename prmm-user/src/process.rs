@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail, ensure};
 use prmm_budget::kernel_file::{self, field};
+use prmm_common::service::is_brakes_helper;
 use procfs::FromRead;
 use procfs::process::Stat;
 use rustix::event::{PollFd, PollFlags, Timespec};
@@ -33,7 +34,7 @@ pub struct Facts {
     pub started: u64,
     pub rss_bytes: u64,
     pub major_faults: u64,
-    /// False for a kernel thread or a zombie.
+    /// False for a kernel thread, a zombie or a brake's helper.
     pub has_memory: bool,
     pub is_kernel_thread: bool,
 }
@@ -102,7 +103,7 @@ pub fn facts(pid: u32) -> io::Result<Facts> {
         started: stat.starttime,
         rss_bytes: stat.rss * rustix::param::page_size() as u64,
         major_faults: stat.majflt,
-        has_memory: stat.vsize > 0,
+        has_memory: stat.vsize > 0 && !is_brakes_helper(stat.comm.as_bytes()),
         is_kernel_thread: stat.flags & PF_KTHREAD != 0,
         comm: stat.comm,
     })

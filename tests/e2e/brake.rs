@@ -127,10 +127,13 @@ impl Scene {
 
     /// Busy on a tenth of a core, where it cannot shrink in time unless it holds the neighbour.
     fn starved(java: Command) -> Result<Self> {
-        let mut scene = Self::with_loan(java, USUAL)?.busy()?;
-        scene.quota = Some(scene.cgroup.throttle(0.1)?);
+        Self::with_loan(java, USUAL)?.busy()?.on_a_tenth_of_a_core()
+    }
+
+    fn on_a_tenth_of_a_core(mut self) -> Result<Self> {
+        self.quota = Some(self.cgroup.throttle(0.1)?);
         sleep(Duration::from_millis(300));
-        Ok(scene)
+        Ok(self)
     }
 
     fn survives(&mut self, neighbour: &mut Running) -> Result<()> {
@@ -238,6 +241,22 @@ fn a_hold_shows_in_the_trace_the_status_and_the_metrics() -> Result<()> {
         let counts = series.filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok());
         holds!(counts.sum::<f64>() >= 1.0, "{metrics}")
     })
+}
+
+#[test]
+fn the_agent_does_not_take_the_brakes_helpers_for_more_heaps() -> Result<()> {
+    let _host = Host::claim()?;
+    let mut scene = Scene::with_loan(g1()?, USUAL)?;
+    let agent = Agent::start(&format!("--watch {}", scene.cgroup.dir().display()))?;
+    scene = scene.busy()?.on_a_tenth_of_a_core()?;
+    let mut neighbour = scene.held_neighbour()?;
+    while is_stopped(&neighbour).is_ok() {
+        let status = agent.status()?;
+        let pids = status["services"][0]["pids"].as_array().map_or(0, Vec::len);
+        ensure!(pids <= 2 && !status.to_string().contains("prmm-brake"), "{status}");
+        sleep(Duration::from_millis(100));
+    }
+    scene.survives(&mut neighbour)
 }
 
 /// Ways in which Python takes `size` in one system call.

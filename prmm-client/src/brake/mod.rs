@@ -33,7 +33,7 @@ use tmpfs::Tmpfs;
 use crate::clock;
 use crate::options::Log;
 
-/// The thread's name, by which other brakes know its need.
+/// The thread's name, by which other brakes know its need, and the agent its helpers.
 fn name(need: Need) -> &'static CStr {
     match need {
         Need::Loan => c"prmm-brake-on",

@@ -6,6 +6,7 @@ use std::str::FromStr;
 
 use anyhow::Result;
 use prmm_client::units::MIB;
+use prmm_common::service::is_brakes_helper;
 
 use crate::monitor::service::scope::{Place, Scope};
 use crate::monitor::{Id, Monitor};
@@ -91,6 +92,7 @@ impl Watches {
             .for_each(|(_, id)| monitor.release(id));
         for pid in members.into_iter().filter(|&pid| pid != std::process::id()) {
             if !self.held.contains_key(&pid)
+                && process::facts(pid).is_ok_and(|facts| !is_brakes_helper(facts.comm.as_bytes()))
                 && let Ok(id) = monitor.hold(pid, None)
             {
                 self.held.insert(pid, id);

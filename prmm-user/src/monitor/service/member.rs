@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use prmm_budget::kernel_file::field;
-use prmm_common::service::kind;
+use prmm_common::service::{is_brakes_helper, kind};
 use rustix::time::{ClockId, clock_gettime};
 
 use super::views::Views;
@@ -71,7 +71,7 @@ impl Member {
         Subject { pid: self.pid, image, own_bytes: self.own_bytes() }
     }
 
-    /// `None` if it has ended. The `earlier` reading stands if the process has not run since.
+    /// `None` if it has ended, or is a brake's helper. The `earlier` reading stands if the process has not run since.
     pub fn read(pid: u32, earlier: Option<&Self>) -> Option<Self> {
         let now: Duration = clock_gettime(ClockId::Boottime).try_into().ok()?;
         let cpu = process::cpu_time(pid)?;
@@ -79,7 +79,9 @@ impl Member {
         {
             return Some(Self { age: now.saturating_sub(same.started), ..same.clone() });
         }
-        let (stat, status) = (process::stat(pid).ok()?, status(pid)?);
+        let stat =
+            process::stat(pid).ok().filter(|stat| !is_brakes_helper(stat.comm.as_bytes()))?;
+        let status = status(pid)?;
         let get = |key| field(&status, key).unwrap_or(0);
         let time = |ticks: u64| Duration::from_millis(ticks * 1000 / procfs::ticks_per_second());
         let same =
