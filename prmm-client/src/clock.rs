@@ -25,8 +25,13 @@ pub fn cpu_time(pid: Option<u32>) -> Duration {
     Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }
 
+/// What the calling thread has used.
+pub fn thread_time() -> Duration {
+    rustix::time::clock_gettime(rustix::time::ClockId::ThreadCPUTime).try_into().unwrap_or_default()
+}
+
 /// What this process's threads have used, but for the caller.
 pub fn others_cpu_time() -> Duration {
-    let own = rustix::time::clock_gettime(rustix::time::ClockId::ThreadCPUTime);
-    cpu_time(None).saturating_sub(own.try_into().unwrap_or_default())
+    let own = thread_time();
+    cpu_time(None).saturating_sub(own)
 }

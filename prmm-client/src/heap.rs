@@ -139,6 +139,19 @@ impl Heap {
             + collection.duration.as_secs_f64();
         self.is_costly |= self.excess_seconds > gc_share * SPELL.as_secs_f64() + self.mean_pause;
         self.activity = 1.0;
+        self.record_sizes(collection);
+        // A collection costs about the same however much is free, so the free space that makes it
+        // `gc_share` of run time is what the program allocates while it runs for the rest.
+        let pays = self.mean_allocated / self.mean_running * self.cost_seconds() * (1.0 - gc_share)
+            / gc_share;
+        // Fresh memory costs page faults that a short run never repays, so the heap spends no more
+        // on them than it has so far spent on collecting.
+        let repaid = self.collecting.as_secs_f64() * FRESH_BYTES_PER_SECOND;
+        self.paying_bytes = pays.min(repaid) as u64;
+    }
+
+    /// For a collection that allocation has not brought on, and that a larger heap would not spare.
+    pub fn record_sizes(&mut self, collection: &Collection) {
         self.knows_outside = collection.outside_bytes.is_some();
         self.live_bytes = Some(collection.live_bytes);
         self.collecting = self.collecting.saturating_add(collection.duration);
@@ -150,14 +163,6 @@ impl Heap {
             self.surely_live_bytes = Some(collection.live_bytes);
             self.most_live_bytes = self.most_live_bytes.max(collection.live_bytes);
         }
-        // A collection costs about the same however much is free, so the free space that makes it
-        // `gc_share` of run time is what the program allocates while it runs for the rest.
-        let pays = self.mean_allocated / self.mean_running * self.cost_seconds() * (1.0 - gc_share)
-            / gc_share;
-        // Fresh memory costs page faults that a short run never repays, so the heap spends no more
-        // on them than it has so far spent on collecting.
-        let repaid = self.collecting.as_secs_f64() * FRESH_BYTES_PER_SECOND;
-        self.paying_bytes = pays.min(repaid) as u64;
     }
 
     /// The free space beyond which more does not pay.
@@ -241,6 +246,13 @@ impl Heap {
     pub fn longest_pause(&self) -> Duration {
         let seconds = self.whole_pace * self.live_bytes.unwrap_or(0) as f64;
         Duration::from_secs_f64(seconds.min(3600.0)).max(self.expected_pause())
+    }
+
+    /// The same, also for a heap that has reported no collection.
+    pub fn worst_pause(&self) -> Duration {
+        let unknown_bytes = self.live_bytes.map_or(self.bytes, |_| 0);
+        let seconds = (unknown_bytes as f64 / FORCED_BYTES_PER_SECOND).min(3600.0);
+        Duration::from_secs_f64(seconds).max(self.longest_pause())
     }
 
     pub fn allocated_bytes_per_second(&self) -> Option<u64> {

@@ -8,6 +8,9 @@ use crate::task::Task;
 /// It is idle once it has used no more than the second of these in the first, and has not
 /// collected. A runtime's timers and an adapter's thread can take half of that.
 const SPELL: (Duration, Duration) = (Duration::from_secs(5), Duration::from_millis(250));
+/// It stands still once no spell of the first of these has had more CPU time than the second, which is
+/// what health checks take. With a spell in which to collect, that is well within half a minute.
+const STILL: (Duration, Duration) = (Duration::from_secs(15), Duration::from_millis(100));
 /// A runtime that has not checked for this long checks only as it works, and so has just woken.
 const LONGEST_SILENCE: Duration = Duration::from_secs(2);
 
@@ -23,20 +26,26 @@ pub struct Idleness {
     /// The time and the CPU time at which the present spell began.
     began: (Duration, Duration),
     is_idle: bool,
-    is_news: bool,
-    /// Its least size since that was last said.
-    rested_bytes: u64,
+    /// When it last used more CPU time than an idle program does.
+    worked_at: Duration,
+    /// The same for one that stands still, with its CPU time then.
+    stirred: (Duration, Duration),
 }
 
 impl Idleness {
     /// `wants_cpu` is asked only when it has had next to none.
     pub fn observe(&mut self, now: Duration, cpu: Duration, wants_cpu: impl FnOnce() -> bool) {
         let was_silent = now > std::mem::replace(&mut self.seen_at, now) + LONGEST_SILENCE;
-        if was_silent || cpu > self.began.1 + SPELL.1 {
-            (self.began, self.is_idle, self.is_news) = ((now, cpu), false, false);
+        let used = cpu.saturating_sub(self.began.1);
+        if was_silent || cpu > self.began.1.max(self.stirred.1) + STILL.1 {
+            self.stirred = (now, cpu);
+        }
+        if was_silent || used > SPELL.1 {
+            self.worked_at = if used > SPELL.1 { now } else { self.worked_at };
+            (self.began, self.is_idle) = ((now, cpu), false);
         } else if now >= self.began.0 + SPELL.0 {
-            self.is_news = !self.is_idle && !wants_cpu();
-            (self.began, self.is_idle) = ((now, cpu), self.is_idle || self.is_news);
+            (self.began, self.is_idle) = ((now, cpu), self.is_idle || !wants_cpu());
+            self.stirred = if self.is_idle { self.stirred } else { (now, cpu) };
         }
     }
 
@@ -44,18 +53,17 @@ impl Idleness {
         self.is_idle && self.seen_at != Duration::ZERO
     }
 
+    pub(crate) fn stands_still(&self) -> bool {
+        self.is_idle() && self.seen_at >= self.stirred.0 + STILL.0
+    }
+
+    pub(crate) fn worked_at(&self) -> Duration {
+        self.worked_at
+    }
+
     /// The next look begins a new spell.
     pub fn collected(&mut self) {
         self.seen_at = Duration::ZERO;
-    }
-
-    /// True once each time that it goes idle, if it has grown by an eighth since the last. The
-    /// collection that follows uses the CPU too, and must not bring on another.
-    pub fn take_news(&mut self, size_bytes: u64) -> bool {
-        let has_grown = size_bytes > self.rested_bytes + self.rested_bytes / 8;
-        let is_news = std::mem::take(&mut self.is_news) && has_grown;
-        self.rested_bytes = if is_news { size_bytes } else { self.rested_bytes.min(size_bytes) };
-        is_news
     }
 }
 
@@ -64,30 +72,29 @@ mod tests {
     use super::*;
 
     /// The share of a core that a busy program gets on a crowded machine.
-    const STARVED: f64 = 0.02;
+    const STARVED: f64 = 0.015;
 
-    /// The seconds at which it is said to have gone idle, from its share of a core in each.
-    /// It grows by `bytes` in a second of CPU time.
-    fn said_at(every_ms: usize, bytes: u64, cores: impl Fn(u64) -> f64) -> Vec<u64> {
-        let (mut idleness, mut cpu) = (Idleness::default(), Duration::ZERO);
-        let is_said = |now: &Duration| {
+    /// The first second in which it is idle, and in which it stands still, from its share of a core in each.
+    fn first_at(every_ms: usize, cores: impl Fn(u64) -> f64) -> [Option<u64>; 2] {
+        let (mut idleness, mut cpu, mut first) = (Idleness::default(), Duration::ZERO, [None; 2]);
+        for now in (100_000..160_000).step_by(every_ms).map(Duration::from_millis) {
             cpu += Duration::from_millis(every_ms as u64).mul_f64(cores(now.as_secs()));
-            idleness.observe(*now, cpu, || cores(now.as_secs()) == STARVED);
-            idleness.take_news(100 + bytes * cpu.as_secs())
-        };
-        let times = (100_000..160_000).step_by(every_ms).map(Duration::from_millis);
-        times.filter(is_said).map(|now| now.as_secs()).collect()
+            idleness.observe(now, cpu, || cores(now.as_secs()) == STARVED);
+            let states = [idleness.is_idle(), idleness.stands_still()];
+            first = [0, 1].map(|at| first[at].or(states[at].then_some(now.as_secs())));
+        }
+        first
     }
 
     #[test]
     fn a_program_that_is_starved_of_cpu_is_not_idle() {
-        assert_eq!(said_at(100, 5, |at| if at < 130 { STARVED } else { 0.0 }), [130]);
+        assert_eq!(first_at(100, |at| if at < 130 { STARVED } else { 0.0 }), [130, 140].map(Some));
     }
 
     #[test]
-    fn each_rest_is_said_once_and_light_work_or_a_rare_check_is_no_rest() {
-        let bursts = |at| if at % 30 < 10 { 2.0 } else { 0.005 };
-        assert_eq!((said_at(100, 5, bursts), said_at(100, 0, bursts)), (vec![105, 134], vec![105]));
-        assert_eq!([said_at(100, 5, |_| 0.08), said_at(6000, 5, |_| 0.0)], [[], []]);
+    fn light_work_is_not_standing_still_and_a_rare_check_is_no_rest() {
+        assert_eq!(first_at(100, |at| if at < 110 { 2.0 } else { 0.005 }), [114, 124].map(Some));
+        assert_eq!(first_at(100, |_| 0.03), [Some(105), None]);
+        assert_eq!([first_at(100, |_| 0.08), first_at(6000, |_| 0.0)], [[None; 2]; 2]);
     }
 }

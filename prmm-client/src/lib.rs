@@ -19,6 +19,7 @@ pub mod pacing;
 mod participant;
 pub mod policy;
 pub mod pressure;
+pub mod rests;
 pub mod room;
 pub mod strategy;
 mod task;

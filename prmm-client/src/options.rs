@@ -99,6 +99,9 @@ pub struct Options {
     /// Whether shrinking takes a longer pause than any of the runtime's own. Without swap the heap
     /// then aims past its default size only up to a quarter of the available memory.
     pub is_dear_to_shrink: bool,
+    /// Whether one thread makes every check, and does none of the program's work. Its CPU time then does not keep
+    /// the program from counting as idle.
+    pub has_own_thread: bool,
     /// Whether the heap is shared memory, which RSS counts once for each mapping that has touched it.
     pub heap_is_shared_memory: bool,
     /// The process whose heap this sizes from outside, if it is not the caller's own. It must be the
@@ -173,6 +176,7 @@ impl Options {
             follows_ceiling: false,
             may_stay_large: false,
             is_dear_to_shrink: false,
+            has_own_thread: false,
             default_heap_bytes: None,
             heap_is_shared_memory: false,
             kept_pid: None,

@@ -17,6 +17,17 @@ pub fn post(port: u16, path: &str, body: &str) -> Result<String> {
     send(port, &format!("POST {path} HTTP/1.0\r\nContent-Length: {length}\r\n\r\n{body}"))
 }
 
+/// Checks a workload's health every 2 s for as long as it answers, if its `ready` line has given a port.
+pub fn probe(ready: &str) {
+    if let Ok(port) = ready.parse() {
+        std::thread::spawn(move || {
+            while get(port, "/").is_ok() {
+                std::thread::sleep(Duration::from_secs(2));
+            }
+        });
+    }
+}
+
 fn send(port: u16, request: &str) -> Result<String> {
     let mut stream = TcpStream::connect((Ipv4Addr::LOCALHOST, port))?;
     stream.set_read_timeout(Some(Duration::from_secs(60)))?;

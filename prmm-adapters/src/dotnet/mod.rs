@@ -54,7 +54,7 @@ fn watch() -> Result<(), String> {
     }
     let bridge = Bridge::load()?;
     let Some(client) = join("dotnet", |options| {
-        options.default_heap_bytes = Some(u64::MAX);
+        (options.default_heap_bytes, options.has_own_thread) = (Some(u64::MAX), true);
     }) else {
         return Ok(());
     };
@@ -65,7 +65,7 @@ fn watch() -> Result<(), String> {
     loop {
         heap.report(false);
         let decision = heap.client.check();
-        if decision.collect.is_some() && (heap.bridge.collect)() != 0 {
+        if (decision.collect.is_some() || decision.stands_still) && (heap.bridge.collect)() != 0 {
             heap.report(true);
         }
         trimmer.iter_mut().for_each(|trimmer| trimmer.follow(&decision, heap.client.advice()));

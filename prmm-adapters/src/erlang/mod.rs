@@ -136,7 +136,8 @@ fn obey(client: &Client, command: c_uint, words: &[u64]) -> Option<Vec<u64>> {
                 Quantum::Work(bytes) => (0, bytes),
             };
             let wait = if decision.may_rest { crate::rest::LONGEST } else { POLL };
-            Some(vec![decision.collect.is_some().into(), time, bytes, wait.as_millis() as u64])
+            let collects = decision.collect.is_some() || decision.stands_still;
+            Some(vec![collects.into(), time, bytes, wait.as_millis() as u64])
         }
         (STEP, &[microseconds]) => {
             let next = client.after_step(&Step {

@@ -12,7 +12,7 @@ use std::time::Duration;
 /// `defaultHeapMinimum`.
 const LEAST_HEAP_BYTES: u64 = 4 << 20;
 /// The size of the runtime's pages.
-const PAGE_BYTES: u64 = 8192;
+pub(super) const PAGE_BYTES: u64 = 8192;
 /// Where the run may start, in words.
 const RUN_STARTS: RangeInclusive<usize> = 5..=16;
 /// Places in the run, which begins with `gcPercentHeapGoal`.
@@ -155,7 +155,10 @@ pub struct Controller {
 /// The process has ended, or has become another program.
 pub struct Gone;
 
-fn read_words<const N: usize>(memory: &impl FileExt, address: u64) -> Result<[u64; N], Gone> {
+pub(super) fn read_words<const N: usize>(
+    memory: &impl FileExt,
+    address: u64,
+) -> Result<[u64; N], Gone> {
     let mut bytes = [[0; 8]; N];
     memory.read_exact_at(bytes.as_flattened_mut(), address).map_err(|_| Gone)?;
     Ok(bytes.map(u64::from_ne_bytes))

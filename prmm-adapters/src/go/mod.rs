@@ -7,7 +7,7 @@
 //! - Figures: the runtime's [`controller`].
 //! - Size: the goal of the present cycle, and `GOGC`; see [`levers`].
 //! - Shrinking: a memory limit, for as long as the heap is over. The runtime then gives memory back as
-//!   it allocates.
+//!   it allocates. An idle program's [`timer`] is made to run out.
 //! - End: [`undo`].
 
 pub mod build;
@@ -18,4 +18,5 @@ mod levers;
 mod process;
 mod steering;
 pub mod summon;
+mod timer;
 mod undo;

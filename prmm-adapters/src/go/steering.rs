@@ -9,8 +9,12 @@ use prmm_client::{Client, Collection, Decision};
 use super::controller::{Controller, Gone, Reading};
 use super::levers::{self, Allowance, Limits, STOCK_PERCENT, Taken};
 use super::process::{Process, Status};
+use super::timer::Timer;
 use super::undo::Undo;
 use crate::joining::{explain, join};
+
+/// The runtime keeps what was in use as a cycle began to sweep, so only a second one has it give that back.
+const IDLE_CYCLES: u32 = 2;
 
 pub struct Steering {
     controller: Controller,
@@ -32,6 +36,9 @@ pub struct Steering {
     /// Whether the last goal that was written was under the runtime's own.
     has_lowered: bool,
     undo: Option<Undo>,
+    timer: Option<Timer>,
+    /// The cycles that are still to be made while the program is idle.
+    idle_cycles: u32,
 }
 
 /// How soon the next step is due.
@@ -68,6 +75,8 @@ impl Steering {
             is_over: false,
             has_lowered: false,
             undo: None,
+            timer: None,
+            idle_cycles: 0,
         })
     }
 
@@ -99,6 +108,7 @@ impl Steering {
             ..allowance
         });
         let goal_bytes = self.aim(&mut heap, allowance, has_ended);
+        self.rest(process, &heap, &decision, has_ended);
         if has_ended {
             let may_grow = !decision.keep_own_size && process.has_descriptors_to_spare(&status);
             let bytes = decision.heap_bytes.filter(|_| may_grow).unwrap_or(0);
@@ -137,6 +147,20 @@ impl Steering {
             self.has_lowered = bytes == goal_bytes;
         }
         goal_bytes
+    }
+
+    /// Brings on the cycles that have an idle program give memory back.
+    fn rest(&mut self, process: &Process, heap: &Reading, decision: &Decision, has_ended: bool) {
+        let memory = self.controller.parts().0;
+        self.idle_cycles = self.idle_cycles.saturating_sub(has_ended.into());
+        if decision.has_gone_idle && heap.cycle != 0 {
+            let pages = || process.zeroed_pages(&process.program()?);
+            self.timer = self.timer.or_else(|| Timer::find(memory, &pages()?, heap));
+            self.idle_cycles = IDLE_CYCLES;
+        }
+        if self.idle_cycles > 0 && (decision.has_gone_idle || decision.may_rest) {
+            self.timer.and_then(|timer| timer.run_out(memory, heap));
+        }
     }
 
     /// Whether a setting that is written now would be put back.

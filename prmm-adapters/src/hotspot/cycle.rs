@@ -59,8 +59,13 @@ impl Cycles {
         } else if Instant::now() < self.next {
             return;
         }
+        self.start(bytes);
+    }
+
+    /// Starts one whatever seems to be live, unless one is under way.
+    pub fn start(&mut self, bytes: u64) {
         let libjvm = self.libjvm;
-        if !requests::want_cycle(true) {
+        if self.errand.is_under_way() || !requests::want_cycle(true) {
             return;
         }
         self.last_bytes = bytes;

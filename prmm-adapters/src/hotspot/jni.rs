@@ -2,6 +2,7 @@
 //! specification fixes those places for good.
 
 use std::ffi::{CStr, c_char, c_int, c_void};
+use std::ops::Range;
 use std::sync::OnceLock;
 use std::time::Duration;
 
@@ -172,6 +173,27 @@ impl Attached {
             0,
         )?;
         Some(keep(self.env, parent))
+    }
+
+    /// Calls `action` with the addresses of a new array of zeroes. Serial and Parallel start no collection meanwhile.
+    pub fn with_array<T>(&self, bytes: u64, action: impl FnOnce(Range<u64>) -> T) -> Option<T> {
+        const JNI_ABORT: c_int = 2;
+        // SAFETY: these are the places and types of `NewByteArray`, `GetPrimitiveArrayCritical`, its
+        // release, and `DeleteLocalRef`.
+        let (new, get, release, delete) = unsafe {
+            (
+                entry::<extern "C" fn(Table, c_int) -> Handle>(self.env, 176),
+                entry::<extern "C" fn(Table, Handle, usize) -> u64>(self.env, 222),
+                entry::<extern "C" fn(Table, Handle, u64, c_int)>(self.env, 223),
+                entry::<extern "C" fn(Table, Handle)>(self.env, 23),
+            )
+        };
+        let array = self.checked(new(self.env, bytes.try_into().ok()?))?;
+        let start = Some(get(self.env, array, 0)).filter(|&start| start != 0);
+        let result = start.map(|start| action(start..start + bytes));
+        start.inspect(|&start| release(self.env, array, start, JNI_ABORT));
+        delete(self.env, array);
+        result
     }
 
     /// Sleeps in Java. The JVM's exit waits 300 ms for an attached thread that sleeps outside it.

@@ -26,6 +26,8 @@ pub struct Sizes {
     pub surviving_bytes: u64,
     /// A size under the ceiling that a collection is about to take it to.
     pub goal_bytes: Option<u64>,
+    /// What the young generation of Serial or Parallel may come to hold.
+    pub young_bytes: u64,
     /// Whether the JVM has `MinHeapSize`, which came with Java 13.
     pub has_least: bool,
     /// Whether the collector is a Shenandoah that has become generational, in Java 24. That takes a
@@ -105,7 +107,10 @@ impl Collector {
     fn settings(self, decision: &Decision, sizes: &Sizes) -> Vec<Setting> {
         let mut settings = match self {
             Self::G1 => g1(decision, sizes),
-            Self::Serial | Self::Parallel => self.two_generations(decision, sizes),
+            Self::Serial | Self::Parallel => match sizes.goal_bytes {
+                Some(bytes) => self.at_rest(bytes, decision, sizes),
+                None => self.two_generations(decision, sizes),
+            },
             Self::Z | Self::Shenandoah => self.concurrent(decision, sizes),
         };
         settings.push((SOFT_REFERENCES, sizes.soft_reference_ms(decision)));
@@ -118,6 +123,7 @@ impl Collector {
         let sizes = &Sizes { live_bytes: sizes.surviving_bytes, ..*sizes };
         let bound =
             if self == Self::Serial { sizes.aim(decision) } else { sizes.ceiling(decision) };
+        let bound = bound.filter(|_| !sizes.needs_young());
         let near = bound.filter(|&bytes| bytes < 2 * sizes.committed_bytes);
         let new_ratio = near.map(|bytes| {
             let free_bytes = bytes.saturating_sub(sizes.live_bytes).max(1);
@@ -148,6 +154,20 @@ impl Collector {
         ]
     }
 
+    /// The old generation goes down to `bytes`, or as much further as data turns out to have died. The young
+    /// one keeps its size.
+    fn at_rest(self, bytes: u64, decision: &Decision, sizes: &Sizes) -> Vec<Setting> {
+        let live_bytes = decision.likely_live_bytes.unwrap_or(sizes.live_bytes);
+        let free = Sizes { live_bytes, ..*sizes }.free_ratio(bytes).min(STOCK_FREE_RATIOS.1);
+        let new_ratio = bytes.checked_div(sizes.young_bytes);
+        let new_ratio = new_ratio.filter(|_| self == Self::Serial && !sizes.needs_young());
+        vec![
+            ("MinHeapFreeRatio", Some(free.min(STOCK_FREE_RATIOS.0))),
+            ("MaxHeapFreeRatio", Some(free)),
+            ("NewRatio", new_ratio.map(|ratio| ratio.max(1))),
+        ]
+    }
+
     /// They fill their soft limit with garbage, so it stays at the stock maximum until the live data
     /// needs more. They pass it while a cycle runs, so it is also set well short of the ceiling.
     fn concurrent(self, decision: &Decision, sizes: &Sizes) -> Vec<Setting> {
@@ -163,7 +183,8 @@ impl Collector {
                 (Z_DELAY, sizes.hastens.then(uncommitter::least_delay)),
             ];
         }
-        let is_far = ceiling.is_none_or(|bytes| bytes >= 3 * sizes.committed_bytes);
+        let is_far =
+            ceiling.is_none_or(|bytes| bytes >= 3 * sizes.committed_bytes) && !decision.may_rest;
         let delay = ("ShenandoahUncommitDelay", is_far.then_some(STOCK_UNCOMMIT_DELAY_MS));
         // It moves all that its reserve allows, to fresh memory, and counts the reserve as in use.
         let size = if sizes.mistakes_soft_limit { ceiling } else { soft };
@@ -248,7 +269,13 @@ impl Sizes {
         ceiling.map(|bytes| bytes - bytes.saturating_sub(self.committed_bytes) / 16)
     }
 
-    /// The same, but while collection is cheap a heap passes its stock maximum only as far as it needs to.
+    /// Whether the live data may soon pass the two thirds of the maximum that an old generation can have. The
+    /// rest has to stay in the young one, so holding that down would bring on `OutOfMemoryError`.
+    pub fn needs_young(&self) -> bool {
+        self.surviving_bytes + self.surviving_bytes / 4 > self.max_bytes / 3 * 2
+    }
+
+    /// The same as the ceiling, but while collection is cheap a heap passes its stock maximum only as far as it needs to.
     pub fn aim(&self, decision: &Decision) -> Option<u64> {
         let needed = decision.heap_bytes.filter(|_| decision.keep_own_size);
         let needed = needed.map(|bytes| bytes.min(2 * self.live_bytes).max(self.stock_max_bytes));
@@ -383,6 +410,7 @@ mod tests {
             least_live_bytes: live_bytes,
             surviving_bytes: live_bytes,
             goal_bytes: None,
+            young_bytes: 0,
             has_least: true,
             mistakes_soft_limit: false,
             hastens: false,
@@ -433,6 +461,23 @@ mod tests {
             values(Collector::Serial, 600, 250, false),
             [Some(11), Some(11), Some(9), Some(0)]
         );
+    }
+
+    #[test]
+    fn a_young_generation_that_has_to_hold_live_data_keeps_its_default_size() {
+        let mut decision = Decision::default();
+        (decision.ceiling_bytes, decision.keep_own_size) = (Some(37 * MIB), true);
+        for collector in [Collector::Serial, Collector::Parallel] {
+            let new_ratio = |max_mib: u64| {
+                let [committed_bytes, live_bytes, max_bytes] =
+                    [32, 29, max_mib].map(|mib| mib * MIB);
+                let sizes = Sizes { committed_bytes, live_bytes, max_bytes, ..Sizes::default() };
+                let sizes =
+                    Sizes { surviving_bytes: live_bytes, stock_max_bytes: max_bytes, ..sizes };
+                collector.settings(&decision, &sizes)[2].1
+            };
+            assert!(new_ratio(44).is_none() && new_ratio(88) > Some(2), "{collector:?}");
+        }
     }
 
     #[test]

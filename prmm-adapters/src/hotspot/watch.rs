@@ -102,7 +102,7 @@ pub fn run(jvm: &'static Jvm, vm: Vm, starting: Sender<()>) -> Result<(), String
         options.follows_ceiling = cycles.is_some() || young.is_some_and(|young| young.goes_first);
         (options.max_heap_bytes, options.default_heap_bytes) =
             (Some(max_bytes), Some(stock_max_bytes));
-        options.heap_is_shared_memory = collector == Collector::Z;
+        (options.heap_is_shared_memory, options.has_own_thread) = (collector == Collector::Z, true);
         options.shrink_lag =
             Duration::from_millis(if collector.is_concurrent() { 1500 } else { 150 });
         options.collection_bytes = if collector.is_concurrent() { CYCLE_BYTES } else { 0 };
@@ -152,6 +152,8 @@ impl Watch {
             let Figures { committed_bytes, used_bytes, live_bytes, .. } = self.figures;
             let decision = self.client.check();
             trimmer.iter_mut().for_each(|trimmer| trimmer.follow(&decision, self.client.advice()));
+            // The compilers' arenas are free by now.
+            trimmer.iter().filter(|_| decision.has_gone_idle).for_each(Trimmer::trim_now);
             // Where a kill may be near, all that is in use is taken to be live.
             let surviving_bytes =
                 decision.collect.map_or(self.figures.surviving_bytes(), |_| live_bytes);
@@ -159,6 +161,7 @@ impl Watch {
             let mut sizes =
                 Sizes { committed_bytes, live_bytes, least_live_bytes, surviving_bytes, ..bounds };
             let rests = self.rests(&decision);
+            sizes.young_bytes = self.young.map_or(0, |young| young.sizes().0);
             sizes.goal_bytes = self.goal_bytes(&decision, &sizes, rests);
             sizes.hastens = self.concurrent.hastens(committed_bytes, sizes.ceiling(&decision));
             // Twice, since each of the two free ratios is held to the other.
@@ -188,7 +191,10 @@ impl Watch {
                     let may_rest = decision.may_rest && !self.concurrent.errand.is_under_way();
                     thread.sleep(if may_rest { rest::LONGEST } else { self.figures.wait() });
                 }
-                None if is_due => self.vm.attach().iter().for_each(|thread| self.collect(thread)),
+                None if is_due => self.vm.attach().iter().for_each(|thread| {
+                    self.collect(thread);
+                    rests.then(|| self.empty_young(thread, &decision, &sizes));
+                }),
                 None => {
                     rest::take(decision.may_rest, self.figures.wait_between(self.counters.paused()))
                 }
@@ -213,8 +219,9 @@ impl Watch {
 
     fn size_young(&mut self, decision: &Decision, sizes: &Sizes) {
         let Some(young) = &mut self.young else { return };
-        young.allow(sizes.reach(decision).unwrap_or(sizes.max_bytes) / 3);
-        let ceiling = sizes.ceiling(decision).into_iter().chain(sizes.goal_bytes).min();
+        let reach = sizes.reach(decision).filter(|_| !sizes.needs_young());
+        young.allow(reach.unwrap_or(sizes.max_bytes) / 3);
+        let ceiling = sizes.ceiling(decision);
         // Eden may have the room that the old generation has yet to fill.
         let is_over =
             ceiling.is_some_and(|bytes| sizes.committed_bytes + young.released_bytes() > bytes);
@@ -244,29 +251,34 @@ impl Watch {
         is_due
     }
 
-    /// Whether to collect because the program has gone idle. That is worth a full pause only for a
-    /// heap that prmm has let grow and that would lose a quarter.
+    /// Whether to call `System.gc` because the program is idle. G1 has its cycles instead, where it can.
     fn rests(&self, decision: &Decision) -> bool {
-        let is_cheap = match self.collector {
-            Collector::Z | Collector::Shenandoah => true,
-            Collector::G1 | Collector::Serial | Collector::Parallel => {
-                let is_large = decision.heap_bytes < Some(self.figures.committed_bytes / 4 * 3);
-                self.cycles.is_none() && !decision.keep_own_size && is_large
-            }
+        let is_due = match self.collector.is_concurrent() {
+            true => decision.has_gone_idle,
+            false => decision.stands_still && self.cycles.is_none(),
         };
-        decision.has_gone_idle && is_cheap && !self.jvm.structs.is_on("DisableExplicitGC")
+        is_due && !self.jvm.structs.is_on("DisableExplicitGC")
+    }
+
+    /// After the collection of a program that stands still. Filling eden must not take what the heap may not have.
+    fn empty_young(&self, thread: &Attached, decision: &Decision, sizes: &Sizes) {
+        let has_room = sizes.ceiling(decision).is_none_or(|bytes| bytes >= sizes.committed_bytes);
+        if has_room && !self.jvm.structs.is_on("AlwaysPreTouch") {
+            self.young.and_then(|young| young.empty(thread));
+        }
     }
 
     /// Starts a concurrent cycle if one is due, and gives any size under the ceiling that the heap is going down to.
     fn goal_bytes(&mut self, decision: &Decision, sizes: &Sizes, rests: bool) -> Option<u64> {
+        let Some(cycles) = &mut self.cycles else { return decision.heap_bytes.filter(|_| rests) };
         let idle_bytes = decision.heap_bytes.filter(|_| decision.has_gone_idle);
-        let Some(cycles) = &mut self.cycles else { return idle_bytes.filter(|_| rests) };
         let ceiling = decision.ceiling_bytes;
         if decision.collect.is_some() {
             // A full pause is dear, and the budget is likely to fall further.
             return ceiling.map(|bytes| bytes.midpoint(bytes.min(sizes.live_bytes)));
         }
-        idle_bytes.or(ceiling).inspect(|&bytes| cycles.shrink_to(bytes, sizes));
+        idle_bytes.inspect(|&bytes| cycles.start(bytes));
+        ceiling.inspect(|&bytes| cycles.shrink_to(bytes, sizes));
         let is_under_way = cycles.is_under_way();
         self.idle_bytes = idle_bytes.or(self.idle_bytes).filter(|_| is_under_way);
         self.idle_bytes

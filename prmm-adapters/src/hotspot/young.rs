@@ -5,18 +5,22 @@
 //! then, and the pages above go back to the kernel. Being told of that moment takes a JVMTI
 //! environment, which slows virtual threads. So a JVM that has those does this only as a last resort.
 
+use std::ops::Range;
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use prmm_client::units::MIB;
 
+use super::jni::Attached;
 use super::jvmti::{Event, Jvmti};
 use super::levers::{Collector, Sizes};
 use super::structs::{Structs, read, write};
 
 /// A multiple of every alignment that the JVM gives its spaces, short of gigantic pages.
 const GRAIN: u64 = 2 * MIB;
+/// An array that is given back at once holds up a collection for about a millisecond.
+const PIECE_BYTES: u64 = 4 * MIB;
 
 static TRIMMED: OnceLock<Young> = OnceLock::new();
 static MOST_EDEN_BYTES: AtomicU64 = AtomicU64::new(u64::MAX);
@@ -53,9 +57,21 @@ extern "C" fn on_collection() {
     // SAFETY: no thread allocates now, and nothing lies between eden's top and the survivors.
     unsafe {
         write(read::<usize>(young.spaces[0]) + young.fields[2], wanted);
-        libc::madvise(wanted as _, (limit - wanted) as usize, libc::MADV_DONTNEED);
+        release(wanted..limit);
     }
     RELEASED_BYTES.store(limit - wanted, Relaxed);
+}
+
+/// Gives back the whole pages among these addresses, which then read as zeroes.
+///
+/// # Safety
+///
+/// They must be the heap's, and hold nothing else that is needed.
+unsafe fn release(range: Range<u64>) {
+    let page = rustix::param::page_size() as u64;
+    let (start, end) = (range.start.next_multiple_of(page), range.end / page * page);
+    // SAFETY: the caller promises it.
+    unsafe { libc::madvise(start as _, end.saturating_sub(start) as usize, libc::MADV_DONTNEED) };
 }
 
 impl Young {
@@ -138,6 +154,31 @@ impl Young {
     /// What the JVM counts as committed, but has been given back.
     pub fn released_bytes(&self) -> u64 {
         RELEASED_BYTES.load(Relaxed)
+    }
+
+    /// Gives back the pages of a generation that a full collection has just emptied, and leaves its size for the
+    /// next work. The program may wake at any moment, so each piece of eden is first taken as an array.
+    pub fn empty(&self, thread: &Attached) -> Option<()> {
+        let [bottom, mut top, end] = self.space(0);
+        thread.with_array(1, |_| {
+            (self.space(0)[1].saturating_sub(bottom) < self.eden_bytes() / 8).then_some(())?;
+            let empty =
+                [1, 2].map(|index| self.space(index)).into_iter().filter(|it| it[0] == it[1]);
+            // SAFETY: only a collection fills a survivor space while eden has room.
+            empty.for_each(|[bottom, _, end]| unsafe { release(bottom..end) });
+            Some(())
+        })??;
+        // It stops short of bringing on a collection, and at one that the program brings on.
+        while self.space(0)[1] >= top {
+            top = self.space(0)[1];
+            let bytes = (end.saturating_sub(top) / 2).min(PIECE_BYTES);
+            (bytes >= PIECE_BYTES / 16).then_some(())?;
+            thread.with_array(bytes, |array| {
+                // SAFETY: the array has zeroes, and nobody else knows of it.
+                (bottom <= array.start && array.end <= end).then(|| unsafe { release(array) })
+            })??;
+        }
+        Some(())
     }
 
     /// Lets Parallel's young generation grow to `bytes`. That only ever rises, since the management

@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use prmm_client::idleness::{Idleness, others_cpu_time, wants_cpu};
+use prmm_client::rests::spacing;
 use prmm_client::units::MIB;
 
 use super::allocator::{Trimmer, Urgency};
@@ -11,12 +12,8 @@ use super::allocator::{Trimmer, Urgency};
 const LEAST_BYTES: u64 = 16 * MIB;
 /// Freeing a few thousand blocks takes this much CPU time.
 const LEAST_WORK: Duration = Duration::from_millis(1);
-/// Trims are this many times their cost apart, which for 200 MiB is under half a minute.
-const TRIM_PARTS: u32 = 100;
 /// Readings walk every free block, and keep to what an idle participant may cost.
 const READING_PARTS: u32 = 2000;
-/// Memory is kept for requests that come as seldom as this.
-const LONGEST_SPACING: Duration = Duration::from_secs(3600);
 
 pub struct Quiet {
     began: Instant,
@@ -28,13 +25,6 @@ pub struct Quiet {
     /// When the last trim was, and how long the next was to wait.
     last: (Instant, Duration),
     next: Instant,
-}
-
-/// How long the next trim waits. If this one was due soon after the `last` wait, the program needs that memory for
-/// request after request. The wait then doubles, so that ever fewer of them pay for touching it again.
-fn spacing(cost: Duration, since: Duration, last: Duration) -> Duration {
-    let doubled = if since < 2 * last { 2 * last } else { Duration::ZERO };
-    doubled.max(cost * TRIM_PARTS).min(LONGEST_SPACING)
 }
 
 impl Quiet {
@@ -68,28 +58,5 @@ impl Quiet {
             self.unused_bytes = trimmer.sizes().map_or(unused, |(_, bytes)| bytes);
         }
         true
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    /// How many of 200 requests, this far apart, find their memory gone.
-    fn slowed(every_seconds: u64) -> usize {
-        let (mut at, mut wait) = (Duration::ZERO, Duration::ZERO);
-        let trims = |now: &Duration| {
-            let is_due = *now >= at + wait;
-            if is_due {
-                (at, wait) = (*now, spacing(Duration::from_millis(250), *now - at, wait));
-            }
-            is_due
-        };
-        (1..=200).map(|count| Duration::from_secs(count * every_seconds)).filter(trims).count()
-    }
-
-    #[test]
-    fn few_of_a_run_of_requests_pay_and_each_long_rest_is_used() {
-        assert_eq!([10, 120].map(slowed), [7, 200]);
     }
 }

@@ -78,7 +78,7 @@ fn take_suspend_signals() {
 impl Adapter {
     fn start(mono: Mono) -> Option<Self> {
         let client = join("mono", |options| {
-            options.default_heap_bytes = Some(u64::MAX);
+            (options.default_heap_bytes, options.has_own_thread) = (Some(u64::MAX), true);
         })?;
         start_brake(&client, |_, _| true);
         soft_limit::mark();
@@ -94,7 +94,7 @@ impl Adapter {
             self.client.resized(heap_bytes);
             let decision = self.client.check();
             soft_limit.inspect(|limit| limit.set(heap_bytes, decision.ceiling_bytes));
-            if decision.collect.is_some() {
+            if decision.collect.is_some() || decision.stands_still {
                 // Mono keeps a thread registered until it exits, and waits for it to reach a safepoint.
                 std::thread::scope(|scope| {
                     _ = std::thread::Builder::new()

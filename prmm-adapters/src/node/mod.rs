@@ -110,6 +110,8 @@ struct State {
     /// The time that isolates have so far spent on the collection that was asked for.
     forced: Duration,
     was_forced: bool,
+    /// Whether the next full collection is one that was asked for because the program is idle.
+    is_resting: bool,
     maximum: maximum::Place,
 }
 
@@ -186,6 +188,7 @@ impl Adapter {
         let client = join("node", |options| {
             // A collection compacts only 12 MiB, and none can be made while the program waits in a call.
             (options.shrink_lag, options.may_stay_large) = (Duration::from_millis(300), true);
+            options.has_own_thread = true;
         })?;
         start_brake(&client, |_, _| true);
         host::spawn(|| _ = ADAPTER.wait().map(Self::watch));
@@ -235,7 +238,9 @@ impl Adapter {
         if let Some(request) = heap.asked.take_if(|_| is_full) {
             (state.forced, state.was_forced) = (state.forced.max(request.cost(duration)), true);
         }
-        if !is_full {
+        if is_full {
+            state.was_forced |= std::mem::take(&mut state.is_resting);
+        } else {
             state.semi_space_bytes = state.semi_space_bytes.max(reclaimed_bytes.min(64 * MIB));
         }
         // A collection that was asked for is over when every isolate has made it.
@@ -272,6 +277,7 @@ impl Adapter {
                 self.available_bytes.store(available.min(most), Relaxed);
             }
             self.press(decision.collect.is_some(), &advice);
+            decision.has_gone_idle.then(|| self.rest());
             let was_forced = std::mem::take(&mut self.state().was_forced);
             crate::rest::take(decision.may_rest && !was_forced, POLL);
             if was_forced {

@@ -50,6 +50,13 @@ fn level_for(
 }
 
 impl Adapter {
+    /// Has each isolate collect in steps. Nobody waits for that, so it is never hurried.
+    pub(super) fn rest(&self) {
+        let mut state = self.state();
+        state.is_resting = true;
+        state.heaps.iter().for_each(|heap| (self.v8.notify)(heap.isolate, Level::Moderate));
+    }
+
     /// Asks each isolate if a collection `is_wanted`, and hurries any for which time has run out.
     pub(super) fn press(&self, is_wanted: bool, advice: &Advice) {
         let is_moderate = |request: Request| request.level == Level::Moderate;

@@ -46,7 +46,7 @@ impl<S: Surroundings> Participant<S> {
         let noticed =
             (self.usage_at == now || self.read_usage(now)) && self.detector.check(self.usage);
         self.next_check = now + self.detector.spacing();
-        let cpu = self.surroundings.cpu_time();
+        let cpu = self.surroundings.cpu_time().saturating_sub(self.own_cpu);
         self.idleness.observe(now, cpu, || self.surroundings.wants_cpu());
         if noticed && !std::mem::replace(&mut self.alarmed, true) {
             self.raise_alarm();

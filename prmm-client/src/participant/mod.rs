@@ -4,6 +4,7 @@ mod exchange;
 mod explainer;
 mod loan;
 mod peers;
+mod resting;
 #[cfg(test)]
 mod simulation;
 mod sizing;
@@ -14,6 +15,7 @@ use std::time::Duration;
 use explainer::Explainer;
 use loan::Loan;
 use prmm_common::whiteboard::{Advice, Report};
+use resting::Resting;
 pub use surroundings::Process;
 use surroundings::Surroundings;
 
@@ -49,9 +51,12 @@ pub struct Decision {
     /// Each request is given once.
     pub collect: Option<Reason>,
     /// The program has gone idle, and `heap_bytes` is all that it needs. A runtime that can get down
-    /// to that at little cost should. This is said once each time, and only to one that checks
+    /// to that with no long pause should. This is said ever more rarely, and only to one that checks
     /// while it is idle.
     pub has_gone_idle: bool,
+    /// The same for a runtime that has to stop the program: it has stood still for long enough to be
+    /// worth one whole-heap collection. This is said once after each spell of work.
+    pub stands_still: bool,
     /// The program is idle and owes nothing. Until it works again, a check every 1.6 s is enough.
     pub may_rest: bool,
 }
@@ -68,6 +73,9 @@ pub struct Participant<S = Process> {
     stepped: Duration,
     heap: Heap,
     idleness: Idleness,
+    /// What the thread that checks has used, if it is not the program's.
+    own_cpu: Duration,
+    resting: Resting,
     loan: Loan,
     brake: Status,
     usage: Usage,
@@ -111,6 +119,8 @@ impl<S: Surroundings> Participant<S> {
             policy: options.policy.create(),
             surroundings,
             idleness: Idleness::default(),
+            own_cpu: Duration::ZERO,
+            resting: Resting::default(),
             loan: Loan::default(),
             brake: Status::default(),
             over_since: None,
@@ -153,7 +163,11 @@ impl<S: Surroundings> Participant<S> {
         // Steps cost what one pause of their length would, and a larger heap saves as much of it.
         let duration = collection.duration.max(std::mem::take(&mut self.stepped));
         let collection = &Collection { duration, ..*collection };
-        self.heap.record(now, collection, self.options.gc_share);
+        if self.answers_rest(now) {
+            self.heap.record_sizes(collection);
+        } else {
+            self.heap.record(now, collection, self.options.gc_share);
+        }
         self.idleness.collected();
         let is_fresh = now >= self.usage_at + USAGE_SPACING && self.read_usage(now);
         match collection.outside_bytes {
@@ -196,6 +210,9 @@ impl<S: Surroundings> Participant<S> {
     pub fn check(&mut self, now: Duration) -> Decision {
         if self.forcing.is_overdue(now) {
             self.answer(now);
+        }
+        if self.options.has_own_thread && now >= self.next_check {
+            self.own_cpu = crate::clock::thread_time();
         }
         self.refresh(now);
         self.decide(now, true)
@@ -245,15 +262,13 @@ impl<S: Surroundings> Participant<S> {
             let log = &self.options.log;
             self.explainer.warn_if_no_fit(log, &situation, self.surely_does_not_fit(&situation));
             self.explainer.explain_size(log, &situation, &decision);
-            if may_collect
-                && decision.collect.is_none()
-                && self.idleness.take_news(situation.size_bytes)
-            {
-                decision = self.size_idle_heap(&situation, decision);
+            if may_collect && decision.collect.is_none() {
+                decision = self.rest(now, &situation, decision);
             }
         }
         let is_due = is_over || self.loan.is_out || self.forcing.is_under_way();
-        self.may_rest = self.idleness.is_idle() && !is_due && !decision.has_gone_idle;
+        let is_asked = decision.has_gone_idle || decision.stands_still;
+        self.may_rest = self.idleness.is_idle() && !is_due && !is_asked;
         decision.may_rest = self.may_rest;
         self.report.target_bytes = decision.heap_bytes.into();
         self.publish();

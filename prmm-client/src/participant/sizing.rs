@@ -8,7 +8,7 @@ use super::{Decision, Participant, Surroundings};
 use crate::brake::rules::Rules;
 use crate::heap::{FRESH_BYTES_PER_SECOND, least_paying_bytes};
 use crate::policy::{PolicyKind, Situation, less_a_step, step};
-use crate::units::{MIB, show_size};
+use crate::units::MIB;
 
 impl<S: Surroundings> Participant<S> {
     pub(super) fn situation(&self, now: Duration) -> Option<Situation> {
@@ -210,7 +210,7 @@ impl<S: Surroundings> Participant<S> {
     /// A whole-heap collection reads all live data back from swap, and how much is garbage is not
     /// known. So it waits until it would surely free as much, the program has read as much back by
     /// itself, or the budget has been cut by a quarter.
-    fn would_drag_back(&self, situation: &Situation) -> bool {
+    pub(super) fn would_drag_back(&self, situation: &Situation) -> bool {
         let swapped = self.usage.swap_bytes.min(situation.live_bytes);
         let faults = self.usage.major_faults.saturating_sub(self.faults_at_collection);
         situation.heap_bytes.saturating_sub(situation.live_bytes) < swapped
@@ -280,21 +280,5 @@ impl<S: Surroundings> Participant<S> {
             keep_own_size: self.options.policy == PolicyKind::Auto && !may_grow,
             ..Decision::default()
         }
-    }
-
-    /// An idle heap needs the least that ever pays. A small or a swapped one is left alone.
-    pub(super) fn size_idle_heap(&self, situation: &Situation, busy: Decision) -> Decision {
-        let live = self.heap.likely_live_bytes();
-        let least = self.min_bytes().unwrap_or(0).saturating_sub(situation.outside_bytes);
-        let bytes = live.saturating_add(least_paying_bytes(live)).max(least);
-        let pays = busy.heap_bytes.is_some()
-            && self.touched_bytes() > least.saturating_add(2 * least_paying_bytes(0))
-            && self.usage.swap_bytes == 0;
-        if !pays {
-            return busy;
-        }
-        self.options.log.detail(|| format!("idle: the heap needs only {}", show_size(bytes)));
-        let keep_own_size = busy.keep_own_size && !self.loan.is_out;
-        Decision { heap_bytes: Some(bytes), has_gone_idle: true, keep_own_size, ..busy }
     }
 }

@@ -18,6 +18,8 @@ pub const MAGIC: u64 = u64::from_le_bytes(*b"prmm-wb\0");
 pub const VERSION: u64 = 2;
 /// How long advice holds once the heartbeat stops. With a client's delay in looking, under 2 s.
 pub const HEARTBEAT_TIMEOUT_MS: u64 = 1500;
+/// In [`Report::forced_reason`], beside the codes of a policy's reasons: the program was idle.
+pub const IDLE_REASON: u64 = 5;
 
 /// A number that may be unknown. It is stored plus one, so that zeroed memory says "unknown".
 #[repr(transparent)]

@@ -193,13 +193,16 @@ impl Runtime {
         self.decision = participant.check(now);
         let ceiling = self.decision.ceiling_bytes.map_or(f64::MAX, |bytes| bytes as f64);
         self.capacity = self.capacity.min(ceiling.max(self.heap));
-        self.idle = self.decision.heap_bytes.filter(|_| self.decision.has_gone_idle).or(self.idle);
-        let is_over = self.heap > ceiling * 1.03 || self.decision.has_gone_idle;
-        if self.decision.collect.is_none() && self.program.kind == Kind::Following {
+        let is_following = self.program.kind == Kind::Following;
+        let rests =
+            if is_following { self.decision.has_gone_idle } else { self.decision.stands_still };
+        self.idle = self.decision.heap_bytes.filter(|_| rests).or(self.idle);
+        let is_over = self.heap > ceiling * 1.03 || rests;
+        if self.decision.collect.is_none() && is_following {
             if is_over && self.cycle.is_none() {
                 self.cycle = Some(self.cpu + 2 * self.collecting_time(self.used));
             }
-        } else if self.decision.collect.is_some() || self.decision.has_gone_idle {
+        } else if self.decision.collect.is_some() || rests {
             self.forced += u32::from(self.decision.collect.is_some());
             self.begin_pause(now, true);
         }

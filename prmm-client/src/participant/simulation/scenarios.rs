@@ -206,7 +206,7 @@ fn a_heap_that_goes_idle_gives_memory_back_and_takes_it_again() {
         let rate = Course(vec![(WARM, 500.0), (20.1, 0.0), (40.0, 0.0), (40.1, 500.0)]);
         under(1200.0, [Program { rate, ..busy(kind, 100.0) }]).check(|run| {
             run.has_size(0, 600.0..1200.0, 15.0..WARM)
-                .has_size(0, 130.0..200.0, 28.0..40.0)
+                .has_size(0, 130.0..200.0, 38.0..40.0)
                 .has_size(0, 600.0..1200.0, 50.0..60.0)
         });
     }
