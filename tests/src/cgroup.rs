@@ -139,6 +139,13 @@ impl Cgroup {
         self.number(self.pick("memory.max_usage_in_bytes", "memory.peak"))
     }
 
+    /// Its anonymous and shared memory that is resident, with that of the cgroups below it.
+    pub fn private_bytes(&self) -> Option<u64> {
+        let text = fs::read(self.dir.join("memory.stat")).ok()?;
+        let keys = [self.pick("total_rss", "anon"), self.pick("total_shmem", "shmem")];
+        keys.into_iter().map(|key| field(&text, key)).sum()
+    }
+
     /// The processes in it that the OOM killer has killed.
     pub fn oom_kills(&self) -> Result<u64> {
         let text = fs::read(self.dir.join(self.pick("memory.oom_control", "memory.events")))?;

@@ -1,7 +1,7 @@
-//! A swap file that lasts as long as a value.
+//! A swap file or a zram device that lasts as long as a value.
 
 use std::ffi::CString;
-use std::fs::File;
+use std::fs::{self, File};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
@@ -10,7 +10,11 @@ use anyhow::{Context, Result};
 use rustix::fs::{FallocateFlags, fallocate};
 use tempfile::TempDir;
 
+use crate::cgroup::write;
+
+/// The file, or a link to the device.
 pub(crate) const FILE: &str = "swap";
+const ZRAM: &str = "/sys/class/zram-control";
 
 /// Swap that is on until this is dropped.
 pub struct Swap(TempDir);
@@ -22,8 +26,30 @@ impl Swap {
         let path = swap.0.path().join(FILE);
         let file = File::options().write(true).create_new(true).mode(0o600).open(&path)?;
         fallocate(&file, FallocateFlags::empty(), 0, bytes)?;
+        swap.start(file, bytes)
+    }
+
+    /// Makes a zram device of `bytes`, and swaps to that.
+    pub fn compressed(bytes: u64) -> Result<Self> {
+        let swap = Self(crate::scratch_dir()?);
+        let number =
+            fs::read_to_string(Path::new(ZRAM).join("hot_add")).context("there is no zram")?;
+        let path = swap.0.path().join(FILE);
+        std::os::unix::fs::symlink(format!("/dev/zram{}", number.trim()), &path)?;
+        write(format!("/sys/block/zram{}/disksize", number.trim()).into(), bytes)?;
+        swap.start(File::options().write(true).open(path)?, bytes)
+    }
+
+    /// The memory that a zram device takes.
+    pub fn compressed_bytes(&self) -> Option<u64> {
+        let number = zram_number(&self.0.path().join(FILE))?;
+        let figures = fs::read_to_string(format!("/sys/block/zram{number}/mm_stat")).ok()?;
+        figures.split_whitespace().nth(2)?.parse().ok()
+    }
+
+    fn start(self, file: File, bytes: u64) -> Result<Self> {
         // What mkswap writes: `union swap_header` of include/linux/swap.h.
-        let page = rustix::param::page_size() as u64;
+        let (path, page) = (self.0.path().join(FILE), rustix::param::page_size() as u64);
         file.write_all_at(&[1, (bytes / page - 1) as u32].map(u32::to_ne_bytes).concat(), 1024)?;
         file.write_all_at(b"SWAPSPACE2", page - 10)?;
         file.sync_all()?;
@@ -31,11 +57,15 @@ impl Swap {
         let name = CString::new(path.as_os_str().as_bytes())?;
         // SAFETY: `name` is a C string.
         match unsafe { libc::swapon(name.as_ptr(), 0) } {
-            0 => Ok(swap),
+            0 => Ok(self),
             _ => Err(std::io::Error::last_os_error())
                 .with_context(|| format!("swapon {}", path.display())),
         }
     }
+}
+
+fn zram_number(link: &Path) -> Option<u32> {
+    fs::read_link(link).ok()?.to_str()?.strip_prefix("/dev/zram")?.parse().ok()
 }
 
 pub(crate) fn turn_off(path: &Path) {
@@ -43,6 +73,7 @@ pub(crate) fn turn_off(path: &Path) {
         // SAFETY: `name` is a C string.
         unsafe { libc::swapoff(name.as_ptr()) };
     }
+    zram_number(path).map(|number| write(Path::new(ZRAM).join("hot_remove"), number));
 }
 
 impl Drop for Swap {

@@ -3,15 +3,18 @@
 mod accuracy;
 mod build;
 mod cost;
+mod density;
 mod freed;
 mod halving;
 mod heaps;
 mod hybrid;
+mod idle;
 mod on_disk;
 mod prediction;
 mod reaction;
 mod reclaim;
 mod requests;
+mod services;
 pub mod stats;
 mod steady;
 mod stock_go;
@@ -48,6 +51,10 @@ struct Programs {
 
 #[derive(Subcommand, Debug)]
 enum Benchmark {
+    /// The least memory for six real services, with prmm and in the usual ways
+    Density(density::Flags),
+    /// What each runtime holds once it is idle, and what its next burst pays for that
+    Idle(idle::Flags),
     /// Heaps with no limit
     Plenty(heaps::Flags),
     /// Heaps under a steady limit
@@ -104,6 +111,7 @@ impl Flags {
         };
         match self.benchmark {
             Some(Damon | Overhead | Paths | Reads | Reclaim | Scale | Wss) => Ok(()),
+            Some(Benchmark::Density(_)) => density::prepare(),
             Some(Build(_)) => build::prepare(),
             Some(Benchmark::StockGo(_)) => stock_go::prepare(),
             Some(Benchmark::Hybrid(_)) => hybrid::prepare(),
@@ -139,6 +147,8 @@ pub fn run(flags: &Flags) -> Result<()> {
         return main.into_iter().try_for_each(|scenario| heaps::run(scenario, &flags.heaps, runs));
     };
     match benchmark {
+        Benchmark::Density(flags) => density::run(flags, runs),
+        Benchmark::Idle(flags) => idle::run(flags, runs),
         Benchmark::Plenty(heaps) => heaps::run(Scenario::Plenty, heaps, runs),
         Benchmark::Tight(heaps) => heaps::run(Scenario::Tight, heaps, runs),
         Benchmark::Steady(flags) => steady::run(flags, runs),

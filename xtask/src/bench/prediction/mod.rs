@@ -2,8 +2,8 @@
 
 mod advice;
 mod plot;
-mod run;
-mod subjects;
+pub mod run;
+pub mod subjects;
 
 use anyhow::{Context, Result};
 use clap::{Args, ValueEnum};

@@ -3,9 +3,6 @@
 //! The machine's speed drifts by more than the terms allow. So the copies of a service that are compared
 //! run side by side, each under its own limit and with its own load at the same fixed rate.
 
-mod clients;
-mod services;
-
 use std::collections::BTreeMap;
 use std::time::Duration;
 
@@ -17,11 +14,11 @@ use prmm_tests::{Cgroup, Running, eventually, prmm, scratch_dir};
 use procfs::process::Process;
 use regex_lite::{Captures, Regex};
 use serde_json::Value;
-pub use services::{Service, install};
 
 use super::run::{looking, usual_figures};
 use super::subjects::pids_in;
 use crate::bench::requests::{Client, send_by};
+pub use crate::bench::services::{Service, install};
 use crate::bench::stats::Spread;
 use crate::bench::stock_go::servers::free_port;
 use crate::bench::table::{Cell, Table};

@@ -1,5 +1,7 @@
 //! The services: how each is started, what it is filled with, and what is asked of it.
 
+pub mod clients;
+
 use std::fs;
 use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
@@ -7,16 +9,16 @@ use std::process::Command;
 
 use anyhow::Result;
 use clap::ValueEnum;
+use clients::Connection;
 use prmm_tests::http::{get, post};
 
-use super::clients::Connection;
 use crate::bench::requests::Client;
 use crate::bench::stock_go::servers::{Server, free_port};
 use crate::shell::{self, root, unpack};
 use crate::workloads;
 
 /// ZooKeeper's nodes, the caches' keys and the messages that wait in ActiveMQ, and the bytes in each.
-const ITEMS: u32 = 16_000;
+pub const ITEMS: u32 = 16_000;
 const ITEM_BYTES: usize = 8000;
 const RECORDS: u32 = 100_000;
 const ETCD_KEYS: u32 = 1000;
@@ -60,6 +62,23 @@ fn java(collector: &str, jars: &str, rest: &str) -> String {
 /// One of `count` things, in an order that looks random.
 fn pick(number: u32, count: u32) -> u32 {
     number.wrapping_mul(2_654_435_761) % count
+}
+
+/// A value to store. It is words and numbers that compress to about a half, as what services keep does.
+pub fn item(number: u32) -> String {
+    text(number, ITEM_BYTES)
+}
+
+fn text(seed: u32, bytes: usize) -> String {
+    const WORDS: [&str; 8] =
+        ["customer", "order", "status", "shipped", "warehouse", "quantity", "price", "updated"];
+    let (mut random, mut text) = (fastrand::Rng::with_seed(seed.into()), String::from("x"));
+    while text.len() < bytes {
+        text += WORDS[random.usize(..WORDS.len())];
+        text += &random.u32(..100_000).to_string();
+    }
+    text.truncate(bytes);
+    text
 }
 
 impl Service {
@@ -162,7 +181,7 @@ impl Service {
                 free_port()?
             ),
             Self::JsonServer => {
-                let record = |id| serde_json::json!({"id": id, "note": format!("{id:0300}")});
+                let record = |id| serde_json::json!({"id": id, "note": text(id, 300)});
                 let table =
                     |table: u32| (format!("t{table}"), (0..RECORDS / 100).map(record).collect());
                 write(
@@ -222,26 +241,26 @@ impl Service {
     }
 
     pub fn fill(self, port: u16, is_dead: impl Fn() -> bool) -> Result<()> {
-        let item = "x".repeat(ITEM_BYTES);
         let each = |mut connection: Connection,
                     store: &dyn Fn(&mut Connection, u32) -> Result<()>| {
             (0..ITEMS).try_for_each(|number| store(&mut connection, number))
         };
         match self {
             Self::Zookeeper => each(Connection::to_zookeeper(port)?, &|to, node| {
-                to.create_node(node, item.as_bytes())
+                to.create_node(node, item(node).as_bytes())
             }),
-            Self::Activemq => each(stomp(port)?, &|to, _| {
-                to.send(&format!("SEND\ndestination:/queue/waiting\n\n{item}\0"))
+            Self::Activemq => each(stomp(port)?, &|to, number| {
+                to.send(&format!("SEND\ndestination:/queue/waiting\n\n{}\0", item(number)))
             }),
             Self::Redis => each(Connection::open(port)?, &|to, key| {
-                to.ask(&format!("SET k{key} {item}\r\n"), &["+OK"])
+                to.ask(&format!("SET k{key} {}\r\n", item(key)), &["+OK"])
             }),
             Self::Memcached => each(Connection::open(port)?, &|to, key| {
-                to.ask(&format!("set k{key} 0 0 {ITEM_BYTES}\r\n{item}\r\n"), &["STORED"])
+                to.ask(&format!("set k{key} 0 0 {ITEM_BYTES}\r\n{}\r\n", item(key)), &["STORED"])
             }),
             Self::Influxdb => Server::Influxdb.fill(port, is_dead),
             Self::Etcd => (0..ETCD_KEYS).try_for_each(|key| {
+                let item = item(key);
                 post(port, "/v3/kv/put", &format!(r#"{{"key": "{key:08}", "value": "{item}"}}"#))
                     .map(drop)
             }),
@@ -253,7 +272,7 @@ impl Service {
         let http = |path: fn(u32) -> String| -> Client {
             Box::new(move |number| get(port, &path(number)).map(drop))
         };
-        let item = "y".repeat(ITEM_BYTES);
+        let item = item(ITEMS);
         Ok(match self {
             Self::Zookeeper => {
                 let mut to = Connection::to_zookeeper(port)?;

@@ -1,0 +1,4 @@
+<Context backgroundProcessorDelay="1">
+  <JarScanner scanClassPath="false"/>
+  <Manager processExpiresFrequency="1"/>
+</Context>

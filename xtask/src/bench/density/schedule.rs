@@ -1,0 +1,41 @@
+//! When each service is busy.
+
+use super::tenants::TENANTS;
+
+pub const SLOT_SECONDS: u32 = 15;
+/// A service spends as long idle, at a fifth of its rate, and at its peak. These are in fifths.
+const LOADS: [u32; 6] = [0, 0, 1, 1, 5, 5];
+
+/// Each service's load in each slot.
+pub struct Schedule([[u32; LOADS.len()]; TENANTS.len()]);
+
+impl Schedule {
+    pub fn new(seed: u64) -> Self {
+        let mut random = fastrand::Rng::with_seed(seed);
+        Self(TENANTS.map(|_| {
+            let mut loads = LOADS;
+            random.shuffle(&mut loads);
+            loads
+        }))
+    }
+
+    /// The requests a second, in each slot, of the service that has this place.
+    pub fn rates(&self, at: usize) -> [u32; LOADS.len()] {
+        self.0[at].map(|fifths| TENANTS[at].rate() * fifths / 5)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn in_the_schedules_that_are_used_some_peaks_overlap_but_never_all() {
+        for seed in [1, 2] {
+            let peaks =
+                |slot: usize| Schedule::new(seed).0.iter().filter(|it| it[slot] == 5).count();
+            let most = (0..LOADS.len()).map(peaks).max();
+            assert!(matches!(most, Some(3 | 4)), "{most:?} peak at once in schedule {seed}");
+        }
+    }
+}
