@@ -35,7 +35,8 @@ pub fn sizes(bytes: &[u8]) {
 /// A participant's reports, one after another, beside an honest one that must keep its floor.
 pub fn slot(bytes: &[u8]) {
     const SIZE: u64 = 100 << 20;
-    let mut model = Model::new(Settings { tolerance: 0.05, window: DEFAULT_WINDOW });
+    let mut model =
+        Model::new(Settings { tolerance: 0.05, window: DEFAULT_WINDOW, reclaims: false });
     let limit = Limit { limit_bytes: 3 * SIZE, used_bytes: 2 * SIZE, ..Limit::default() };
     for (second, chunk) in (1..).zip(bytes.chunks_exact(size_of::<Report>())) {
         let reports = [

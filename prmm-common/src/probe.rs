@@ -158,8 +158,8 @@ pub struct Plan {
     pub shared: PageSet,
     /// Those that belong to a file or to shared memory.
     pub file: PageSet,
-    /// Keeps the size a multiple of 8.
-    pub padding: u16,
+    /// Those whose accessed bit is set.
+    pub accessed: PageSet,
 }
 
 /// What the scan programs are told about folios, and what `plan` finds beside its [`Plan`].

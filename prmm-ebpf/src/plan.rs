@@ -10,6 +10,7 @@
 use prmm_common::page_table::{TABLE_BITS, TABLE_ENTRIES};
 use prmm_common::probe::{Plan, Scan, outcome};
 use prmm_common::sample::{CLUSTER_PAGES, CLUSTER_SHIFT, PageSet};
+use prmm_common::segq::Reading;
 
 use crate::kernel::{offset, read, repeat};
 use crate::page_table::{self, folio_pages, frame, head_of, struct_page};
@@ -26,9 +27,9 @@ extern "C" fn plan(arguments: &[u64; 2]) -> u32 {
     inspection.is_mirrored = (notifiers != 0 && read::<u64>(mm + notifiers) != 0).into();
     let cluster = arguments[1];
     let first = cluster << CLUSTER_SHIFT;
-    let present = page_table::read_cluster(scan, cluster).present;
+    let Reading { present, accessed, .. } = page_table::read_cluster(scan, cluster);
     scan.cursor = first;
-    scan.plan = Plan { start_page: first, end_page: first, present, ..Plan::default() };
+    scan.plan = Plan { start_page: first, end_page: first, present, accessed, ..Plan::default() };
     if scan.table != 0 {
         scan.plan.end_page += CLUSTER_PAGES as u64;
         // A `struct page` is a cache miss. If the two ends are alike, the pages between are taken to be.

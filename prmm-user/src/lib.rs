@@ -16,6 +16,7 @@ mod pace;
 mod privilege;
 mod probes;
 mod process;
+mod protection;
 pub mod recording;
 mod resident;
 mod sampler;

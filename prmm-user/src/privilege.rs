@@ -35,7 +35,16 @@ pub fn require_sampling() -> Result<()> {
 /// Keeps only what sampling needs, for good, in this thread and those that it starts. Loaded
 /// programs and maps are used through their descriptors, which takes no capability.
 pub fn drop_to_sampling() -> Result<()> {
-    let kept = effective()? & SAMPLING;
+    keep_only(SAMPLING)
+}
+
+/// Keeps only what it takes to open another user's `oom_score_adj`.
+pub fn drop_to_scoring() -> Result<()> {
+    keep_only(CapabilitySet::DAC_OVERRIDE)
+}
+
+fn keep_only(wanted: CapabilitySet) -> Result<()> {
+    let kept = effective()? & wanted;
     thread::set_no_new_privs(true).context("cannot set no_new_privs")?;
     let sets =
         CapabilitySets { effective: kept, permitted: kept, inheritable: CapabilitySet::empty() };

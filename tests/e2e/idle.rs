@@ -1,11 +1,12 @@
-//! What a participant costs while its program does nothing.
+//! What a participant costs and gives back while its program does nothing.
 
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use prmm_budget::kernel_file::{self, field};
 use prmm_client::units::MIB;
-use prmm_tests::{Cgroup, Heap, Host, IN_TIME, Running, Runtime, eventually, holds};
+use prmm_tests::check::{has_all, mib, printed, within};
+use prmm_tests::{Agent, Cgroup, Heap, Host, IN_TIME, Running, Runtime, eventually, holds, prmm};
 
 /// How often the threads and processes of prmm's in a cgroup have gone to sleep, if there are any.
 fn sleeps(cgroup: &Cgroup) -> Result<Option<u64>> {
@@ -44,4 +45,52 @@ fn an_idle_participant_wakes_twice_a_second_at_most_and_again_as_it_works() -> R
         })?;
     }
     Ok(())
+}
+
+/// With memory to spare, each holds 150 MiB of live data and then 20.
+fn give_back_once_idle(names: &[&str]) -> Result<()> {
+    let _host = Host::share()?;
+    let agent = Agent::start("")?;
+    let start = |name: &&str| {
+        let (runtime, cgroup) = (name.parse::<Runtime>()?, Cgroup::limited(2048 * MIB, false)?);
+        let command = agent.reach(runtime.command(&Heap::Prmm("--verbose".into())));
+        let mut process = Running::start(cgroup.enclose(command)?)?;
+        prmm_tests::http::probe(&process.expect("ready")?);
+        let mut plain = Running::ready(runtime.command(&Heap::Stock))?;
+        process.work(150, 30)?;
+        let most = cgroup.private_bytes().context("it is gone")? / MIB;
+        process.work(20, 1)?;
+        plain.work(150, 30).and_then(|_| plain.work(20, 1))?;
+        anyhow::Ok((process, cgroup, most as f64, plain.work(60, 30)?.checksum))
+    };
+    let started = names.iter().map(start).collect::<Result<Vec<_>>>()?;
+    for (name, (mut process, cgroup, most, checksum)) in names.iter().zip(started) {
+        let held = || (cgroup.private_bytes().unwrap_or(0) / MIB) as f64;
+        eventually(2.0 * IN_TIME, || within(name, held(), 20.0, 130.0))
+            .with_context(|| format!("it had {most} MiB: {}", process.stderr()))?;
+        eventually(IN_TIME, || {
+            let given = mib(&agent.process(process.pid())?["saving"], "given_back_bytes")?;
+            within(&format!("what {name} is said to have given back"), given, 20.0, most + 60.0)
+        })?;
+        ensure!(process.work(60, 30)?.checksum == checksum, "{name} computes something else");
+    }
+    has_all(&printed(agent.reach(prmm("status")))?, &["given back by heaps", "forced collections"])
+}
+
+#[test]
+fn jvms_whose_data_has_shrunk_give_back_once_idle() -> Result<()> {
+    give_back_once_idle(&[
+        "serial",
+        "serial-25",
+        "parallel",
+        "parallel-25",
+        "g1",
+        "g1-11",
+        "shenandoah",
+    ])
+}
+
+#[test]
+fn other_runtimes_whose_data_has_shrunk_give_back_once_idle() -> Result<()> {
+    give_back_once_idle(&["node", "dotnet", "go-stock", "go-current-stock", "mono"])
 }

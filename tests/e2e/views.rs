@@ -248,12 +248,14 @@ fn a_recording_that_was_killed_replays_and_its_report_explains_an_oom_kill() -> 
             "<svg",
             "Slowdown with less memory",
             "<b>Request ",
+            "of the agent's CPU time",
             "OOM kill at 320 MiB",
             "&lt;/script&gt;&lt;b&gt;",
         ],
     )?;
     assert!(!["<script", "src=", "http:", "https:"].iter().any(|part| dom.contains(part)));
     fails_saying(prmm(&format!("report {}", page.display())), &["not a recording"])?;
+    fails_saying(prmm(&format!("report {0} {0}", file.display())), &["given twice"])?;
     fails_saying(prmm(&format!("report {0} -o {0}", file.display())), &["the recording itself"])?;
     Ok(())
 }

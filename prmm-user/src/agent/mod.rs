@@ -10,6 +10,7 @@ mod metrics;
 mod shrinks;
 mod turns;
 mod units;
+pub mod victims;
 mod watch;
 mod whiteboard;
 
@@ -35,6 +36,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{Notify, mpsc};
 use tokio::time::sleep_until;
 use units::Units;
+use victims::Victims;
 pub use watch::Target;
 use watch::Watches;
 use whiteboard::{Grant, Ticket, Whiteboard};
@@ -63,6 +65,7 @@ pub struct Settings {
     pub strategy: Strategy,
     pub monitor: monitor::Settings,
     pub model: model::Settings,
+    pub sets_oom_scores: bool,
 }
 
 /// Who is at the other end of a connection, by the kernel's word.
@@ -102,6 +105,7 @@ struct Agent {
     listeners: Listeners,
     fifos: Fifos,
     shrinks: Shrinks,
+    victims: Option<Victims>,
     admission: Admission,
     wake: Rc<Notify>,
     next_second: Instant,
@@ -114,6 +118,7 @@ pub fn run(settings: &Settings) -> Result<()> {
     let dir = Dir::lock(&settings.dir)?;
     let fifos = Fifos::new(&dir)?;
     let metrics = settings.metrics.as_deref().map(metrics::listen).transpose()?;
+    let victims = settings.sets_oom_scores.then(Victims::start).transpose()?;
     let mut monitor = Monitor::start(&settings.monitor, || {
         crate::resident::stay_responsive(
             admission::MOST_CONNECTIONS + settings.monitor.capacity.sampled,
@@ -129,6 +134,9 @@ pub fn run(settings: &Settings) -> Result<()> {
     monitor
         .scan_error()
         .inspect(|reason| log::warn!("working sets are unknown on this host: {reason}"));
+    if settings.model.reclaims && !monitor.has_swap() {
+        log::warn!("there is no swap, so nothing is paged out until there is; zram will do");
+    }
     let agent = Rc::new(RefCell::new(Agent {
         monitor,
         model: Model::new(settings.model),
@@ -139,6 +147,7 @@ pub fn run(settings: &Settings) -> Result<()> {
         listeners: Listeners::default(),
         fifos,
         shrinks: Shrinks::default(),
+        victims,
         admission: Admission::default(),
         wake: Rc::default(),
         next_second: Instant::now(),
@@ -234,6 +243,11 @@ impl Agent {
         let time_ms = tick.time_ms;
         let events = self.model.update(tick);
         self.whiteboard.publish(&self.model).into_iter().for_each(|ticket| self.unseat(ticket));
+        if let Some(victims) = &mut self.victims {
+            let has_joined =
+                |id| self.whiteboard.ticket_of(id).is_some() || self.listeners.includes(id);
+            victims.order(now, self.model.limits_near_a_kill(has_joined), &self.monitor.mounts);
+        }
         if is_new_second {
             self.read_services(now);
         }
@@ -255,6 +269,8 @@ impl Agent {
         let readings = self.monitor.read_services(CENSUS - TICK, takes_part);
         self.model.update_services(readings, None);
         self.model.swap_cost = self.monitor.swap_cost();
+        self.model.compressed_share = self.monitor.compressed_share();
+        self.model.plan_passes().into_iter().for_each(|(id, bytes)| self.monitor.page(id, bytes));
     }
 
     /// An exec ends a participant even if a forked child keeps its connection open.

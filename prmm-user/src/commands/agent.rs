@@ -2,12 +2,14 @@
 
 use anyhow::Result;
 use clap::Args;
+use clap::builder::FalseyValueParser;
 use prmm_client::options::parse_part;
 use prmm_client::strategy::Strategy;
 use prmm_common::probe::MAX_SAMPLES;
 
 use super::flags::{DEFAULT_CAP, Dir, Measuring, ProcessOnly};
 use crate::agent::{self, Target};
+use crate::model;
 use crate::probes::Capacity;
 
 /// The pool of samples holds this many for each process that can be sampled.
@@ -22,6 +24,12 @@ pub struct Flags {
     watch: Vec<Target>,
     #[command(flatten)]
     only: ProcessOnly,
+    /// Send the cold memory of those services to swap, as far as --tolerance allows
+    #[arg(long, env = "PRMM_RECLAIM", value_parser = FalseyValueParser::new())]
+    reclaim: bool,
+    /// Leave it to the kernel who is killed under a limit, and change no OOM score
+    #[arg(long, env = "PRMM_NO_OOM_SCORES", value_parser = FalseyValueParser::new())]
+    no_oom_scores: bool,
     /// Serve Prometheus metrics at this address; a port alone means loopback
     #[arg(long, env = "PRMM_METRICS", value_name = "ADDR")]
     metrics: Option<String>,
@@ -56,6 +64,7 @@ pub fn run(flags: Flags) -> Result<()> {
         metrics: flags.metrics.filter(|address| !address.is_empty()),
         strategy: flags.strategy,
         monitor: flags.measuring.monitor(capacity, flags.max_cpu),
-        model: flags.measuring.model(),
+        model: model::Settings { reclaims: flags.reclaim, ..flags.measuring.model() },
+        sets_oom_scores: !flags.no_oom_scores,
     })
 }

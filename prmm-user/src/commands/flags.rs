@@ -63,7 +63,7 @@ pub struct Measuring {
 
 impl Measuring {
     pub fn model(&self) -> model::Settings {
-        model::Settings { tolerance: self.tolerance, window: self.window }
+        model::Settings { tolerance: self.tolerance, window: self.window, reclaims: false }
     }
 
     pub fn monitor(&self, capacity: Capacity, cap: f64) -> monitor::Settings {

@@ -63,6 +63,9 @@ enum Command {
     /// The OCI hook of `prmm env --format cdi`
     #[command(hide = true)]
     Hook(hook::Flags),
+    /// The agent's helper, which sets OOM scores
+    #[command(hide = true)]
+    Scores,
 }
 
 /// A command that could not be started. The exit status is a shell's.
@@ -103,6 +106,7 @@ pub fn main() -> ExitCode {
         Command::Attach(flags) => done(attach::run(&flags)),
         Command::Shrink(flags) => done(shrink::run(&flags)),
         Command::Hook(flags) => done(hook::run(&flags)),
+        Command::Scores => done(crate::agent::victims::scorer::serve()),
         Command::Run(flags) => run::run(&flags).map(|never| match never {}),
     };
     result.unwrap_or_else(|error| {

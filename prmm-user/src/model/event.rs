@@ -66,6 +66,14 @@ pub enum Kind {
         held_ns: u64,
         held: String,
     },
+    /// `--reclaim` has sent this much to swap.
+    PagedOut {
+        bytes: u64,
+    },
+    /// It has stopped, since faults took this share of the process's CPU time.
+    BackedOff {
+        fault_share: f64,
+    },
     DoesNotFit {
         floor_bytes: u64,
         budget_bytes: u64,

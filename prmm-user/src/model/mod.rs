@@ -2,7 +2,9 @@
 //! whiteboard, the views and the metrics share one arithmetic.
 
 pub(crate) mod advice;
+pub mod balance;
 pub mod event;
+mod paging;
 pub(crate) mod series;
 pub(crate) mod service;
 mod shares;
@@ -41,6 +43,8 @@ pub struct Settings {
     /// The slowdown from paging that a working set allows.
     pub tolerance: f64,
     pub window: Duration,
+    /// Whether cold memory is paged out.
+    pub reclaims: bool,
 }
 
 /// Whose figures someone may see.
@@ -75,6 +79,8 @@ pub struct Model {
     services: BTreeMap<Id, service::State>,
     /// What a page that is read back from swap has been measured to cost.
     pub(crate) swap_cost: Option<Duration>,
+    /// The share of what is in swap that compressed copies take in memory, if any is.
+    pub(crate) compressed_share: Option<f64>,
     /// The size that each of some limits has been asked to get under, by its id.
     pub(crate) asked_sizes: HashMap<u64, u64>,
 }
@@ -97,6 +103,7 @@ impl Model {
             events: Vec::new(),
             services: BTreeMap::new(),
             swap_cost: None,
+            compressed_share: None,
             asked_sizes: HashMap::new(),
         }
     }
@@ -111,10 +118,10 @@ impl Model {
         for (id, mut finding) in tick.findings {
             if let Some(subject) = self.subjects.get_mut(&id) {
                 let cost = subject.fault_cost(machine_cost).0.unwrap_or(DEFAULT_FAULT_COST);
-                if let Finding::Swept(sweep) = &mut finding {
-                    subject.usage.take(sweep.usage.take().map(|usage| *usage));
-                } else {
-                    subject.usage.take(None);
+                match &mut finding {
+                    Finding::Swept(sweep) => subject.usage.take(sweep.usage.take().map(|it| *it)),
+                    Finding::Passed(passed) => subject.passed(self.at, *passed),
+                    Finding::Replaced | Finding::Failed(_) => subject.usage.take(None),
                 }
                 subject.working_set.take(self.at, finding, cost, &self.settings);
             }
@@ -260,6 +267,20 @@ impl Model {
             .min()
     }
 
+    /// The cgroups' limits under which a kill is near, of those over a process that `has_joined`.
+    pub(crate) fn limits_near_a_kill(
+        &self,
+        has_joined: impl Fn(Id) -> bool,
+    ) -> impl Iterator<Item = &Limit> {
+        let joined = self.subjects.iter().filter(move |(id, _)| has_joined(**id));
+        joined.flat_map(|(_, Subject { reading: Reading { bounds, .. }, .. })| {
+            let domains = bounds.limits().iter().filter_map(|id| self.domains.get(id));
+            let near =
+                domains.filter(|it| it.is_near_a_kill(bounds.swap_free_bytes().unwrap_or(0)));
+            near.map(|domain| &domain.limit)
+        })
+    }
+
     /// Whether `viewer` may see `event`: one about a cgroup takes a process of its own there.
     pub fn shows(&self, viewer: Viewer, event: &Event) -> bool {
         let is_inside = |subject: &Subject, cgroup| {
@@ -314,6 +335,7 @@ impl Model {
             major_fault_cost_ns: self.rates.fault_cost(1).map(|cost| cost.as_nanos() as u64),
             reclaim_stall_ns: self.rates.reclaim_ns,
             reclaim_stall_share: rounded(self.rates.reclaim_share, 4),
+            compressed_share: self.compressed_share.map(|share| rounded(share, 2)),
             ..self.totals
         };
         Snapshot {

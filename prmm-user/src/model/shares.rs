@@ -54,6 +54,13 @@ impl Growth {
 }
 
 impl Domain {
+    /// Whether all that the kernel could find is under a tenth of a cgroup's limit, or will be within a second.
+    pub fn is_near_a_kill(&self, swap_free_bytes: u64) -> bool {
+        let room = self.limit.headroom_bytes().max(0) as u64 + self.limit.reused_cache_bytes;
+        let needed = self.limit.limit_bytes / 10 + self.growth.bytes_per_second;
+        self.limit.cgroup.is_some() && room.saturating_add(swap_free_bytes) < needed
+    }
+
     /// The limit that is divided.
     pub fn asked_limit(&self) -> Limit {
         Limit { limit_bytes: self.limit.limit_bytes - self.withheld_bytes, ..self.limit.clone() }

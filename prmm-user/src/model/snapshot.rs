@@ -98,8 +98,23 @@ pub struct Process {
     pub curve: Option<Vec<CurvePoint>>,
     pub unobserved_share: Option<f64>,
     pub heap: Option<Heap>,
+    /// `None` unless it is sampled.
+    pub saving: Option<Saving>,
     /// Why a figure is unknown.
     pub notes: Vec<String>,
+}
+
+/// What prmm has done for a process's memory, and the faults that it has paid for that.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Saving {
+    /// What its heap gave back when it was made to collect, loans aside, and has not taken again.
+    pub given_back_bytes: u64,
+    /// What `--reclaim` has sent to swap, and is still there.
+    pub paged_out_bytes: u64,
+    /// Its major faults while it had such pages.
+    pub faults: u64,
+    pub fault_ns: u64,
 }
 
 /// A participant's own figures.
@@ -149,6 +164,8 @@ pub struct Machine {
     pub reclaim_stall_share: f64,
     pub kswapd_wakes: u64,
     pub oom_kills: u64,
+    /// The share of what is in swap that zram and zswap hold in memory; `None` while swap is empty.
+    pub compressed_share: Option<f64>,
 }
 
 /// The probes' and the agent's own state.
@@ -172,6 +189,13 @@ pub struct Health {
     pub probe_cpu_ns: Option<u64>,
     pub agent_cpu_ns: Option<u64>,
     pub agent_rss_bytes: Option<u64>,
+}
+
+impl Snapshot {
+    /// Its processes are in order of PID.
+    pub fn process(&self, pid: u32) -> Option<&Process> {
+        self.processes.get(self.processes.binary_search_by_key(&pid, |process| process.pid).ok()?)
+    }
 }
 
 impl Process {

@@ -16,8 +16,9 @@ pub struct StallRates {
     /// The shares of time that threads spend in major faults and in reclaim. Each can pass 1.
     pub fault_share: f64,
     pub reclaim_share: f64,
-    /// The total time in reclaim.
+    /// The total times in reclaim, and in major faults.
     pub reclaim_ns: u64,
+    pub faulting_ns: u64,
     timed_faults: f64,
     fault_ns: f64,
 }
@@ -34,6 +35,7 @@ impl StallRates {
         follow(&mut self.fault_share, new.fault_ns as f64 / 1e9);
         follow(&mut self.reclaim_share, new.reclaim_ns as f64 / 1e9);
         self.reclaim_ns += new.reclaim_ns;
+        self.faulting_ns += new.fault_ns;
         let kept = (COST_MEMORY / (self.timed_faults + new.timed_faults as f64)).min(1.0);
         self.timed_faults = self.timed_faults * kept + new.timed_faults as f64;
         self.fault_ns = self.fault_ns * kept + new.fault_ns as f64;

@@ -4,14 +4,17 @@ use std::time::Duration;
 
 use prmm_client::policy::{PolicyKind, Reason};
 use prmm_client::strategy::Strategy;
-use prmm_common::whiteboard::{Advice, Report};
+use prmm_common::whiteboard::{Advice, IDLE_REASON, Report};
 
+use super::balance::Account;
 use super::event::{About, Kind, Storm};
+use super::paging::Paging;
 use super::service::Inbox;
 use super::snapshot::{self, CostSource, Heap, Pressure, Role};
 use super::stalls::StallRates;
 use super::working_set::WorkingSet;
 use crate::monitor::{Bounds, Reading};
+use crate::sampler::Passed;
 
 /// Faults set a cost once there are this many. The few of a program's start are long reads of cold files.
 pub const ENOUGH_FAULTS: u32 = 256;
@@ -49,6 +52,9 @@ pub struct Subject {
     pub working_set: WorkingSet,
     pub usage: Inbox,
     pub share: Share,
+    pub paging: Paging,
+    account: Account,
+    paged: Storm,
     faults: Storm,
     reclaims: Storm,
     forced: Storm,
@@ -83,7 +89,14 @@ impl Subject {
         }
         self.last_rss_bytes =
             Some(reading.rss_bytes).filter(|&bytes| bytes > 0).or(self.last_rss_bytes);
+        self.account.read(&self.reading, &reading);
         self.reading = reading;
+    }
+
+    pub fn passed(&mut self, at: Duration, passed: Passed) {
+        self.paging.passed(at, passed);
+        self.account.page_out(passed.paged_bytes);
+        self.paged.add(passed.paged_bytes, 0);
     }
 
     /// The measured cost of a major fault: its own, or else the machine's.
@@ -119,8 +132,11 @@ impl Subject {
 
     /// What there is to say about it now. With `last`, storms are flushed.
     pub fn news(&mut self, at: Duration, last: bool) -> impl Iterator<Item = Kind> + use<> {
-        let reason = self.reading.report.and_then(|report| Reason::from_code(report.forced_reason));
-        let reason = || reason.map_or("unknown".into(), |reason| reason.to_string());
+        let code = self.reading.report.map_or(0, |report| report.forced_reason);
+        let reason = || match code {
+            IDLE_REASON => "idle".into(),
+            code => Reason::from_code(code).map_or("unknown".into(), |reason| reason.to_string()),
+        };
         let held = || self.reading.report.map(|report| name(&report.held_name)).unwrap_or_default();
         let holds = self.holds.take(at, last);
         let holds = holds.map(|(count, held_ns)| Kind::Hold { count, held_ns, held: held() });
@@ -136,6 +152,7 @@ impl Subject {
                 .take(at, last)
                 .map(|(count, _)| Kind::ForcedCollection { count, reason: reason() }),
             holds,
+            self.paged.take(at, last).map(|(bytes, _)| Kind::PagedOut { bytes }),
             self.fit_news(),
         ]
         .into_iter()
@@ -222,6 +239,7 @@ impl Subject {
                 .and(self.working_set.latest())
                 .map(|sweep| rounded(sweep.unobserved_share, 4)),
             heap: reading.report.as_ref().map(|report| self.heap(report)),
+            saving: self.account.saving(reading),
             notes,
         }
     }

@@ -20,7 +20,11 @@ impl Scene {
         let cgroup =
             Limit { cgroup: Some("/a".into()), id: 7, limit_bytes: 512 * MIB, ..Limit::default() };
         Self {
-            model: Model::new(Settings { tolerance: 0.05, window: DEFAULT_WINDOW }),
+            model: Model::new(Settings {
+                tolerance: 0.05,
+                window: DEFAULT_WINDOW,
+                reclaims: false,
+            }),
             tick: Tick { limits: vec![machine, cgroup], ..Tick::default() },
         }
     }

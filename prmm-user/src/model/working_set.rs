@@ -57,6 +57,7 @@ impl WorkingSet {
     ) {
         let sweep = match finding {
             Finding::Swept(sweep) => sweep,
+            Finding::Passed(_) => return,
             Finding::Replaced => return *self = Self::default(),
             Finding::Failed(reason) => return self.failure = Some(reason),
         };

@@ -1,5 +1,6 @@
 //! Reads the kernel: the probes, the sampler, `/proc` and the cgroups. Each tick gives a [`Tick`].
 
+mod compression;
 mod entry;
 mod kills;
 mod reclaim;
@@ -165,6 +166,20 @@ impl Monitor {
         let dirs: BTreeSet<&Path> = chosen.flat_map(Entry::cgroup_dirs).collect();
         let mut statuses = dirs.into_iter().filter_map(|dir| dir.metadata().ok());
         statuses.find(|status| status.ino() == cgroup).map(|status| status.uid())
+    }
+
+    /// As [`Sampler::page`].
+    pub(crate) fn page(&self, id: Id, most_bytes: Option<u64>) {
+        self.sampler.iter().for_each(|sampler| sampler.page(id, most_bytes));
+    }
+
+    pub(crate) fn has_swap(&self) -> bool {
+        self.survey.has_swap()
+    }
+
+    /// The share of what is in swap that is still in memory.
+    pub(crate) fn compressed_share(&self) -> Option<f64> {
+        self.survey.swap_in_use.then(compression::compressed_share)?
     }
 
     /// Undoes one [`Monitor::hold`].

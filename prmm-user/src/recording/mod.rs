@@ -46,6 +46,9 @@ struct Frame {
     processes: Vec<Process>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     figures: Vec<Figures>,
+    /// A PID, and what has become of its saving.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    savings: Vec<(u32, [u64; 4])>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     services: Vec<Service>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -56,6 +59,9 @@ struct Frame {
     machine: Machine,
     #[serde(skip_serializing_if = "Option::is_none")]
     health: Option<Health>,
+    /// The agent's and the probes', which the health has too.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    cpu_ns: Option<[Option<u64>; 2]>,
 }
 
 /// Whether the curve that came with the first WSS will do for the second.

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::{Frame, Header, Input, Line, VERSION, compression, services};
 use crate::model::event::Event;
-use crate::model::snapshot::Snapshot;
+use crate::model::snapshot::{Saving, Snapshot};
 
 /// The most processes that an agent samples make a frame of a third of this.
 const LONGEST_LINE: u64 = 48 << 20;
@@ -132,6 +132,13 @@ impl<R: BufRead> Reader<R> {
                 Err(at) => processes.insert(at, process),
             }
         }
+        for (pid, [given_back_bytes, paged_out_bytes, faults, fault_ns]) in frame.savings.drain(..)
+        {
+            if let Ok(at) = processes.binary_search_by_key(&pid, |known| known.pid) {
+                processes[at].saving =
+                    Some(Saving { given_back_bytes, paged_out_bytes, faults, fault_ns });
+            }
+        }
         for figures in frame.figures {
             if let Ok(at) = processes.binary_search_by_key(&figures.0, |known| known.pid) {
                 figures.put_in(&mut processes[at]);
@@ -147,6 +154,9 @@ impl<R: BufRead> Reader<R> {
         );
         if let Some(health) = frame.health {
             self.snapshot.health = health;
+        }
+        if let Some(times) = frame.cpu_ns {
+            [self.snapshot.health.agent_cpu_ns, self.snapshot.health.probe_cpu_ns] = times;
         }
     }
 

@@ -13,7 +13,7 @@ use serde::Serialize;
 
 use super::{Figures, Frame, Header, Line, VERSION, has_same_curve, services};
 use crate::model::event::Event;
-use crate::model::snapshot::{Process, Role, Snapshot};
+use crate::model::snapshot::{Process, Role, Saving, Snapshot};
 
 /// Of the processes that are only counted, this many are kept: those that stall, then the largest.
 const MOST_COUNTED: usize = 64;
@@ -70,9 +70,10 @@ impl<W: Write> Writer<W> {
     pub fn snapshot(&mut self, snapshot: Snapshot) -> io::Result<()> {
         let Snapshot { time_ms, processes, limits, machine, health, services } = snapshot;
         let is_due = |at_ms: u64| time_ms.abs_diff(at_ms) >= REFRESH_MS;
+        let cpu_ns = Some([health.agent_cpu_ns, health.probe_cpu_ns]);
         let health = self.health_at_ms.is_none_or(is_due).then_some(health);
         self.health_at_ms = if health.is_some() { Some(time_ms) } else { self.health_at_ms };
-        let mut frame = Frame { time_ms, limits, machine, health, ..Frame::default() };
+        let mut frame = Frame { time_ms, limits, machine, health, cpu_ns, ..Frame::default() };
         self.services.add(&mut frame, services, is_due);
         let mut before = std::mem::take(&mut self.written);
         for process in worth_keeping(processes) {
@@ -85,6 +86,16 @@ impl<W: Write> Writer<W> {
                     if has_moved(&old.process, &process) {
                         frame.figures.push(figures);
                         figures.put_in(&mut old.process);
+                    }
+                    if let Some(new) =
+                        process.saving.filter(|_| process.saving != old.process.saving)
+                    {
+                        let Saving { given_back_bytes, paged_out_bytes, faults, fault_ns } = new;
+                        frame.savings.push((
+                            process.pid,
+                            [given_back_bytes, paged_out_bytes, faults, fault_ns],
+                        ));
+                        old.process.saving = Some(new);
                     }
                     old
                 }
@@ -121,6 +132,7 @@ fn is_alike(old: &Written, new: &Process) -> bool {
     let mut patched = Process {
         curve: new.curve.clone(),
         unobserved_share: new.unobserved_share,
+        saving: new.saving.or(old.process.saving),
         ..old.process.clone()
     };
     Figures::of(new).put_in(&mut patched);

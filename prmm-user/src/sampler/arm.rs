@@ -1,11 +1,11 @@
 //! Arms samples: clears their accessed bits with `process_madvise(MADV_COLD)`.
 
-use std::io;
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::BorrowedFd;
 
 use prmm_common::probe::Plan;
-use prmm_common::sample::{CLUSTER_PAGES, CLUSTER_SHIFT, PAGE_SHIFT, PageSet};
+use prmm_common::sample::{CLUSTER_PAGES, CLUSTER_SHIFT, PageSet};
 
+use super::advise::advise;
 use super::pool::Pool;
 use super::restraint::{Reclaim, Restraint};
 use crate::probes::ScanError;
@@ -46,7 +46,7 @@ pub fn arm(
             }
             planned.push((index, plan, pages, ranges.len()));
         }
-        let taken = advise_cold(pidfd, &ranges)?;
+        let taken = advise(pidfd, &ranges, libc::MADV_COLD)?;
         for (index, plan, pages, ranges_so_far) in planned {
             let sample = pool.sample(slot, index);
             sample.armed = if pages != 0 && taken[ranges_so_far - 1] { pages } else { 0 };
@@ -66,48 +66,4 @@ fn armable(plan: &Plan, cluster: u64) -> PageSet {
     (0..CLUSTER_PAGES).filter(in_range).fold(0, |set, page| set | 1 << page)
         & plan.present
         & !plan.shared
-}
-
-/// Whether the kernel took each range of pages.
-///
-/// It stops at the first range that fails. If some went before, it returns their bytes and drops
-/// the error, so the next call starts at the failed range to learn why.
-fn advise_cold(pidfd: BorrowedFd, ranges: &[(u64, u64)]) -> Result<Vec<bool>, ScanError> {
-    let vector = |&(start, end): &(u64, u64)| libc::iovec {
-        iov_base: (start << PAGE_SHIFT) as *mut libc::c_void,
-        iov_len: ((end - start) << PAGE_SHIFT) as usize,
-    };
-    let vectors: Vec<libc::iovec> = ranges.iter().map(vector).collect();
-    let mut taken = Vec::with_capacity(vectors.len());
-    while let rest @ [_, ..] = &vectors[taken.len()..] {
-        // SAFETY: the kernel only reads `rest`, and this advice changes no memory's contents.
-        let result = unsafe {
-            libc::syscall(
-                libc::SYS_process_madvise,
-                pidfd.as_raw_fd(),
-                rest.as_ptr(),
-                rest.len(),
-                libc::MADV_COLD,
-                0,
-            )
-        };
-        if let Ok(mut bytes) = usize::try_from(result) {
-            let whole = rest.iter().take_while(|range| {
-                bytes.checked_sub(range.iov_len).map(|left| bytes = left).is_some()
-            });
-            taken.extend(std::iter::repeat_n(true, whole.count().max(1)));
-            continue;
-        }
-        let error = io::Error::last_os_error();
-        match error.raw_os_error() {
-            // Part of the range is not mapped; the rest was advised.
-            Some(libc::ENOMEM) => taken.push(true),
-            // Locked, hugetlb or device memory, or an address above the process's range.
-            Some(libc::EINVAL | libc::EFAULT) => taken.push(false),
-            Some(libc::EINTR) => {}
-            Some(libc::ESRCH) => return Err(ScanError::Gone),
-            _ => return Err(ScanError::Failed(format!("process_madvise: {error}"))),
-        }
-    }
-    Ok(taken)
 }

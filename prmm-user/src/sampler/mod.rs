@@ -3,11 +3,13 @@
 //! It has a thread of its own, because arming waits for the subject's `mmap_lock`, and a process
 //! that thrashes can hold that for long. Budgets must not wait with it.
 
+mod advise;
 mod arm;
 mod cold;
 mod controller;
 mod level;
 mod members;
+mod pager;
 mod pins;
 mod pool;
 mod ranking;
@@ -15,12 +17,14 @@ mod restraint;
 mod subject;
 mod tally;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use pager::Pass;
+pub use pager::Passed;
 use pins::Pins;
 use pool::Pool;
 use prmm_common::probe::{CHUNK_SAMPLES, MAX_SAMPLES};
@@ -37,6 +41,8 @@ const STEP: Duration = Duration::from_millis(250);
 const SAMPLE_COST: Duration = Duration::from_nanos(250);
 /// Of the cap on total cost, sweeping and arming each get this. The rest is for reading `/proc`.
 const SHARE_OF_CAP: f64 = 0.25;
+/// Passes take this much of each step, which sends a GiB to zram in under a minute.
+const PAGING: Duration = Duration::from_millis(60);
 
 /// A service with more processes than this is a crowd. They share what one may cost.
 const CROWD: usize = 2;
@@ -93,6 +99,8 @@ pub struct Sweep {
 pub enum Finding {
     /// Another sweep.
     Swept(Sweep),
+    /// A pass that was ordered has ended.
+    Passed(Passed),
     /// It has a new address space, so earlier sweeps no longer hold.
     Replaced,
     /// It cannot be sampled, for this reason.
@@ -109,6 +117,7 @@ pub struct Occupancy {
 enum Order {
     Start(u64, Arc<Process>, Surroundings),
     Change(u64, Surroundings),
+    Page(u64, Option<u64>),
     Stop(u64),
 }
 
@@ -133,6 +142,7 @@ impl Sampler {
             cost,
             outbox,
             jobs: BTreeMap::new(),
+            passes: VecDeque::new(),
         };
         std::thread::Builder::new().name("sampler".into()).spawn(move || worker.run(&inbox))?;
         Ok(Self { orders, messages, occupancy: Occupancy::default() })
@@ -146,6 +156,11 @@ impl Sampler {
 
     pub fn change(&self, id: u64, surroundings: Surroundings) {
         let _ = self.orders.send(Order::Change(id, surroundings));
+    }
+
+    /// Orders a [pass](pager) that pages out at most this much, or with `None` ends one.
+    pub fn page(&self, id: u64, most_bytes: Option<u64>) {
+        let _ = self.orders.send(Order::Page(id, most_bytes));
     }
 
     pub fn stop(&self, id: u64) {
@@ -203,6 +218,8 @@ struct Worker {
     cost: Cost,
     outbox: Sender<Message>,
     jobs: BTreeMap<u64, Job>,
+    /// They take turns. Each has its job's id, and the sweep in which it began.
+    passes: VecDeque<(u64, u32, Pass)>,
 }
 
 impl Worker {
@@ -239,7 +256,8 @@ impl Worker {
                         .jobs
                         .values()
                         .map(|job| job.subject.as_ref().map_or(now, |subject| subject.due));
-                    next = due.min().unwrap_or(now).max(now + STEP);
+                    let due = due.min().filter(|_| self.passes.is_empty());
+                    next = due.unwrap_or(now).max(now + STEP);
                 }
             }
         }
@@ -255,7 +273,15 @@ impl Worker {
                 self.jobs.entry(id).and_modify(|job| job.surroundings = surroundings);
                 None
             }
-            Order::Stop(id) => self.jobs.remove(&id),
+            Order::Page(id, most_bytes) => {
+                self.end_pass(id);
+                most_bytes.inspect(|&bytes| self.begin_pass(id, bytes));
+                None
+            }
+            Order::Stop(id) => {
+                self.end_pass(id);
+                self.jobs.remove(&id)
+            }
         };
         if let Some(subject) = old.and_then(|job| job.subject) {
             subject.stop(&mut self.pool);
@@ -288,6 +314,43 @@ impl Worker {
                 let _ = self.outbox.send(Message::Finding(id, finding));
             }
         }
+        // The samples that a pass goes by may have been dropped.
+        let is_lost = |id: &u64| self.jobs.get(id).is_none_or(|job| job.subject.is_none());
+        let lost: Vec<u64> = self.passes.iter().map(|pass| pass.0).filter(is_lost).collect();
+        lost.into_iter().for_each(|id| self.end_pass(id));
+        self.go_on_with_a_pass();
+    }
+
+    fn begin_pass(&mut self, id: u64, most_bytes: u64) {
+        let subject = self.jobs.get_mut(&id).and_then(|job| job.subject.as_mut());
+        let started = subject.and_then(|subject| {
+            let sweep = self.pool.tracker(subject.slot).queue.now;
+            Some((id, sweep, Pass::start(&mut self.pool, most_bytes, subject.passed_at.take())?))
+        });
+        match started {
+            Some(pass) => self.passes.push_back(pass),
+            None => _ = self.outbox.send(Message::Finding(id, Finding::Passed(Passed::default()))),
+        }
+    }
+
+    fn end_pass(&mut self, id: u64) {
+        let place = self.passes.iter().position(|pass| pass.0 == id);
+        if let Some((_, _, pass)) = place.and_then(|at| self.passes.remove(at)) {
+            let passed = Finding::Passed(pass.end(&mut self.pool));
+            let _ = self.outbox.send(Message::Finding(id, passed));
+        }
+    }
+
+    fn go_on_with_a_pass(&mut self) {
+        let Some((id, sweep, pass)) = self.passes.front_mut() else { return };
+        let (id, deadline) = (*id, Instant::now() + PAGING);
+        let has_more = self.jobs.get_mut(&id).and_then(|job| {
+            let subject = job.subject.as_mut()?;
+            let has_more = subject.go_on(&mut self.pool, (&job.process, pass), deadline)?;
+            subject.passed_at = (!has_more).then_some(*sweep);
+            Some(has_more)
+        });
+        if has_more == Some(true) { self.passes.rotate_left(1) } else { self.end_pass(id) }
     }
 
     fn pass_on_touches(&mut self) {

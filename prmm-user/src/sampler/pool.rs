@@ -1,5 +1,7 @@
 //! Shares out the trackers and the pool of samples.
 
+use std::ops::Range;
+
 use bytemuck::Zeroable;
 use prmm_common::probe::{CHUNK_SAMPLES, MAX_SAMPLES, Tracker};
 use prmm_common::sample::Sample;
@@ -53,6 +55,22 @@ impl Pool {
     pub fn samples(&self, slot: u32) -> impl ExactSizeIterator<Item = &Sample> {
         let tracker = &self.scanner.trackers[slot as usize];
         (0..tracker.len).map(|index| &self.scanner.samples[tracker.place(index) as usize])
+    }
+
+    /// Those of some clusters.
+    pub fn samples_in(&self, slot: u32, clusters: Range<u64>) -> impl Iterator<Item = &Sample> {
+        let tracker = &self.scanner.trackers[slot as usize];
+        let at = |index| &self.scanner.samples[tracker.place(index) as usize];
+        let (mut low, mut high) = (0, tracker.len);
+        while low < high {
+            let middle = low.midpoint(high);
+            (low, high) = if at(middle).cluster < clusters.start {
+                (middle + 1, high)
+            } else {
+                (low, middle)
+            };
+        }
+        (low..tracker.len).map(at).take_while(move |sample| sample.cluster < clusters.end)
     }
 
     pub fn sample(&mut self, slot: u32, index: usize) -> &mut Sample {

@@ -47,6 +47,11 @@ impl Restraint {
         (self.reclaim, self.is_mirrored) = (reclaim, is_mirrored);
     }
 
+    /// What prmm itself pages out is no sign of reclaim.
+    pub fn expect_swap(&mut self, bytes: u64) {
+        self.swap_bytes += bytes;
+    }
+
     /// Whether `folio` must be left as it is. It then counts as in use.
     pub fn spares(&self, folio: Folio) -> bool {
         let would_be_evicted = match self.reclaim {

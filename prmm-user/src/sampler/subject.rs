@@ -10,12 +10,13 @@ use super::cold::Cold;
 use super::controller::{Controller, Period};
 use super::level::Counts;
 use super::members::Members;
+use super::pager::Pass;
 use super::pool::Pool;
 use super::ranking::{Ranking, Scale, Usage};
 use super::restraint::Restraint;
 use super::tally::Tally;
 use super::{Allowance, STEP, Surroundings, Sweep, arm, crowd_period};
-use crate::probes::ScanError;
+use crate::probes::{Folio, ScanError};
 use crate::process::{self, Process};
 
 /// Sweeps are at most this many steps apart, however much they cost.
@@ -55,6 +56,8 @@ pub struct Subject {
     cpu: Duration,
     too_coarse_for: u32,
     best_level: u32,
+    /// The sweep in which its last whole pass began.
+    pub passed_at: Option<u32>,
 }
 
 impl Subject {
@@ -91,6 +94,7 @@ impl Subject {
             cpu: Duration::ZERO,
             too_coarse_for: 0,
             best_level: level,
+            passed_at: None,
         })
     }
 
@@ -102,6 +106,21 @@ impl Subject {
     /// A much finer level that the process now calls for, having shrunk or cooled.
     pub fn finer_level(&self) -> Option<u32> {
         (self.too_coarse_for >= SWEEPS_BEFORE_REFINING).then_some(self.best_level)
+    }
+
+    /// Goes on with a pass over its memory, and says whether there is more. It fails if the kernel is swapping it.
+    pub fn go_on(
+        &mut self,
+        pool: &mut Pool,
+        (process, pass): (&Process, &mut Pass),
+        deadline: Instant,
+    ) -> Option<bool> {
+        (!self.restraint.spares(Folio { is_swap_backed: true, ..Folio::default() }))
+            .then_some(())?;
+        let before = pass.done.paged_bytes;
+        let has_more = pass.go_on(pool, (self.slot, process.as_fd()), deadline);
+        self.restraint.expect_swap(pass.done.paged_bytes - before);
+        has_more.ok()
     }
 
     /// Sweeps and arms. Gives nothing until the samples have been watched for a whole period.

@@ -48,6 +48,10 @@ pub fn description(kind: &Kind) -> String {
                 ),
             }
         }
+        Kind::PagedOut { bytes } => format!("paged out {} that was cold", size(*bytes)),
+        Kind::BackedOff { fault_share } => {
+            format!("paging backs off: faults took {} of its CPU time", text::percent(*fault_share))
+        }
         Kind::DoesNotFit { floor_bytes, budget_bytes } => format!(
             "does not fit: it needs {} and may have {}",
             size(*floor_bytes),

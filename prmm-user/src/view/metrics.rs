@@ -5,6 +5,7 @@ use anyhow::Result;
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
 
 use super::text::printable;
+use crate::model::balance::Balance;
 use crate::model::service::Service;
 use crate::model::snapshot::{Heap, Hook, Limit, Process, Snapshot};
 use crate::monitor::service::scope::container_id;
@@ -22,7 +23,7 @@ fn seconds(ns: impl Into<Option<u64>>) -> Option<f64> {
     number(ns).map(|ns| ns / 1e9)
 }
 
-const PROCESS: [Metric<Process>; 10] = [
+const PROCESS: [Metric<Process>; 14] = [
     ("resident_bytes", "Resident memory.", |p| number(p.rss_bytes)),
     ("swap_bytes", "Memory that is swapped out.", |p| number(p.swap_bytes)),
     ("working_set_bytes", "The least memory that keeps paging within the tolerance.", |p| {
@@ -43,6 +44,16 @@ const PROCESS: [Metric<Process>; 10] = [
     ("reclaim_stall_seconds_total", "Time in direct and cgroup reclaim.", |p| {
         seconds(p.reclaim_stall_ns)
     }),
+    ("given_back_bytes", "What its heap was made to give back, and has not taken again.", |p| {
+        number(p.saving?.given_back_bytes)
+    }),
+    ("paged_out_bytes", "What prmm has sent to swap, and is still there.", |p| {
+        number(p.saving?.paged_out_bytes)
+    }),
+    ("paged_faults_total", "Its major faults while it had such pages.", |p| {
+        number(p.saving?.faults)
+    }),
+    ("paged_fault_seconds_total", "The time in those.", |p| seconds(p.saving?.fault_ns)),
 ];
 
 const HEAP: [Metric<Heap>; 8] = [
@@ -100,7 +111,10 @@ const LIMIT: [Metric<Limit>; 5] = [
     }),
 ];
 
-const OVERALL: [Metric<Snapshot>; 17] = [
+const OVERALL: [Metric<Snapshot>; 18] = [
+    ("saved_bytes", "What has been given back or paged out, less its compressed copies.", |s| {
+        number(Balance::of(s)?.saved_bytes())
+    }),
     ("machine_major_faults_total", "Every process's major faults.", |s| {
         number(s.machine.major_faults)
     }),

@@ -1,5 +1,6 @@
 //! The views. They read snapshots and events, and nothing else.
 
+mod balance;
 pub mod event;
 pub(crate) mod kill;
 pub mod metrics;

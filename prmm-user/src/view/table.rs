@@ -3,8 +3,10 @@
 use std::collections::BTreeMap;
 use std::fmt::Write;
 
+use super::balance::{cost, saved};
 use super::text::{self, nanoseconds, percent, printable, signed_size, size};
 use crate::model::advice::Advice;
+use crate::model::balance::Balance;
 use crate::model::service::Service;
 use crate::model::snapshot::{Health, Process, Role, Snapshot};
 
@@ -143,6 +145,9 @@ pub fn status(snapshot: &Snapshot) -> String {
             "NAME",
         ];
         out += &table(header, &["PRESSURE", "NAME"], snapshot.processes.iter().map(row));
+    }
+    if let Some(balance) = Balance::of(snapshot) {
+        let _ = writeln!(out, "\nSaved {}.\nCost: {}.", saved(&balance), cost(&balance));
     }
     out += &note_lines(snapshot);
     troubles(&snapshot.health).iter().fold(out, |out, trouble| out + &printable(trouble) + "\n")

@@ -18,7 +18,7 @@ use crate::shell::{self, Run, command};
 use crate::test::built_test;
 
 /// The tests that need nothing but the kernel.
-const KERNEL_TESTS: &str = "awkward:: bad_clients:: commands:: faults:: guest:: headroom:: lifecycle:: limits:: paging:: privileges:: restraint:: services::the_part services::what_processes whiteboard:: working_set::";
+const KERNEL_TESTS: &str = "awkward:: bad_clients:: commands:: faults:: guest:: headroom:: lifecycle:: limits:: paging:: privileges:: reclaim:: restraint:: services::the_part services::what_processes victims:: whiteboard:: working_set::";
 /// Those that need a JVM too, which only the machine of this name has.
 const JAVA_MACHINE: &str = "6.12-java";
 const JAVA_TESTS: &str = "brake::on_any_kernel::";

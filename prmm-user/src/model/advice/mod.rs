@@ -143,6 +143,11 @@ fn rounded(bytes: u64) -> u64 {
     bytes.next_multiple_of(if bytes < 64 * MIB { MIB } else { 8 * MIB })
 }
 
+/// The limit for a need that has no heap setting to go with it.
+pub fn limit_for(need_bytes: u64) -> u64 {
+    rounded(with_margin(need_bytes, LIMIT_MARGIN)).max(LEAST_LIMIT)
+}
+
 /// The least limit for what was killed at `bytes`.
 pub fn after_kill_bytes(bytes: u64) -> u64 {
     rounded(with_margin(bytes, KILL_MARGIN))

@@ -8,6 +8,7 @@ mod holding;
 mod inbox;
 mod order;
 mod peak;
+mod reclaim;
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -230,10 +231,11 @@ impl Model {
     fn present_figures(&self, state: &State) -> Service {
         let limits = state.reading.limits.iter().filter_map(|id| self.domains.get(id));
         let of_cgroups = limits.filter(|domain| domain.limit.cgroup.is_some());
-        Service {
-            limit_bytes: of_cgroups.map(|domain| domain.limit.limit_bytes).min(),
-            ..state.figures(state.timings(self.machine_fault_cost()), self.settings.tolerance)
-        }
+        let mut figures =
+            state.figures(state.timings(self.machine_fault_cost()), self.settings.tolerance);
+        let cannot_page = self.settings.reclaims && !state.reading.can_swap;
+        figures.notes.extend(cannot_page.then(|| "nothing is paged out, as it has no swap".into()));
+        Service { limit_bytes: of_cgroups.map(|domain| domain.limit.limit_bytes).min(), ..figures }
     }
 
     fn service_figures(&self, state: &State) -> Service {

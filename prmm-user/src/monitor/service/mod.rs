@@ -58,6 +58,8 @@ pub struct ServiceReading {
     pub limits: Vec<u64>,
     /// The swap that it could still use under a limit of its own.
     pub swap_free_bytes: u64,
+    /// Whether its pages could go to swap at all.
+    pub can_swap: bool,
     pub costs: MissCosts,
 }
 
@@ -75,6 +77,7 @@ pub(super) struct Service {
     read_at: Option<Duration>,
     due: Duration,
     surroundings: (Vec<u64>, u64),
+    can_swap: bool,
 }
 
 pub(super) type Services = BTreeMap<Id, Service>;
@@ -109,6 +112,7 @@ impl Monitor {
             read_at: None,
             due: Duration::ZERO,
             surroundings: Default::default(),
+            can_swap: false,
         };
         self.services.insert(self.next_id, service);
         Ok(self.next_id)
@@ -242,6 +246,7 @@ impl Monitor {
             cpu: member::cpu_between(&earlier, &service.members, span),
             limits,
             swap_free_bytes,
+            can_swap: service.can_swap,
             blindness: (self.probes.ledgers.blindness())
                 .or((!is_whole).then(|| "too much is watched; raise --max-processes".into())),
             ..ServiceReading::default()
@@ -319,7 +324,11 @@ impl Monitor {
         }
         if let Ok(chain) = self.survey.chain(&placement) {
             let limits = chain.limits.iter().map(|&index| self.survey.limits[index].id).collect();
-            let may_swap = chain.swap_free_bytes > 0 && self.survey.may_swap(&placement);
+            // zram is no room under the machine's own limit, but it compresses all the same.
+            let is_unlimited = chain.limits.len() == 1 && self.survey.has_swap();
+            let may_swap =
+                (chain.swap_free_bytes > 0 || is_unlimited) && self.survey.may_swap(&placement);
+            service.can_swap = may_swap;
             service.surroundings = (limits, if may_swap { chain.swap_free_bytes } else { 0 });
         }
     }

@@ -2,6 +2,8 @@
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
+use super::plan;
+use super::savings::Savings;
 use super::service::ServiceDigest;
 use crate::model::advice::{Adviser, Need, spare_bytes};
 use crate::model::event::{Event, Kind};
@@ -70,6 +72,9 @@ pub struct Digest {
     pub processes: Vec<ProcessDigest>,
     /// By name.
     pub services: BTreeMap<String, ServiceDigest>,
+    /// What they need between them.
+    pub needs: Series<1>,
+    pub savings: Savings,
     /// By path; the machine's is empty.
     pub cgroups: BTreeMap<String, CgroupDigest>,
     pub kills: VecDeque<Explanation>,
@@ -160,15 +165,12 @@ impl Digest {
         self.retire(|seen| seen + 3 < frames);
         self.add_services(snapshot);
         self.add_cgroups(snapshot);
+        self.savings.add(snapshot);
         self.lead_up.add_frame(snapshot);
     }
 
     fn add_services(&mut self, snapshot: &Snapshot) {
-        let find = |pid: &u32| {
-            snapshot
-                .processes
-                .get(snapshot.processes.binary_search_by_key(pid, |process| process.pid).ok()?)
-        };
+        let find = |pid: &u32| snapshot.process(*pid);
         for service in &snapshot.services {
             let digest = self.services.entry(service.name.clone()).or_default();
             digest.add(snapshot.time_ms, service, service.pids.iter().filter_map(find));
@@ -178,6 +180,10 @@ impl Digest {
                 });
             }
         }
+        for service in plan::outermost(snapshot) {
+            self.services.entry(service.name.clone()).or_default().is_outermost = true;
+        }
+        self.needs.push(snapshot.time_ms, [Some(plan::need_bytes(snapshot))]);
         if self.services.len() > 10 * MOST_SHOWN {
             self.keep_important_services(5 * MOST_SHOWN);
         }

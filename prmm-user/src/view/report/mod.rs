@@ -1,8 +1,10 @@
-//! `prmm report`: a recording as one HTML page, with no script and nothing to fetch. maud escapes
+//! `prmm report`: recordings as one HTML page, with no script and nothing to fetch. maud escapes
 //! every name.
 
 mod chart;
 mod digest;
+mod plan;
+mod savings;
 mod service;
 
 use std::io::BufRead;
@@ -12,6 +14,7 @@ use anyhow::{Context, Result};
 use chart::{lines_of, timeline};
 use digest::{CgroupDigest, Digest, Holds, ProcessDigest, Sizes};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
+use plan::Plan;
 use prmm_client::units::show_duration;
 use service::ServiceDigest;
 
@@ -21,8 +24,20 @@ use super::{event, table};
 use crate::model::snapshot::{Role, is_within};
 use crate::recording::{Entry, Reader};
 
+/// What a page shows of one recording.
+pub struct Part {
+    name: String,
+    digest: Digest,
+    span_ms: (u64, u64),
+    flaws: Vec<String>,
+}
+
 /// The page for the rest of a recording.
 pub fn render(reader: &mut Reader<impl BufRead>) -> Result<String> {
+    read("", reader).map(|part| page(&[part]))
+}
+
+pub fn read(name: &str, reader: &mut Reader<impl BufRead>) -> Result<Part> {
     let mut digest = Digest::default();
     while let Some(entry) = reader.read()? {
         match entry {
@@ -49,19 +64,12 @@ pub fn render(reader: &mut Reader<impl BufRead>) -> Result<String> {
         .chain(table::troubles(&reader.snapshot.health))
         .chain(omitted)
         .collect();
-    Ok(page(&digest, span_ms, &flaws).into_string())
+    Ok(Part { name: name.into(), digest, span_ms, flaws })
 }
 
-fn page(digest: &Digest, (first_ms, last_ms): (u64, u64), flaws: &[String]) -> Markup {
-    let mut services: Vec<_> = digest.services.iter().collect();
-    services.sort_by_key(|(_, service)| std::cmp::Reverse(service.sizes.held_bytes));
-    let processes_of = |service: Option<&String>| -> Vec<&ProcessDigest> {
-        let service_of = |process: &'_ ProcessDigest| {
-            process.service.clone().filter(|name| digest.services.contains_key(name))
-        };
-        digest.processes.iter().filter(|process| service_of(process).as_ref() == service).collect()
-    };
-    html! {
+pub fn page(parts: &[Part]) -> String {
+    let plan = plan_section(parts);
+    let page = html! {
         (DOCTYPE)
         html lang="en" {
             head {
@@ -73,39 +81,82 @@ fn page(digest: &Digest, (first_ms, last_ms): (u64, u64), flaws: &[String]) -> M
             }
             body {
                 h1 { "Memory report" }
-                p {
-                    (length((first_ms, last_ms))) " from " (text::date_and_clock(first_ms)) ". "
-                    @if digest.kill_count == 0 { "Nothing was killed." } @else { a.bad href="#kills" { "OOM kills: " (digest.kill_count) } "." }
-                }
-                (holds_line(digest.holds))
-                @for flaw in flaws { p.bad { (printable(flaw)) } }
-                h2 { "What to set" }
-                @if services.is_empty() {
-                    p { "No service was recorded. Give the agent " code { "--watch" } " with a PID, a cgroup, a unit or a container, and record again." }
-                } @else {
-                    table {
-                        tr { th { "Service" } @for heading in ["Watched", "Peak held", "Peak WSS", "Of that, files", "Limit now", "Request", "Limit"] { th.n { (heading) } } th {} }
-                        @for (index, (name, service)) in services.iter().enumerate() { (service_row(index, name, service)) }
+                @if let [only] = parts { (part("", only, &plan)) } @else {
+                    (plan)
+                    @for (index, one) in parts.iter().enumerate() {
+                        h1 { (printable(&one.name)) }
+                        (part(&format!("r{index}"), one, &html! {}))
                     }
-                    p { (unseen(last_ms - first_ms)) }
                 }
-                @if !digest.kills.is_empty() { h2 #kills { "What led up to each OOM kill" } }
-                @for kill in &digest.kills { (kill_section(kill)) }
-                @if !services.is_empty() { h2 { "Services" } }
-                @for (index, (name, service)) in services.iter().enumerate() {
-                    h3 id={ "s" (index) } { (printable(name)) }
-                    (service_section(service))
-                    (folded(&processes_of(Some(name)), "of its processes"))
-                }
-                h2 { "The machine and its limits" }
-                @for (name, cgroup) in &digest.cgroups {
-                    h3 { (cgroup_name(name)) }
-                    (cgroup_advice(digest, name, cgroup))
-                    .charts { (timeline("Memory", &lines_of(&cgroup.memory, ["in use", "with its cache", "limit"]), size)) }
-                }
-                (folded(&processes_of(None), "processes in no service"))
             }
         }
+    };
+    page.into_string()
+}
+
+fn plan_section(parts: &[Part]) -> Markup {
+    html! {
+        @match Plan::of(parts.iter().map(|part| &part.digest)) {
+            Some(plan) if plan.services > 1 => {
+                h2 { "One shared limit" }
+                p {
+                    "Under " code { "prmm run" } ", these " (plan.services) " services need one limit of "
+                    b #shared { ((plan.shared_bytes >> 20)) " MiB" } ", with no heap settings. Their own limits add up to "
+                    b { ((plan.own_bytes >> 20)) " MiB" } "."
+                    @if plan.is_apart { " Those that were recorded at different times are taken to peak together; record them at once to plan more closely." }
+                }
+            }
+            None if parts.len() > 1 => p.bad { "No shared limit is planned, since the need of a service was never known." },
+            _ => {}
+        }
+    }
+}
+
+/// Its links' targets begin with `id`. The `plan` follows what to set.
+fn part(id: &str, part: &Part, plan: &Markup) -> Markup {
+    let Part { ref digest, span_ms: (first_ms, last_ms), ref flaws, .. } = *part;
+    let mut services: Vec<_> = digest.services.iter().collect();
+    services.sort_by_key(|(_, service)| std::cmp::Reverse(service.sizes.held_bytes));
+    let processes_of = |service: Option<&String>| -> Vec<&ProcessDigest> {
+        let service_of = |process: &'_ ProcessDigest| {
+            process.service.clone().filter(|name| digest.services.contains_key(name))
+        };
+        digest.processes.iter().filter(|process| service_of(process).as_ref() == service).collect()
+    };
+    html! {
+        p {
+            (length((first_ms, last_ms))) " from " (text::date_and_clock(first_ms)) ". "
+            @if digest.kill_count == 0 { "Nothing was killed." } @else { a.bad href={ "#" (id) "kills" } { "OOM kills: " (digest.kill_count) } "." }
+        }
+        (holds_line(digest.holds))
+        @for flaw in flaws { p.bad { (printable(flaw)) } }
+        h2 { "What to set" }
+        @if services.is_empty() {
+            p { "No service was recorded. Give the agent " code { "--watch" } " with a PID, a cgroup, a unit or a container, and record again." }
+        } @else {
+            table {
+                tr { th { "Service" } @for heading in ["Watched", "Peak held", "Peak WSS", "Of that, files", "Limit now", "Request", "Limit"] { th.n { (heading) } } th {} }
+                @for (index, (name, service)) in services.iter().enumerate() { (service_row(&format!("#{id}s{index}"), name, service)) }
+            }
+            p { (unseen(last_ms - first_ms)) }
+        }
+        (plan)
+        (digest.savings.section())
+        @if !digest.kills.is_empty() { h2 id={ (id) "kills" } { "What led up to each OOM kill" } }
+        @for kill in &digest.kills { (kill_section(kill)) }
+        @if !services.is_empty() { h2 { "Services" } }
+        @for (index, (name, service)) in services.iter().enumerate() {
+            h3 id={ (id) "s" (index) } { (printable(name)) }
+            (service_section(service))
+            (folded(&processes_of(Some(name)), "of its processes"))
+        }
+        h2 { "The machine and its limits" }
+        @for (name, cgroup) in &digest.cgroups {
+            h3 { (cgroup_name(name)) }
+            (cgroup_advice(digest, name, cgroup))
+            .charts { (timeline("Memory", &lines_of(&cgroup.memory, ["in use", "with its cache", "limit"]), size)) }
+        }
+        (folded(&processes_of(None), "processes in no service"))
     }
 }
 
@@ -128,11 +179,11 @@ fn unseen(ms: u64) -> String {
     )
 }
 
-fn service_row(index: usize, name: &str, service: &ServiceDigest) -> Markup {
+fn service_row(link: &str, name: &str, service: &ServiceDigest) -> Markup {
     let advice = service.sizes.adviser.advice();
     html! {
         tr {
-            td { a href={ "#s" (index) } { (printable(name)) } }
+            td { a href=(link) { (printable(name)) } }
             td.n { (length(service.span_ms.unwrap_or_default())) }
             @for figure in [Some(service.sizes.held_bytes), service.peak_wss_bytes, service.file_bytes, service.sizes.adviser.limit_bytes()] { td.n { (size(figure)) } }
             td.n { b { (size(advice.as_ref().map(|advice| advice.request_bytes))) } }

@@ -14,6 +14,8 @@ const MOST_NOTES: usize = 4;
 #[derive(Clone, Debug, Default)]
 pub struct ServiceDigest {
     pub cgroup: Option<String>,
+    /// Whether it ever had a process that was in no larger service.
+    pub is_outermost: bool,
     pub sizes: Sizes,
     pub peak_wss_bytes: Option<u64>,
     /// When its working set was largest.

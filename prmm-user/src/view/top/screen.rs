@@ -10,8 +10,10 @@ use ratatui::widgets::{Block, Clear, Paragraph, Row as TableRow, Table, TableSta
 
 use super::detail;
 use super::state::{Row, Sort, State};
+use crate::model::balance::Balance;
 use crate::model::service::Service;
 use crate::model::snapshot::{Limit, Pressure, Process, Role};
+use crate::view::balance;
 use crate::view::table::{budget_taken, troubles};
 use crate::view::text::{self, nanoseconds, percent, printable, short_size, signed_size, size};
 
@@ -57,8 +59,10 @@ pub fn draw(frame: &mut Frame, state: &State, table: &mut TableState) {
     let shown_services = service_lines_for(state, &rows, area.width);
     let service_lines = shown_services.len().min(usize::from(area.height / 8)) as u16;
     let detail_lines = if area.height < 18 { 0 } else { (area.height / 3).clamp(8, 14) };
-    let [title, limits, services, processes, details, news, keys] = Layout::vertical([
+    let saved = Balance::of(&state.snapshot).filter(|_| detail_lines > 0);
+    let [title, savings, limits, services, processes, details, news, keys] = Layout::vertical([
         Constraint::Length(1),
+        Constraint::Length(saved.is_some().into()),
         Constraint::Length(limit_lines),
         Constraint::Length(service_lines),
         Constraint::Fill(1),
@@ -69,6 +73,7 @@ pub fn draw(frame: &mut Frame, state: &State, table: &mut TableState) {
     .areas(area);
 
     frame.render_widget(title_line(state), title);
+    frame.render_widget(saved.as_ref().map(balance::line).unwrap_or_default(), savings);
     frame.render_widget(Paragraph::new(limit_lines_for(state, area.width)), limits);
     frame.render_widget(Paragraph::new(shown_services), services);
     table.select(selection.map(|(index, _)| index));
