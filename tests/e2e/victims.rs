@@ -53,7 +53,7 @@ fn the_one_that_grew_goes_before_a_larger_one_at_rest_unless_that_is_turned_off(
     for (flags, is_spared) in [("", true), ("--no-oom-scores", false)] {
         let scene = Scene::new(flags)?;
         let mut resting = scene.start(&workload("touch --size 260M --hot 0"))?;
-        // Until then its own start counts as growth.
+        // By then its own start has faded.
         std::thread::sleep(std::time::Duration::from_secs(if is_spared { 6 } else { 0 }));
         let mut grower = scene.grow("", 200)?;
         scene.wait_for_a_kill()?;

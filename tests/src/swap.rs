@@ -4,7 +4,7 @@ use std::ffi::CString;
 use std::fs::{self, File};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use rustix::fs::{FallocateFlags, fallocate};
@@ -14,7 +14,6 @@ use crate::cgroup::write;
 
 /// The file, or a link to the device.
 pub(crate) const FILE: &str = "swap";
-const ZRAM: &str = "/sys/class/zram-control";
 
 /// Swap that is on until this is dropped.
 pub struct Swap(TempDir);
@@ -29,21 +28,25 @@ impl Swap {
         swap.start(file, bytes)
     }
 
-    /// Makes a zram device of `bytes`, and swaps to that.
+    /// Sets up a zram device that is not in use, and swaps to that.
     pub fn compressed(bytes: u64) -> Result<Self> {
         let swap = Self(crate::scratch_dir()?);
+        let is_free = |number: &u32| {
+            fs::read_to_string(zram_file(*number, "disksize")).is_ok_and(|size| size.trim() == "0")
+        };
         let number =
-            fs::read_to_string(Path::new(ZRAM).join("hot_add")).context("there is no zram")?;
+            (0..64).find(is_free).context("no zram device is free; try `modprobe zram`")?;
         let path = swap.0.path().join(FILE);
-        std::os::unix::fs::symlink(format!("/dev/zram{}", number.trim()), &path)?;
-        write(format!("/sys/block/zram{}/disksize", number.trim()).into(), bytes)?;
+        // This fails if another has taken it meanwhile. The link says that it is ours to reset.
+        write(zram_file(number, "disksize"), bytes)?;
+        std::os::unix::fs::symlink(format!("/dev/zram{number}"), &path)?;
         swap.start(File::options().write(true).open(path)?, bytes)
     }
 
     /// The memory that a zram device takes.
     pub fn compressed_bytes(&self) -> Option<u64> {
         let number = zram_number(&self.0.path().join(FILE))?;
-        let figures = fs::read_to_string(format!("/sys/block/zram{number}/mm_stat")).ok()?;
+        let figures = fs::read_to_string(zram_file(number, "mm_stat")).ok()?;
         figures.split_whitespace().nth(2)?.parse().ok()
     }
 
@@ -64,6 +67,10 @@ impl Swap {
     }
 }
 
+fn zram_file(number: u32, name: &str) -> PathBuf {
+    format!("/sys/block/zram{number}/{name}").into()
+}
+
 fn zram_number(link: &Path) -> Option<u32> {
     fs::read_link(link).ok()?.to_str()?.strip_prefix("/dev/zram")?.parse().ok()
 }
@@ -73,7 +80,7 @@ pub(crate) fn turn_off(path: &Path) {
         // SAFETY: `name` is a C string.
         unsafe { libc::swapoff(name.as_ptr()) };
     }
-    zram_number(path).map(|number| write(Path::new(ZRAM).join("hot_remove"), number));
+    zram_number(path).map(|number| write(zram_file(number, "reset"), 1));
 }
 
 impl Drop for Swap {

@@ -85,16 +85,17 @@ impl Paging {
     }
 
     pub fn step(&mut self, at: Duration, seen: Seen, tolerance: f64) -> Option<Step> {
-        self.follow_need(at, seen);
+        seen.need_bytes.inspect(|&bytes| self.follow_need(at, seen, bytes));
         if let Some(share) = self.judge(at, seen).filter(|&it| self.has_paged && it > tolerance) {
             let doublings = self.doublings + u32::from(self.period() < PERIOD.1);
             *self = Self { doublings, judged: self.judged, ..Self::default() };
             return Some(Step::BackOff(share));
         }
+        let now_bytes = seen.need_bytes?;
         let spare = |need: u64| Some(seen.resident_bytes.saturating_sub(need));
         let bytes = match &mut self.phase {
             Phase::Passing => None,
-            Phase::Unarmed => spare(seen.need_bytes?).filter(|&it| it >= LEAST_BYTES).map(|_| 0),
+            Phase::Unarmed => spare(now_bytes).filter(|&it| it >= LEAST_BYTES).map(|_| 0),
             Phase::Armed(since, collections) if at < *since + COLLECTING => {
                 *collections = seen.collections;
                 None
@@ -111,8 +112,8 @@ impl Paging {
         Some(Step::Pass(bytes))
     }
 
-    fn follow_need(&mut self, at: Duration, seen: Seen) {
-        self.peak_bytes = self.peak_bytes.max(seen.need_bytes.unwrap_or(u64::MAX));
+    fn follow_need(&mut self, at: Duration, seen: Seen, need_bytes: u64) {
+        self.peak_bytes = self.peak_bytes.max(need_bytes);
         let (since, then) = *self.began.get_or_insert((at, seen));
         if at < since + self.period() {
             return;

@@ -56,7 +56,9 @@ impl Growth {
 impl Domain {
     /// Whether all that the kernel could find is under a tenth of a cgroup's limit, or will be within a second.
     pub fn is_near_a_kill(&self, swap_free_bytes: u64) -> bool {
-        let room = self.limit.headroom_bytes().max(0) as u64 + self.limit.reused_cache_bytes;
+        let room = self.limit.headroom_bytes().max(0) as u64
+            + self.limit.reused_cache_bytes
+            + self.limit.droppable_bytes;
         let needed = self.limit.limit_bytes / 10 + self.growth.bytes_per_second;
         self.limit.cgroup.is_some() && room.saturating_add(swap_free_bytes) < needed
     }
