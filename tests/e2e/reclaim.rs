@@ -38,6 +38,8 @@ fn cold_pages_go_to_swap_where_they_lie_among_hot_ones_and_it_backs_off_at_their
         within("its faults", agent.figure(pid, "major_faults")? as f64, 0.0, 200.0)?;
     }
     has_all(&printed(agent.reach(prmm("status")))?, &["in swap, less", "faults from swap"])?;
+    // What has been written stays in the swap cache until the room is wanted.
+    cgroup.set_limit(160 * MIB).and_then(|()| cgroup.set_limit(1024 * MIB))?;
     large.ask("hot 320M")?;
     eventually(IN_TIME, || has_all(&trace.stdout(), &["paged out", "paging backs off"]))
 }

@@ -211,6 +211,7 @@ fn a_recording_that_was_killed_replays_and_its_report_explains_an_oom_kill() -> 
     eventually(IN_TIME, || has_all(&trace.stdout(), &explained))?;
     trace.signal(Signal::KILL)?;
     trace.finish(IN_TIME)?;
+    let filter = guile.pid().to_string();
     drop(guile);
     std::fs::File::options().append(true).open(&file)?.write_all(b"{\"frame\":{\"time_")?;
     fails_saying(agent.reach(prmm(&format!("trace {record}"))), &["already exists"])?;
@@ -222,7 +223,7 @@ fn a_recording_that_was_killed_replays_and_its_report_explains_an_oom_kill() -> 
         "Enter",
     ])?;
     shows(&terminal, &["replay 1x"])?;
-    terminal.keys(&[" "])?;
+    terminal.keys(&[" ", "/", &filter, "Enter"])?;
     eventually(IN_TIME, || {
         terminal.keys(&["Right"])?;
         has_all(&terminal.screen(false)?, &["replay ended", "cut short", "guile"])

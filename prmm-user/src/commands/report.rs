@@ -5,7 +5,7 @@ use std::io::IsTerminal;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 
 use crate::recording::Reader;
@@ -27,13 +27,17 @@ pub fn run(flags: &Flags) -> Result<()> {
     let path = flags.output.clone().or_else(beside).filter(|path| path.as_os_str() != "-");
     let identity = |path: &PathBuf| path.metadata().ok().map(|status| (status.dev(), status.ino()));
     let (mut parts, mut seen) = (Vec::new(), HashSet::new());
+    if let Some(file) =
+        flags.files.iter().find(|it| identity(it).is_some_and(|id| !seen.insert(id)))
+    {
+        bail!("{} is given twice", file.display());
+    }
     for file in &flags.files {
         let mut reader = Reader::open_any(file)?;
         ensure!(
             path.as_ref().and_then(identity) != identity(file),
             "the output is the recording itself; write the page elsewhere"
         );
-        ensure!(seen.insert(identity(file)), "{} is given twice", file.display());
         let part = report::read(&file.to_string_lossy(), &mut reader);
         parts.push(part.with_context(|| format!("cannot report on {}", file.display()))?);
         reader.flaws().iter().for_each(|flaw| log::warn!("{flaw}"));

@@ -39,12 +39,13 @@ impl Resting {
     fn start(program: &Program, heap: &Heap) -> Result<Self> {
         let cgroup = Cgroup::limited(LIMIT_MIB * MIB, false)?;
         let mut process = Running::start(cgroup.enclose(program.runtime.command(heap))?)?;
-        prmm_tests::http::probe(&process.expect("ready")?);
+        let ready = process.expect("ready")?;
         let (outside_bytes, began) =
             (cgroup.private_bytes().context("it is gone")?, Instant::now());
         while began.elapsed() < BUSY {
             process.work(LIVE_MIB, 20)?;
         }
+        prmm_tests::http::probe(&ready);
         Ok(Self { process, cgroup, outside_bytes, since: Instant::now() })
     }
 
