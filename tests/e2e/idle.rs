@@ -47,51 +47,36 @@ fn an_idle_participant_wakes_twice_a_second_at_most_and_again_as_it_works() -> R
     Ok(())
 }
 
-/// With memory to spare, each holds 150 MiB of live data and then 20.
-fn give_back_once_idle(names: &[&str]) -> Result<()> {
-    let _host = Host::share()?;
+/// With memory to spare, each holds 120 MiB of live data and then 20. On a busy machine a pause would be too long.
+#[test]
+fn heaps_whose_data_has_shrunk_give_back_once_idle() -> Result<()> {
+    let _host = Host::claim()?;
+    let jvms = ["serial", "serial-25", "parallel", "parallel-25", "g1", "g1-11", "shenandoah"];
+    let names = [&jvms[..], &["node", "dotnet", "go-stock", "go-current-stock", "mono"]].concat();
     let agent = Agent::start("")?;
     let start = |name: &&str| {
         let (runtime, cgroup) = (name.parse::<Runtime>()?, Cgroup::limited(2048 * MIB, false)?);
         let command = agent.reach(runtime.command(&Heap::Prmm("--verbose".into())));
         let mut process = Running::start(cgroup.enclose(command)?)?;
         let port = process.expect("ready")?;
-        process.work(150, 30).and_then(|_| process.work(20, 1))?;
+        process.work(120, 30).and_then(|_| process.work(20, 1))?;
         prmm_tests::http::probe(&port);
         anyhow::Ok((process, cgroup, port.is_empty().then_some(runtime)))
     };
     let (mut started, mut given_mib) = (names.iter().map(start).collect::<Result<Vec<_>>>()?, 0.0);
     for (name, (process, cgroup, unprobed)) in names.iter().zip(&mut started) {
         let held = || (cgroup.private_bytes().unwrap_or(0) / MIB) as f64;
-        eventually(2.0 * IN_TIME, || within(name, held(), 10.0, 130.0))
+        eventually(2.0 * IN_TIME, || within(name, held(), 10.0, 105.0))
             .with_context(|| process.stderr())?;
         agent.tick()?;
         given_mib += mib(&agent.process(process.pid())?["saving"], "given_back_bytes")?;
         let checksum = process.work(60, 30)?.checksum;
         if let Some(runtime) = unprobed {
             let mut plain = Running::ready(runtime.command(&Heap::Stock))?;
-            plain.work(150, 30).and_then(|_| plain.work(20, 1))?;
+            plain.work(120, 30).and_then(|_| plain.work(20, 1))?;
             ensure!(plain.work(60, 30)?.checksum == checksum, "{name} computes something else");
         }
     }
     within("what is said to have been given back", given_mib, 100.0, 400.0 * names.len() as f64)?;
     has_all(&printed(agent.reach(prmm("status")))?, &["given back by heaps", "forced collections"])
-}
-
-#[test]
-fn jvms_whose_data_has_shrunk_give_back_once_idle() -> Result<()> {
-    give_back_once_idle(&[
-        "serial",
-        "serial-25",
-        "parallel",
-        "parallel-25",
-        "g1",
-        "g1-11",
-        "shenandoah",
-    ])
-}
-
-#[test]
-fn other_runtimes_whose_data_has_shrunk_give_back_once_idle() -> Result<()> {
-    give_back_once_idle(&["node", "dotnet", "go-stock", "go-current-stock", "mono"])
 }

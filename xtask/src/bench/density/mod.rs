@@ -45,6 +45,9 @@ pub struct Flags {
     /// The runs in each search. Five find a shared limit to within 5%
     #[arg(long, default_value_t = 5)]
     steps: usize,
+    /// Search for nothing: run each way that has no fixed heaps under this shared limit, and show its figures
+    #[arg(long, value_name = "MIB")]
+    at: Option<u64>,
 }
 
 /// What is searched, in MiB: a service's limit or its heap, and a shared limit.
@@ -173,8 +176,19 @@ impl Bench {
 pub fn run(flags: &Flags, runs: usize) -> Result<()> {
     let schedule = Schedule::new(flags.schedule);
     let ways = if flags.ways.is_empty() { Way::value_variants() } else { &flags.ways };
+    if let Some(mib) = flags.at {
+        let heaps = [Search::between(HEAP.0, HEAP.1); _];
+        let ways: Vec<_> =
+            ways.iter().filter(|&&it| it != Way::Own && !it.has_fixed_heaps()).collect();
+        let run = |way: &&Way| {
+            let arrangement =
+                Arrangement { is_recorded: true, ..way.arrangement(Some(mib), &heaps) };
+            trial::run(&arrangement, &schedule).map(|run| show(way.name(), &run))
+        };
+        return super::interleaved(runs, &ways, run).map(drop);
+    }
     let with_plenty = |what: &str, has_prmm| {
-        let arrangement = Arrangement { has_prmm, ..Arrangement::default() };
+        let arrangement = Arrangement { has_prmm, is_recorded: has_prmm, ..Arrangement::default() };
         trial::run(&arrangement, &schedule).inspect(|run| show(what, run))
     };
     let plenty = (0..runs).map(|_| with_plenty("plenty", false)).collect::<Result<Vec<_>>>()?;

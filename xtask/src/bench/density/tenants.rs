@@ -56,9 +56,15 @@ impl Tenant {
         }
     }
 
-    /// Its requests a second at a peak.
+    /// Its requests a second at a peak, which take up to a third of a core.
     pub fn rate(self) -> u32 {
-        self.service().map_or(5, Service::rate)
+        match self {
+            Self::Zookeeper => 500,
+            Self::Tomcat => 200,
+            Self::JsonServer => 50,
+            Self::Influxdb | Self::Pandas => 5,
+            Self::Redis => 1000,
+        }
     }
 
     /// The one setting that is usual in a container.

@@ -40,6 +40,8 @@ pub struct Arrangement {
     pub own_mib: [Option<u64>; TENANTS.len()],
     pub variables: [Option<Variable>; TENANTS.len()],
     pub has_prmm: bool,
+    /// Whether the agent's view is kept, as `density.prmm`. That takes CPU time.
+    pub is_recorded: bool,
     pub reclaimer: Option<Reclaimer>,
 }
 
@@ -59,7 +61,7 @@ pub struct Outcome {
     pub outside_mib: u64,
     /// The services' anonymous memory and the compressed pages, ten times a second.
     pub course_mib: Vec<u64>,
-    /// The shared limit that `prmm report` plans from a run with plenty.
+    /// The shared limit that `prmm report` plans, if it was recorded.
     pub planned_mib: Option<u64>,
 }
 
@@ -155,7 +157,8 @@ fn planned_mib(mut trace: Running, recording: &str) -> Result<u64> {
 }
 
 pub fn run(arrangement: &Arrangement, schedule: &Schedule) -> Result<Outcome> {
-    let Arrangement { shared_mib, own_mib, ref variables, has_prmm, reclaimer } = *arrangement;
+    let Arrangement { shared_mib, own_mib, ref variables, has_prmm, is_recorded, reclaimer } =
+        *arrangement;
     let swap = reclaimer.map(|_| Swap::compressed(ZRAM_BYTES)).transpose()?;
     let shared = Cgroup::limited(shared_mib.unwrap_or(PLENTY_MIB) * MIB, swap.is_some())?;
     let cgroups = own_mib.iter().map(|mib| {
@@ -168,7 +171,7 @@ pub fn run(arrangement: &Arrangement, schedule: &Schedule) -> Result<Outcome> {
     let flag = if reclaimer == Some(Reclaimer::Prmm) { "--reclaim" } else { "" };
     let agent = has_prmm.then(|| Agent::start(&format!("{flag}{watches}"))).transpose()?;
     let recording = crate::bench::table::output_dir()?.join("density.prmm").display().to_string();
-    let trace = agent.as_ref().filter(|_| shared_mib.is_none()).map(|agent| {
+    let trace = agent.as_ref().filter(|_| is_recorded).map(|agent| {
         let _ = std::fs::remove_file(&recording);
         agent.trace(&format!("--record {recording}"))
     });
