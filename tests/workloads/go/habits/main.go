@@ -90,7 +90,13 @@ func churnUntilRaised(liveMiB uint64) {
 }
 
 func dropFile() {
-	if _, err := os.Open("/dev/null"); err != nil {
+	_, err := os.Open("/dev/null")
+	if err != nil {
+		// On a busy machine, finalizers that are due may be waiting for a core. No cycle comes meanwhile.
+		time.Sleep(500 * time.Millisecond)
+		_, err = os.Open("/dev/null")
+	}
+	if err != nil {
 		log.Fatal(err)
 	}
 }
