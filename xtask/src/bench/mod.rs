@@ -53,6 +53,8 @@ struct Programs {
 enum Benchmark {
     /// The least memory for six real services, with prmm and in the usual ways
     Density(density::Flags),
+    /// How soon --reclaim takes those services to their size, against a loop that follows pressure
+    Settling,
     /// What each runtime holds once it is idle, and what its next burst pays for that
     Idle(idle::Flags),
     /// Heaps with no limit
@@ -111,7 +113,7 @@ impl Flags {
         };
         match self.benchmark {
             Some(Damon | Overhead | Paths | Reads | Reclaim | Scale | Wss) => Ok(()),
-            Some(Benchmark::Density(_)) => density::prepare(),
+            Some(Benchmark::Density(_) | Benchmark::Settling) => density::prepare(),
             Some(Build(_)) => build::prepare(),
             Some(Benchmark::StockGo(_)) => stock_go::prepare(),
             Some(Benchmark::Hybrid(_)) => hybrid::prepare(),
@@ -148,6 +150,7 @@ pub fn run(flags: &Flags) -> Result<()> {
     };
     match benchmark {
         Benchmark::Density(flags) => density::run(flags, runs),
+        Benchmark::Settling => density::settling::run(),
         Benchmark::Idle(flags) => idle::run(flags, runs),
         Benchmark::Plenty(heaps) => heaps::run(Scenario::Plenty, heaps, runs),
         Benchmark::Tight(heaps) => heaps::run(Scenario::Tight, heaps, runs),

@@ -1,7 +1,10 @@
 //! The least memory in which six real services run as well as with plenty, in each way of running them.
 
+mod course;
+mod load;
 mod schedule;
 mod senpai;
+pub mod settling;
 mod tenants;
 mod terms;
 mod trial;
@@ -105,7 +108,7 @@ fn show(what: &str, run: &Outcome) {
             format!("{:.1} ms, {:.1} s", it.percentile_ms, it.cpu_seconds)
         })
     });
-    let held = super::stats::Spread::of(run.course_mib.iter().map(|&mib| mib as f64));
+    let held = super::stats::Spread::of(run.course.points.iter().map(|it| it.1));
     let held = held.map_or("-".into(), |spread| format!("{spread:.0}"));
     eprintln!("{what}: {}; others {:.1} s; held {held}", each.join(" | "), run.other_cpu_seconds);
 }
@@ -123,6 +126,7 @@ impl Bench {
         let arrangement = Arrangement {
             own_mib: mib.map(|mib| of_limits.then_some(mib)),
             variables: std::array::from_fn(|at| variable(TENANTS[at], mib[at])),
+            allowed_ms: self.baseline.allowed_ms(),
             ..Arrangement::default()
         };
         let run = trial::run(&arrangement, &self.schedule)?;
@@ -136,7 +140,9 @@ impl Bench {
 
     fn step_shared(&self, way: Way, search: &mut Search, heaps: &Each) -> Result<Found> {
         let mib = search.next();
-        let run = trial::run(&way.arrangement(Some(mib), heaps), &self.schedule)?;
+        let allowed_ms = self.baseline.allowed_ms();
+        let arrangement = Arrangement { allowed_ms, ..way.arrangement(Some(mib), heaps) };
+        let run = trial::run(&arrangement, &self.schedule)?;
         show(&format!("{}, {mib} and {}", way.name(), run.outside_mib), &run);
         let ratios = self.baseline.ratios(&run).filter(|&it| are_met(Some(it)));
         search.learn(ratios.is_some());
@@ -181,8 +187,11 @@ pub fn run(flags: &Flags, runs: usize) -> Result<()> {
         let ways: Vec<_> =
             ways.iter().filter(|&&it| it != Way::Own && !it.has_fixed_heaps()).collect();
         let run = |way: &&Way| {
-            let arrangement =
-                Arrangement { is_recorded: true, ..way.arrangement(Some(mib), &heaps) };
+            let arrangement = Arrangement {
+                is_recorded: true,
+                is_shown: true,
+                ..way.arrangement(Some(mib), &heaps)
+            };
             trial::run(&arrangement, &schedule).map(|run| show(way.name(), &run))
         };
         return super::interleaved(runs, &ways, run).map(drop);

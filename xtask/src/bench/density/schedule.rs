@@ -7,21 +7,26 @@ pub const SLOT_SECONDS: u32 = 15;
 const LOADS: [u32; 6] = [0, 0, 1, 1, 5, 5];
 
 /// Each service's load in each slot.
-pub struct Schedule([[u32; LOADS.len()]; TENANTS.len()]);
+pub struct Schedule([Vec<u32>; TENANTS.len()]);
 
 impl Schedule {
     pub fn new(seed: u64) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
         Self(TENANTS.map(|_| {
-            let mut loads = LOADS;
+            let mut loads = LOADS.to_vec();
             random.shuffle(&mut loads);
             loads
         }))
     }
 
+    /// A fifth of every rate, for at least this long.
+    pub fn steady(seconds: u32) -> Self {
+        Self(TENANTS.map(|_| vec![1; seconds.div_ceil(SLOT_SECONDS) as usize]))
+    }
+
     /// The requests a second, in each slot, of the service that has this place.
-    pub fn rates(&self, at: usize) -> [u32; LOADS.len()] {
-        self.0[at].map(|fifths| TENANTS[at].rate() * fifths / 5)
+    pub fn rates(&self, at: usize) -> Vec<u32> {
+        self.0[at].iter().map(|fifths| TENANTS[at].rate() * fifths / 5).collect()
     }
 }
 

@@ -1,7 +1,8 @@
 //! What a run must meet, and the search for the least size that does.
 
+use super::load::Served;
 use super::tenants::TENANTS;
-use super::trial::{Outcome, Served};
+use super::trial::Outcome;
 
 /// The 99th percentile and the CPU time may be this many times those of a run with plenty.
 const TERMS: [f64; 2] = [1.25, 1.15];
@@ -19,6 +20,10 @@ impl Baseline {
             }
         }
         Some(Self(worst))
+    }
+
+    pub fn allowed_ms(&self) -> [Option<f64>; TENANTS.len()] {
+        self.0.map(|plenty| Some(plenty.percentile_ms * TERMS[0]))
     }
 
     /// One service's two figures, against those with plenty.

@@ -1,0 +1,44 @@
+//! How soon `--reclaim` reaches its size under a light load with no pressure, and how soon Senpai's loop reaches that.
+
+use anyhow::{Context, Result, ensure};
+
+use super::schedule::{SLOT_SECONDS, Schedule};
+use super::trial::{self, Arrangement, Outcome, Reclaimer};
+use crate::bench::table::{Cell, Table};
+
+/// prmm is given two slots more than its target of two minutes, and Senpai the times as long that is the other target.
+const SECONDS: u32 = 120 + 2 * SLOT_SECONDS;
+const TIMES_SOONER: f64 = 5.0;
+/// A size has been reached at this many times it.
+const NEAR: f64 = 1.1;
+
+fn under(reclaimer: Reclaimer, seconds: u32) -> Result<Outcome> {
+    let has_prmm = reclaimer == Reclaimer::Prmm;
+    let arrangement =
+        Arrangement { has_prmm, reclaimer: Some(reclaimer), ..Arrangement::default() };
+    let run = trial::run(&arrangement, &Schedule::steady(seconds))?;
+    super::show(&format!("{reclaimer:?}"), &run);
+    ensure!(run.served.iter().all(Option::is_some), "a service failed");
+    Ok(run)
+}
+
+pub fn run() -> Result<()> {
+    let final_mib = |run: &Outcome| run.course.final_mib(SLOT_SECONDS.into());
+    let prmm = under(Reclaimer::Prmm, SECONDS)?;
+    let near_mib = NEAR * final_mib(&prmm).context("nothing was measured")?;
+    let seconds = prmm.course.seconds_to(near_mib).unwrap_or(0.0).max(SLOT_SECONDS.into());
+    let senpai = under(Reclaimer::Senpai, (TIMES_SOONER * seconds) as u32)?;
+    let columns =
+        ["way", "MiB at the end", "MiB at first", "seconds run", "seconds to prmm's size"];
+    let mut table = Table::new("Settling", &columns);
+    for (name, run) in [("prmm --reclaim", prmm), ("Senpai's loop", senpai)] {
+        table.row([
+            name.into(),
+            Cell::runs(final_mib(&run), 0),
+            Cell::Number(run.course.points.first().map(|it| it.1), 0),
+            Cell::Number(run.course.points.last().map(|it| it.0), 0),
+            Cell::Number(run.course.seconds_to(near_mib), 0),
+        ]);
+    }
+    table.publish()
+}
