@@ -130,3 +130,17 @@ fn without_signals<T>(start: impl FnOnce() -> std::io::Result<T>) -> Option<T> {
     let problem = "cannot start a thread, so the heap may not follow its budget";
     spawned.inspect_err(|error| explain(&format!("{problem}: {error}"))).ok()
 }
+
+/// Mono stops an attached thread with a real-time signal, and libgc with `SIGPWR` and `SIGXCPU`.
+/// If this thread blocked them, a collection of the program's would wait for it for ever.
+pub fn take_suspend_signals() {
+    // SAFETY: the set is valid to write, and only this thread's mask changes.
+    unsafe {
+        let mut signals = std::mem::zeroed();
+        libc::sigemptyset(&raw mut signals);
+        for signal in (libc::SIGRTMIN()..=libc::SIGRTMAX()).chain([libc::SIGPWR, libc::SIGXCPU]) {
+            libc::sigaddset(&raw mut signals, signal);
+        }
+        libc::pthread_sigmask(libc::SIG_UNBLOCK, &raw const signals, std::ptr::null_mut());
+    }
+}

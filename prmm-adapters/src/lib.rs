@@ -14,6 +14,7 @@ mod hiding;
 mod host;
 mod imports;
 mod joining;
+mod late_thread;
 pub mod library;
 mod mappings;
 pub mod outside;

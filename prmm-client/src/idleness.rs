@@ -20,6 +20,12 @@ pub fn wants_cpu(pid: Option<u32>) -> bool {
     Task::kept(pid).threads().any(|it| it.id != own && it.is_running())
 }
 
+/// The id of each of this process's other threads, and the system call in which it is waiting.
+pub fn others_calls() -> impl Iterator<Item = (i32, Option<std::ffi::c_long>)> {
+    let own = rustix::thread::gettid().as_raw_pid();
+    Task::kept(None).threads().filter(move |it| it.id != own).map(|it| (it.id, it.system_call()))
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Idleness {
     seen_at: Duration,

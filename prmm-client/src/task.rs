@@ -53,6 +53,12 @@ impl Task {
         self.state() == Some('R')
     }
 
+    /// The number of the system call in which a thread is waiting.
+    pub fn system_call(&self) -> Option<std::ffi::c_long> {
+        let text = kernel_file::read(self.dir.join("syscall")).ok()?;
+        str::from_utf8(&text).ok()?.split(' ').next()?.parse().ok()
+    }
+
     /// The time that a thread has run, as of its last tick or turn.
     pub fn run_ns(&self) -> Option<u64> {
         let text = kernel_file::read(self.dir.join("schedstat")).ok()?;

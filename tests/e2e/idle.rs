@@ -52,7 +52,8 @@ fn an_idle_participant_wakes_twice_a_second_at_most_and_again_as_it_works() -> R
 fn heaps_whose_data_has_shrunk_give_back_once_idle() -> Result<()> {
     let _host = Host::claim()?;
     let jvms = ["serial", "serial-25", "parallel", "parallel-25", "g1", "g1-11", "shenandoah"];
-    let names = [&jvms[..], &["node", "dotnet", "go-stock", "go-current-stock", "mono"]].concat();
+    let names =
+        [&jvms[..], &["node", "dotnet", "go-stock", "go-current-stock", "mono", "guile"]].concat();
     let agent = Agent::start("")?;
     let start = |name: &&str| {
         let (runtime, cgroup) = (name.parse::<Runtime>()?, Cgroup::limited(2048 * MIB, false)?);

@@ -5,10 +5,11 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Mutex, OnceLock};
 
-use super::{ADAPTER, Adapter, Libgc, MAX_HEAP_BYTES, OnEvent};
+use super::{ADAPTER, Adapter, Libgc, MAX_HEAP_BYTES, OnEvent, idle};
 use crate::elf::{self, Object};
 use crate::host::guarded;
 use crate::imports;
+use crate::joining::explain;
 
 /// `GC_EVENT_START` and `GC_EVENT_END`. Both come with the allocation lock held and the world running.
 const START: c_int = 0;
@@ -27,7 +28,8 @@ pub fn adapt() -> Result<(), String> {
         }
     });
     // SAFETY: the path is the loader's own, and `RTLD_NOLOAD` runs no code.
-    let libgc = Libgc::find(unsafe { libc::dlopen(path, libc::RTLD_LAZY | libc::RTLD_NOLOAD) })?;
+    let library = unsafe { libc::dlopen(path, libc::RTLD_LAZY | libc::RTLD_NOLOAD) };
+    let libgc = Libgc::find(library)?;
     if (libgc.is_initialised)() != 0 {
         return Err("libgc was started before the program".into());
     }
@@ -43,7 +45,11 @@ pub fn adapt() -> Result<(), String> {
     ];
     // SAFETY: each has the type that `gc.h` gives.
     let done = unsafe { imports::redirect(|_| true, &replacements) };
-    done.then_some(()).ok_or("libgc is linked into the program".into())
+    done.then_some(()).ok_or("libgc is linked into the program")?;
+    if let Err(reason) = idle::prepare(library) {
+        explain(&format!("libgc will give nothing back while it is idle: {reason}"));
+    }
+    Ok(())
 }
 
 extern "C" fn init() {

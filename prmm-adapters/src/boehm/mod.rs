@@ -4,9 +4,10 @@
 //! - Figures: its collection events.
 //! - Size: `GC_set_min_bytes_allocd`, the least that is allocated between collections.
 //! - Shrinking: `GC_gcollect_and_unmap`, on entry to an allocation slow path. A collection can
-//!   happen there anyway, so finalizers run where the program expects them, and no thread is needed.
+//!   happen there anyway, so finalizers run where the program expects them. See also [`idle`].
 
 mod hooks;
+mod idle;
 
 use std::ffi::{c_int, c_void};
 use std::sync::Mutex;
@@ -67,6 +68,8 @@ struct Adapter {
     /// program has chosen the pace, and it is no longer ours to change.
     written: [AtomicUsize; 2],
     slow_paths: AtomicU64,
+    /// What was allocated before the last collection, until a slow path has counted it.
+    uncounted_bytes: AtomicUsize,
     descriptors: Descriptors,
 }
 
@@ -110,6 +113,7 @@ impl Adapter {
             cycle: Mutex::default(),
             is_forcing: AtomicBool::new(false),
             slow_paths: AtomicU64::new(0),
+            uncounted_bytes: AtomicUsize::new(0),
             descriptors: Descriptors::new(),
         })
     }
@@ -126,15 +130,26 @@ impl Adapter {
         if !self.client.is_due() {
             return;
         }
-        self.client.resized((self.libgc.heap_size)() as u64);
-        if guarded(|| self.client.check().collect).is_some() {
-            // libgc unmaps only blocks that were free at the collection before, too. If the program
-            // ran between the two, it would take those very blocks first.
-            self.is_forcing.store(true, Relaxed);
-            (self.libgc.collect_and_unmap)();
-            self.is_forcing.store(false, Relaxed);
-            (self.libgc.collect_and_unmap)();
+        crate::late_thread::count(self.uncounted_bytes.swap(0, Relaxed));
+        if self.is_due() {
+            self.collect();
         }
+    }
+
+    /// Whether to collect now.
+    fn is_due(&self) -> bool {
+        self.client.resized((self.libgc.heap_size)() as u64);
+        guarded(|| Some(self.client.check()))
+            .is_some_and(|it| it.collect.is_some() || it.stands_still)
+    }
+
+    /// libgc unmaps only blocks that were free at the collection before, too. If the program ran between the
+    /// two, it would take those very blocks first.
+    fn collect(&self) {
+        self.is_forcing.store(true, Relaxed);
+        (self.libgc.collect_and_unmap)();
+        self.is_forcing.store(false, Relaxed);
+        (self.libgc.collect_and_unmap)();
     }
 
     fn blocks_bytes(&self) -> u64 {
@@ -145,6 +160,7 @@ impl Adapter {
         let mut cycle = self.cycle.try_lock().ok().filter(|cycle| cycle.started.is_none())?;
         cycle.started = Some(Instant::now());
         cycle.allocated_bytes = (self.libgc.bytes_since_gc)() as u64;
+        self.uncounted_bytes.store(cycle.allocated_bytes as usize, Relaxed);
         let fresh_blocks = self.blocks_bytes().saturating_sub(cycle.blocks_bytes);
         let seen = cycle.allocated_bytes.saturating_sub(fresh_blocks) as f64
             / cycle.blocks_bytes.max(1) as f64;

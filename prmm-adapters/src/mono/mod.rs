@@ -61,20 +61,6 @@ extern "C" fn on_shutdown(_: Handle) {
     ADAPTER.with(|adapter| adapter.has_ended.store(true, Relaxed));
 }
 
-/// Mono stops an attached thread with a real-time signal, or under libgc with `SIGPWR` and `SIGXCPU`.
-/// If this thread blocked them, a collection of the program's would wait for it for ever.
-fn take_suspend_signals() {
-    // SAFETY: the set is valid to write, and only this thread's mask changes.
-    unsafe {
-        let mut signals = std::mem::zeroed();
-        libc::sigemptyset(&raw mut signals);
-        for signal in (libc::SIGRTMIN()..=libc::SIGRTMAX()).chain([libc::SIGPWR, libc::SIGXCPU]) {
-            libc::sigaddset(&raw mut signals, signal);
-        }
-        libc::pthread_sigmask(libc::SIG_UNBLOCK, &raw const signals, std::ptr::null_mut());
-    }
-}
-
 impl Adapter {
     fn start(mono: Mono) -> Option<Self> {
         let client = join("mono", |options| {
@@ -110,7 +96,7 @@ impl Adapter {
         let Mono {
             heap_size, used_size, max_generation, collect, root_domain, attach, detach, ..
         } = self.mono;
-        take_suspend_signals();
+        crate::host::take_suspend_signals();
         let (began, before_bytes, thread) =
             (Instant::now(), heap_size() as u64, attach(root_domain()));
         collect(max_generation());

@@ -1,4 +1,6 @@
-//! The thread that trims. It is there only while the process is large, and never across a `fork`.
+//! A thread for a program that may have none. It is there only while the process is large, and never across a `fork`.
+
+pub mod hooks;
 
 use std::cell::Cell;
 use std::sync::atomic::Ordering::Relaxed;
@@ -7,15 +9,10 @@ use std::sync::{Condvar, Mutex, MutexGuard, OnceLock};
 use std::time::{Duration, Instant};
 
 use prmm_budget::kernel_file::{self, field};
-use prmm_client::Options;
 use prmm_client::units::MIB;
 
-use super::allocator::Trimmer;
-use super::quiet::Quiet;
-use super::shortage::Shortage;
 use crate::host::{self, guarded};
-use crate::joining::{explain, has_address_space};
-use crate::rest;
+use crate::joining::has_address_space;
 
 /// A process that holds less has little to give, and is most likely a script.
 const LARGE_BYTES: u64 = 48 * MIB;
@@ -23,11 +20,11 @@ const LARGE_BYTES: u64 = 48 * MIB;
 /// Python's count of the threads, by which it warns.
 const BYTES_A_LOOK: usize = 8 << 20;
 /// In [`UNTIL_LOOK`], while there is a thread or never will be.
-pub const NO_LOOK: usize = usize::MAX;
+const NO_LOOK: usize = usize::MAX;
 
 /// Threads may lose each other's counts, which only puts a look off.
-pub static UNTIL_LOOK: AtomicUsize = AtomicUsize::new(NO_LOOK);
-static SETTINGS: OnceLock<(Trimmer, Options)> = OnceLock::new();
+static UNTIL_LOOK: AtomicUsize = AtomicUsize::new(NO_LOOK);
+static WORK: OnceLock<Box<dyn Fn() -> Option<()> + Send + Sync>> = OnceLock::new();
 static THREAD: Mutex<Option<libc::pthread_t>> = Mutex::new(None);
 static IS_TO_STOP: (Mutex<bool>, Condvar) = (Mutex::new(false), Condvar::new());
 static IS_RETIRED: AtomicBool = AtomicBool::new(false);
@@ -42,7 +39,8 @@ thread_local! {
     static FORKING: Cell<Option<Held>> = const { Cell::new(None) };
 }
 
-pub fn prepare(trimmer: Trimmer, options: Options) {
+/// Each time that the thread starts, it does `work`, which must return once [`wait`] says so.
+pub fn prepare(work: impl Fn() -> Option<()> + Send + Sync + 'static) {
     extern "C" fn before_fork() {
         let _ = FORKING.try_with(|held| held.set(guarded(stop)));
     }
@@ -55,7 +53,9 @@ pub fn prepare(trimmer: Trimmer, options: Options) {
             PID.store(std::process::id(), Relaxed);
         }
     }
-    SETTINGS.get_or_init(|| (trimmer, options));
+    if WORK.set(Box::new(work)).is_err() {
+        return;
+    }
     PID.store(std::process::id(), Relaxed);
     // SAFETY: the library is never unloaded.
     unsafe { libc::pthread_atfork(Some(before_fork), Some(in_parent), Some(in_child)) };
@@ -66,9 +66,19 @@ fn is_own_process() -> bool {
     PID.load(Relaxed) == std::process::id()
 }
 
+/// Notes that the program has allocated this much.
+#[inline]
+pub fn count(bytes: usize) {
+    match UNTIL_LOOK.load(Relaxed) {
+        NO_LOOK => {}
+        left if left > bytes => UNTIL_LOOK.store(left - bytes, Relaxed),
+        _ => look(),
+    }
+}
+
 /// Starts the thread if the process has become large.
 #[cold]
-pub fn look() {
+fn look() {
     guarded(|| {
         UNTIL_LOOK.store(BYTES_A_LOOK, Relaxed);
         let mut thread = THREAD.try_lock().ok().filter(|_| is_own_process())?;
@@ -109,7 +119,7 @@ fn stop() -> Option<Held> {
 }
 
 /// Ends the thread for good, in a process that does what needs it to have no other.
-pub fn retire() {
+fn retire() {
     let is_own_thread = rustix::thread::gettid().as_raw_pid() as u32 == THREAD_ID.load(Relaxed);
     if is_own_process() && !is_own_thread && !IS_RETIRED.swap(true, Relaxed) {
         drop(guarded(stop));
@@ -119,34 +129,16 @@ pub fn retire() {
 
 extern "C" fn run(nothing: *mut std::ffi::c_void) -> *mut std::ffi::c_void {
     let _ = rustix::thread::set_name(c"prmm");
-    guarded(watch);
+    THREAD_ID.store(rustix::thread::gettid().as_raw_pid() as u32, Relaxed);
+    guarded(|| WORK.get()?());
     nothing
 }
 
-fn watch() -> Option<()> {
-    THREAD_ID.store(rustix::thread::gettid().as_raw_pid() as u32, Relaxed);
-    let (trimmer, options) = SETTINGS.get()?;
-    // With a table of its own, its descriptors take none of the program's numbers, and it holds none
-    // of the program's files open. Standard error stays only if it is to explain.
-    let first = if options.log.verbose { 3 } else { 0 };
-    // SAFETY: with this flag, only this thread's copies are closed.
-    unsafe {
-        if libc::syscall(libc::SYS_close_range, first, u32::MAX, libc::CLOSE_RANGE_UNSHARE) == 0 {
-            libc::syscall(libc::SYS_close_range, 0, 1, 0);
-        }
-    }
-    explain("malloc takes part: what is free goes back when it is idle, or memory is short");
-    let (mut trimmer, mut shortage, mut quiet) = (*trimmer, Shortage::new(options), Quiet::new());
-    while !is_last_thread() {
-        let (urgency, wait) = shortage.look();
-        urgency.inspect(|&urgency| trimmer.trim_if_rested(urgency));
-        let wait = if quiet.look(&mut trimmer) && urgency.is_none() { rest::LONGEST } else { wait };
-        let waited = IS_TO_STOP.1.wait_timeout_while(IS_TO_STOP.0.lock().ok()?, wait, |is| !*is);
-        if *waited.ok()?.0 {
-            break;
-        }
-    }
-    Some(())
+/// `None` if the thread is to end.
+pub fn wait(time: Duration) -> Option<()> {
+    let waited = IS_TO_STOP.1.wait_timeout_while(IS_TO_STOP.0.lock().ok()?, time, |is| !*is);
+    let is_to_stop = *waited.ok()?.0;
+    (!is_to_stop && !is_last_thread()).then_some(())
 }
 
 /// A program may end by ending each of its threads, the first of which then stays as a zombie.

@@ -1,11 +1,11 @@
-//! The calls by which the [`thread`] learns that it is wanted, or is in the way.
+//! The calls by which the thread learns that it is wanted, or is in the way.
 
 use std::ffi::{CStr, c_long};
 use std::mem::transmute;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::thread::{self, NO_LOOK, UNTIL_LOOK};
+use super::{count, retire};
 use crate::elf::{self, Object};
 use crate::imports;
 
@@ -42,22 +42,12 @@ static ALLOCATORS: [&Hook; 5] = [
 
 /// These fail in a process that has threads, or leave the other threads with rights that it gives up.
 static CONFINERS: [&Hook; 5] = [
-    hook!(c"unshare", Function, |a, b, c, d, e, f, g| thread::retire()),
-    hook!(c"setns", Function, |a, b, c, d, e, f, g| thread::retire()),
-    hook!(c"capset", Function, |a, b, c, d, e, f, g| thread::retire()),
-    hook!(c"prctl", Function, |a, b, c, d, e, f, g| confines(libc::SYS_prctl, a)
-        .then(thread::retire)),
-    hook!(c"syscall", Function, |a, b, c, d, e, f, g| confines(a as _, b).then(thread::retire)),
+    hook!(c"unshare", Function, |a, b, c, d, e, f, g| retire()),
+    hook!(c"setns", Function, |a, b, c, d, e, f, g| retire()),
+    hook!(c"capset", Function, |a, b, c, d, e, f, g| retire()),
+    hook!(c"prctl", Function, |a, b, c, d, e, f, g| confines(libc::SYS_prctl, a).then(retire)),
+    hook!(c"syscall", Function, |a, b, c, d, e, f, g| confines(a as _, b).then(retire)),
 ];
-
-#[inline]
-fn count(bytes: usize) {
-    match UNTIL_LOOK.load(Relaxed) {
-        NO_LOOK => {}
-        left if left > bytes => UNTIL_LOOK.store(left - bytes, Relaxed),
-        _ => thread::look(),
-    }
-}
 
 fn confines(call: c_long, first: usize) -> bool {
     use libc::*;
@@ -77,21 +67,27 @@ fn find(hooks: &[&Hook]) -> Vec<(&'static CStr, *const ())> {
     hooks.iter().filter_map(found).collect()
 }
 
-pub fn install() -> Result<(), String> {
-    let (allocators, confiners) = (find(&ALLOCATORS), find(&CONFINERS));
-    // The allocator, the C library and the loader call these while they hold their own locks.
-    let is_callers = |object: &Object| {
-        [c"malloc", c"gnu_get_libc_version", c"__tls_get_addr"]
-            .iter()
-            .all(|name| object.symbol(name).is_none())
-    };
+/// The allocator, the C library and the loader call these functions while they hold their own locks.
+fn is_callers(object: &Object) -> bool {
+    [c"malloc", c"gnu_get_libc_version", c"__tls_get_addr"]
+        .iter()
+        .all(|name| object.symbol(name).is_none())
+}
+
+/// Call this before `main`, in any process that may get the thread.
+pub fn watch_confinement() -> Result<(), String> {
+    let confiners = find(&CONFINERS);
     // SAFETY: each replacement passes on what its function takes.
     unsafe {
         // Foreign function interfaces look a function up by its name, as do libraries that load later.
         imports::redefine(&confiners).ok_or("its C library cannot be told of the thread")?;
         imports::redirect(is_callers, &confiners);
-        imports::redirect(is_callers, &allocators)
-            .then_some(())
-            .ok_or("it imports no malloc".into())
     }
+    Ok(())
+}
+
+pub fn count_malloc() -> Result<(), String> {
+    // SAFETY: each replacement passes on what its function takes.
+    let is_counted = unsafe { imports::redirect(is_callers, &find(&ALLOCATORS)) };
+    is_counted.then_some(()).ok_or("it imports no malloc".into())
 }
