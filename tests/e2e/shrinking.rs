@@ -81,6 +81,30 @@ fn serial_and_parallel_make_way_by_a_smaller_eden_with_no_full_collection() -> R
 }
 
 #[test]
+fn serial_gives_some_of_an_eden_that_holds_live_data_and_can_still_fill_it() -> Result<()> {
+    let _host = Host::share()?;
+    let agent = Agent::start("")?;
+    for name in ["serial", "serial-25"] {
+        let (cgroup, command) = (
+            Cgroup::limited(2000 * MIB, false)?,
+            store(name, "", "-Xmx200m -XX:InitialHeapSize=200m")?,
+        );
+        let mut java = Running::ready(cgroup.enclose(agent.reach(command))?)?;
+        java.work(145, 30)?;
+        let held_mib = || cgroup.private_bytes().unwrap_or(0) / MIB;
+        let before = held_mib();
+        cgroup.set_limit((before + 14) * MIB)?;
+        eventually(IN_TIME, || {
+            java.work(145, 3)?;
+            holds!(held_mib() < before - 6, "{name}: {} of {before}: {}", held_mib(), java.stderr())
+        })?;
+        cgroup.set_limit(2000 * MIB)?;
+        java.work(165, 3)?;
+    }
+    Ok(())
+}
+
+#[test]
 fn node_makes_way_by_marking_in_steps_while_plenty_is_free() -> Result<()> {
     let _host = Host::share()?;
     let (agent, cgroup) = (Agent::start("")?, Cgroup::limited(1200 * MIB, false)?);

@@ -88,7 +88,7 @@ impl Hold {
     /// Call this as a collection is forced.
     pub fn engage(&mut self, jvmti: Jvmti, libjvm: Libjvm) {
         LIBJVM.get_or_init(|| libjvm);
-        if self.sampling.is_some() || jvmti.listen(Event::SAMPLED, on_allocation) {
+        if self.sampling.is_some() || jvmti.listen(&[(Event::SAMPLED, on_allocation)]) {
             self.sampling = Some((jvmti, Instant::now()));
         } else if !std::mem::replace(&mut self.was_refused, true) {
             explain(

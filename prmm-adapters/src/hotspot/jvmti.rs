@@ -16,6 +16,8 @@ const LAST_EVENT: c_int = 86;
 pub struct Event(c_int, [u64; 2]);
 
 impl Event {
+    /// `GarbageCollectionStart`, which comes once the program stands.
+    pub const COLLECTING: Self = Self(81, Self::COLLECTED.1);
     /// `GarbageCollectionFinish`, which comes while the program still stands.
     pub const COLLECTED: Self = Self(82, [1 << 31, 0]);
     /// `SampledObjectAlloc`, which comes on a thread that allocates.
@@ -39,18 +41,20 @@ impl Jvmti {
         (get(vm.0, &mut environment, JVMTI_VERSION_11) == 0).then_some(Self(environment))
     }
 
-    /// Has the JVM call `callback` for this one event, unless another agent has the sole use of it.
-    /// The callback ignores its arguments, which C's convention allows.
-    pub fn listen(self, event: Event, callback: extern "C" fn()) -> bool {
+    /// Has the JVM make these calls and no others, unless another agent has the sole use of an event.
+    /// A callback ignores its arguments, which C's convention allows.
+    pub fn listen(self, calls: &[(Event, extern "C" fn())]) -> bool {
         type Callbacks = [Option<extern "C" fn()>; (LAST_EVENT - FIRST_EVENT + 1) as usize];
         let mut table: Callbacks = [None; _];
-        table[(event.0 - FIRST_EVENT) as usize] = Some(callback);
+        for &(event, callback) in calls {
+            table[(event.0 - FIRST_EVENT) as usize] = Some(callback);
+        }
         // SAFETY: this is the place and type of `SetEventCallbacks`.
         let set =
             unsafe { entry::<extern "C" fn(Table, &Callbacks, c_int) -> c_int>(self.0, 122 - 1) };
-        self.change_capability(142, event)
+        calls.iter().all(|&(event, _)| self.change_capability(142, event))
             && set(self.0, &table, size_of::<Callbacks>() as c_int) == 0
-            && self.notify(true, event)
+            && calls.iter().all(|&(event, _)| self.notify(true, event))
     }
 
     pub fn stop_listening(self, event: Event) {

@@ -227,7 +227,10 @@ impl Watch {
             ceiling.is_some_and(|bytes| sizes.committed_bytes + young.released_bytes() > bytes);
         let touched = is_over.then(|| self.residence.touched_bytes()).flatten();
         let untouched = touched.map_or(0, |bytes| young.untouched_bytes(sizes, bytes));
-        if young.fit(sizes.committed_bytes - untouched, ceiling, decision.collect.is_some()) {
+        // A full collection makes Serial's young generation smaller, unless the live data needs it.
+        let is_last_resort = decision.collect.is_some()
+            && (self.collector == Collector::Parallel || sizes.needs_young());
+        if young.fit(sizes.committed_bytes - untouched, ceiling, is_last_resort) {
             self.vm.attach().and_then(|thread| self.jvmti(&thread).map(young::listen));
         }
     }

@@ -40,23 +40,36 @@ pub struct Young {
     pub goes_first: bool,
 }
 
-/// Runs in the JVM's own thread, as a pause ends.
+/// Runs in the JVM's own thread, as a pause begins. Serial then has all of its eden for what does not fit in
+/// the old generation, and for the allocation that failed.
+extern "C" fn before_collection() {
+    if let Some(young) = TRIMMED.get().filter(|young| young.maximum.is_none()) {
+        // SAFETY: no thread allocates now, and this is the end that the JVM gave it.
+        unsafe { young.move_end(young.survivors_start()) };
+    }
+}
+
+/// The same, as it ends.
 extern "C" fn on_collection() {
     let Some(young) = TRIMMED.get() else { return };
     let ([bottom, top, end], limit) = (young.space(0), young.survivors_start());
-    // Serial's eden reaches the survivors. Parallel sets its own size afresh at each collection.
-    let own = if young.maximum.is_some() { end } else { limit };
     // A little may be the allocation that brought the collection on. More did not fit in the old
-    // generation, and needs all of eden.
-    let is_empty = top.saturating_sub(bottom) <= end.saturating_sub(bottom) / 8;
-    let most = if is_empty { MOST_EDEN_BYTES.load(Relaxed) } else { u64::MAX };
-    let wanted = bottom.saturating_add(most / GRAIN * GRAIN).min(own);
+    // generation. Serial then keeps two thirds of its room, and Parallel all.
+    let room = end.saturating_sub(top);
+    let least = match top.saturating_sub(bottom) <= end.saturating_sub(bottom) / 8 {
+        true => top,
+        false if young.maximum.is_none() => top + room / 3 * 2,
+        false => end,
+    };
+    let least_bytes = least.saturating_sub(bottom).next_multiple_of(GRAIN);
+    let bytes = (MOST_EDEN_BYTES.load(Relaxed) / GRAIN * GRAIN).max(least_bytes);
+    let wanted = bottom.saturating_add(bytes).min(end);
     if !(bottom < wanted && top <= wanted && end <= limit) {
         return;
     }
     // SAFETY: no thread allocates now, and nothing lies between eden's top and the survivors.
     unsafe {
-        write(read::<usize>(young.spaces[0]) + young.fields[2], wanted);
+        young.move_end(wanted);
         release(wanted..limit);
     }
     RELEASED_BYTES.store(limit - wanted, Relaxed);
@@ -130,9 +143,18 @@ impl Young {
         self.space(1)[0].min(self.space(2)[0])
     }
 
+    /// # Safety
+    ///
+    /// The program must stand, and `end` lie between eden's top and the survivors.
+    unsafe fn move_end(&self, end: u64) {
+        // SAFETY: the tables give the place.
+        unsafe { write(read::<usize>(self.spaces[0]) + self.fields[2], end) };
+    }
+
+    /// As the program has it, which is also what this gives during a collection.
     pub fn eden_bytes(&self) -> u64 {
         let [bottom, _, end] = self.space(0);
-        end.saturating_sub(bottom)
+        end.min(self.survivors_start().saturating_sub(self.released_bytes())).saturating_sub(bottom)
     }
 
     /// From the first space's start to the last one's end. Parallel leaves gaps between them.
@@ -201,16 +223,17 @@ impl Young {
 
     /// Bounds eden from the next collection on, so that a heap of `heap_bytes` gets down to
     /// `ceiling_bytes`. It says `true` once, when that is first needed: call [`listen`] then.
-    pub fn fit(&self, heap_bytes: u64, ceiling_bytes: Option<u64>, is_forced: bool) -> bool {
+    pub fn fit(&self, heap_bytes: u64, ceiling_bytes: Option<u64>, is_last_resort: bool) -> bool {
         let rest = heap_bytes.saturating_sub(self.eden_bytes());
         let most = ceiling_bytes.map(|bytes| bytes.saturating_sub(rest).max(bytes / 16).max(GRAIN));
         MOST_EDEN_BYTES.store(most.unwrap_or(u64::MAX), Relaxed);
         ceiling_bytes.is_some_and(|bytes| heap_bytes > bytes + bytes / 64)
-            && (self.goes_first || (is_forced && self.maximum.is_some()))
+            && (self.goes_first || is_last_resort)
             && TRIMMED.set(*self).is_ok()
     }
 }
 
 pub fn listen(jvmti: Jvmti) {
-    jvmti.listen(Event::COLLECTED, on_collection);
+    // In this order, no collection ends that was not seen to begin.
+    jvmti.listen(&[(Event::COLLECTING, before_collection), (Event::COLLECTED, on_collection)]);
 }
