@@ -5,7 +5,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use prmm_client::units::MIB;
-use prmm_tests::check::{NOBODY, as_user, fails_saying, has_all, mib, within};
+use prmm_tests::check::{NOBODY, as_user, fails_saying, has_all, mib, printed, within};
 use prmm_tests::{
     Agent, Cgroup, Host, IN_TIME, Running, Swap, eventually, holds, patience, prmm, program,
     scratch_dir, workload,
@@ -214,4 +214,27 @@ fn the_views_lead_with_the_service_and_the_report_gives_lines_to_paste() -> Resu
         &["MemoryMax=120M", "memory: 120Mi", "--memory 120m", "3 of its processes", "cannot show"],
     )?;
     has_all(&text(prmm(&format!("top --replay {}", file.display())))?, &["SERVICE", &name])
+}
+
+#[test]
+fn recordings_of_two_hosts_plan_one_limit_that_holds_both() -> Result<()> {
+    let (_host, dir) = (Host::share()?, scratch_dir()?);
+    let record = |size_mib: u32| {
+        let cgroup = Cgroup::limited(1000 * MIB, false)?;
+        let command = workload(&format!("touch --size {size_mib}M --hot 0"));
+        let process = Running::ready(cgroup.enclose(command)?)?;
+        let agent = Agent::start(&format!("--watch {}", cgroup.dir().display()))?;
+        let mib = f64::from(size_mib);
+        eventually(IN_TIME, || is(&only_service(&agent)?, "wss_bytes", mib, mib + 8.0))?;
+        let file = dir.path().join(size_mib.to_string());
+        let trace = agent.trace(&format!("--record {}", file.display()))?;
+        eventually(IN_TIME, || has_all(&std::fs::read_to_string(&file)?, &["service_figures"]))?;
+        drop((trace, agent, process));
+        anyhow::Ok(file.display().to_string())
+    };
+    let page = printed(prmm(&format!("report {} {}", record(100)?, record(200)?)))?;
+    has_all(&page, &["these 2 services", "recorded at different times"])?;
+    let (_, rest) = page.split_once(r#"id="shared">"#).context("no limit is planned")?;
+    let mib = rest.split(' ').next().unwrap_or_default().parse()?;
+    within("the shared limit", mib, 300.0 * 1.1, 300.0 * 1.25)
 }

@@ -83,23 +83,23 @@ fn serial_and_parallel_make_way_by_a_smaller_eden_with_no_full_collection() -> R
 #[test]
 fn serial_gives_some_of_an_eden_that_holds_live_data_and_can_still_fill_it() -> Result<()> {
     let _host = Host::share()?;
-    let agent = Agent::start("")?;
     for name in ["serial", "serial-25"] {
-        let (cgroup, command) = (
-            Cgroup::limited(2000 * MIB, false)?,
-            store(name, "", "-Xmx200m -XX:InitialHeapSize=200m")?,
-        );
-        let mut java = Running::ready(cgroup.enclose(agent.reach(command))?)?;
-        java.work(145, 30)?;
-        let held_mib = || cgroup.private_bytes().unwrap_or(0) / MIB;
-        let before = held_mib();
-        cgroup.set_limit((before + 14) * MIB)?;
+        let start = |flags: &str| {
+            let cgroup = Cgroup::limited(2000 * MIB, false)?;
+            let command = store(name, flags, "-Xmx200m -XX:InitialHeapSize=200m")?;
+            let mut java = Running::ready(cgroup.enclose(command)?)?;
+            java.work(145, 60)?;
+            anyhow::Ok((java, cgroup))
+        };
+        let held_mib = |cgroup: &Cgroup| cgroup.private_bytes().unwrap_or(0) / MIB;
+        let unbounded = start("--no-agent").map(|both| held_mib(&both.1))?;
+        let (mut java, cgroup) = start("--no-agent --max 200M")?;
         eventually(IN_TIME, || {
             java.work(145, 3)?;
-            holds!(held_mib() < before - 6, "{name}: {} of {before}: {}", held_mib(), java.stderr())
+            let mib = held_mib(&cgroup);
+            holds!(mib < unbounded - 6, "{name}: {mib} of {unbounded}: {}", java.stderr())
         })?;
-        cgroup.set_limit(2000 * MIB)?;
-        java.work(165, 3)?;
+        java.work(175, 3)?;
     }
     Ok(())
 }
