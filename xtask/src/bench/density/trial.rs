@@ -98,8 +98,9 @@ pub fn run(arrangement: &Arrangement, schedule: &Schedule) -> Result<Outcome> {
         mib.map_or(Ok(()), |mib| cgroup.set_limit(mib * MIB)).map(|()| cgroup)
     });
     let cgroups = cgroups.collect::<Result<Vec<_>>>()?;
-    let watches: String =
-        cgroups.iter().map(|it| format!(" --watch {}", it.dir().display())).collect();
+    // Budgets need no more than the agent's default, which is to watch those that take part.
+    let watched = cgroups.iter().filter(|_| is_recorded || reclaimer.is_some());
+    let watches: String = watched.map(|it| format!(" --watch {}", it.dir().display())).collect();
     let flag = if reclaimer == Some(Reclaimer::Prmm) { "--reclaim" } else { "" };
     let agent = has_prmm.then(|| Agent::start(&format!("{flag}{watches}"))).transpose()?;
     let recording = crate::bench::table::output_dir()?.join("density.prmm").display().to_string();
