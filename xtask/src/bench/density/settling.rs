@@ -26,18 +26,23 @@ pub fn run() -> Result<()> {
     let final_mib = |run: &Outcome| run.course.final_mib(SLOT_SECONDS.into());
     let prmm = under(Reclaimer::Prmm, SECONDS)?;
     let near_mib = NEAR * final_mib(&prmm).context("nothing was measured")?;
-    let seconds = prmm.course.seconds_to(near_mib).unwrap_or(0.0).max(SLOT_SECONDS.into());
+    // The agent is at work while they start, so that time counts against it.
+    let seconds =
+        prmm.course.seconds_to(near_mib).context("nothing was measured")? + prmm.starting_seconds;
     let senpai = under(Reclaimer::Senpai, (TIMES_SOONER * seconds) as u32)?;
     let columns =
         ["way", "MiB at the end", "MiB at first", "seconds run", "seconds to prmm's size"];
     let mut table = Table::new("Settling", &columns);
-    for (name, run) in [("prmm --reclaim", prmm), ("Senpai's loop", senpai)] {
+    let senpais = senpai.course.seconds_to(near_mib);
+    for (name, run, seconds) in
+        [("prmm --reclaim", prmm, Some(seconds)), ("Senpai's loop", senpai, senpais)]
+    {
         table.row([
             name.into(),
             Cell::runs(final_mib(&run), 0),
             Cell::Number(run.course.points.first().map(|it| it.1), 0),
             Cell::Number(run.course.points.last().map(|it| it.0), 0),
-            Cell::Number(run.course.seconds_to(near_mib), 0),
+            Cell::Number(seconds, 0),
         ]);
     }
     table.publish()

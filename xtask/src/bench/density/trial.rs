@@ -1,6 +1,7 @@
 //! One run of the six services through their schedule.
 
 use std::process::Command;
+use std::time::Instant;
 
 use anyhow::{Context, Result};
 use prmm_client::units::MIB;
@@ -56,6 +57,8 @@ pub struct Outcome {
     pub other_cpu_seconds: f64,
     /// What no limit counts: the agent, and the most that compressed pages took.
     pub outside_mib: u64,
+    /// How long they took to start, one after another. The course begins then.
+    pub starting_seconds: f64,
     pub course: Course,
     /// The shared limit that `prmm report` plans, if it was recorded.
     pub planned_mib: Option<u64>,
@@ -109,7 +112,7 @@ pub fn run(arrangement: &Arrangement, schedule: &Schedule) -> Result<Outcome> {
         agent.trace(&format!("--record {recording}"))
     });
 
-    let mut started: Vec<Option<Started>> = Vec::new();
+    let (mut started, began) = (Vec::new(), Instant::now());
     for (at, tenant) in TENANTS.into_iter().enumerate() {
         let one = start(tenant, (&cgroups[at], variables[at].clone()), agent.as_ref());
         started
@@ -123,6 +126,7 @@ pub fn run(arrangement: &Arrangement, schedule: &Schedule) -> Result<Outcome> {
     }
     let agents_cpu = || cpu_seconds(agent.iter().map(|it| it.process.pid() as i32));
     let (mut outcome, mut compressed_bytes, before) = (Outcome::default(), 0, agents_cpu());
+    outcome.starting_seconds = began.elapsed().as_secs_f64();
     outcome.course = Course::begin(shared_mib.filter(|_| arrangement.is_shown));
     let mut senpai = (reclaimer == Some(Reclaimer::Senpai)).then(Senpai::new);
     let look = || {
