@@ -1,14 +1,18 @@
 //! What the services hold as a run goes on.
 
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use prmm_client::units::MIB;
 use prmm_tests::Cgroup;
 
 use super::tenants::TENANTS;
+use crate::bench::stats::Spread;
 
 const LINES_APART: Duration = Duration::from_secs(5);
 const COLUMNS: u64 = 60;
+/// At a light load, pandas gets a large request every 25 s.
+const SPELL_SECONDS: f64 = 25.0;
 
 #[derive(Debug, Default)]
 pub struct Course {
@@ -42,15 +46,35 @@ impl Course {
         Some(())
     }
 
-    /// The median of the last `seconds`, in MiB.
-    pub fn final_mib(&self, seconds: f64) -> Option<f64> {
-        let end = self.points.last()?.0;
-        let last = self.points.iter().filter(|it| it.0 >= end - seconds).map(|it| it.1);
-        Some(crate::bench::stats::Spread::of(last)?.median)
+    fn median_mib(&self, seconds: Range<f64>) -> Option<f64> {
+        let within = self.points.iter().filter(|it| seconds.contains(&it.0));
+        Some(Spread::of(within.map(|it| it.1))?.median)
     }
 
-    /// When it first held no more than this.
+    /// The median of its second half.
+    pub fn final_mib(&self) -> Option<f64> {
+        self.median_mib(self.points.last()?.0 / 2.0..f64::MAX)
+    }
+
+    /// When it first held no more than this, and then did so for most of a spell.
     pub fn seconds_to(&self, mib: f64) -> Option<f64> {
-        Some(self.points.iter().find(|it| it.1 <= mib)?.0)
+        let lasts = |at: f64| self.median_mib(at..at + SPELL_SECONDS).is_some_and(|it| it <= mib);
+        Some(self.points.iter().find(|it| it.1 <= mib && lasts(it.0))?.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn neither_a_small_start_nor_a_last_spike_is_taken_for_the_size() {
+        let mib = |second| match second {
+            0..5 | 40..110 => 100.0,
+            _ => 200.0,
+        };
+        let points = (0..120).map(|second| (f64::from(second), mib(second))).collect();
+        let course = Course { points, ..Course::default() };
+        assert_eq!([course.final_mib(), course.seconds_to(110.0)], [Some(100.0), Some(40.0)]);
     }
 }

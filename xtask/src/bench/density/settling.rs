@@ -23,9 +23,8 @@ fn under(reclaimer: Reclaimer, seconds: u32) -> Result<Outcome> {
 }
 
 pub fn run() -> Result<()> {
-    let final_mib = |run: &Outcome| run.course.final_mib(SLOT_SECONDS.into());
     let prmm = under(Reclaimer::Prmm, SECONDS)?;
-    let near_mib = NEAR * final_mib(&prmm).context("nothing was measured")?;
+    let near_mib = NEAR * prmm.course.final_mib().context("nothing was measured")?;
     // The agent is at work while they start, so that time counts against it.
     let seconds =
         prmm.course.seconds_to(near_mib).context("nothing was measured")? + prmm.starting_seconds;
@@ -39,7 +38,7 @@ pub fn run() -> Result<()> {
     {
         table.row([
             name.into(),
-            Cell::runs(final_mib(&run), 0),
+            Cell::runs(run.course.final_mib(), 0),
             Cell::Number(run.course.points.first().map(|it| it.1), 0),
             Cell::Number(run.course.points.last().map(|it| it.0), 0),
             Cell::Number(seconds, 0),
