@@ -234,7 +234,7 @@ fn g1(decision: &Decision, sizes: &Sizes) -> Vec<Setting> {
     let scale = |bytes: u64| (2.0 * committed_bytes.max(1) as f64 / bytes as f64).min(1.0);
     let time_ratio = |bytes| match has_room(&bytes) {
         true => {
-            ((1.0 + STOCK_TIME_RATIO) * scale(max_bytes) / scale(bytes)).round().max(2.0) as u64 - 1
+            ((1.0 + STOCK_TIME_RATIO) * scale(max_bytes) / scale(bytes)).round().max(1.0) as u64 - 1
         }
         false => 0,
     };
@@ -431,6 +431,16 @@ mod tests {
             g1(1000, 500, false),
             [Some(500 * MIB), Some(0), Some(0), Some(0), Some(0), SOFT]
         );
+    }
+
+    #[test]
+    fn a_small_g1_heap_is_no_keener_to_grow_under_a_maximum_that_is_thirteen_times_its_default() {
+        let mut decision = Decision::default();
+        (decision.heap_bytes, decision.keep_own_size) = (Some(17 * MIB), true);
+        let [committed_bytes, max_bytes, stock_max_bytes] = [31, 3328, 256].map(|mib| mib * MIB);
+        let sizes = Sizes { committed_bytes, max_bytes, stock_max_bytes, ..Sizes::default() };
+        // A thirteenth of the time, scaled by 31 of 128, is all of it, scaled by 31 of 1,664.
+        assert!(g1(&decision, &sizes).contains(&("GCTimeRatio", Some(0))));
     }
 
     #[test]
