@@ -1,10 +1,11 @@
-//! Waiting between looks at a program that is idle: until it works again, or for a second or two.
+//! Waiting between looks at a program that has little to do: until it has worked for a moment, or for as
+//! long as the decision allows. Waking a thread costs more than the look itself.
 
 use std::ffi::c_int;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-/// It is under the two seconds within which a participant must check to stay idle.
-pub const LONGEST: Duration = Duration::from_millis(1600);
+use prmm_client::clock::cpu_time;
+
 /// The CPU time that ends a rest. A program touches about 20 MiB in it.
 const WORK: Duration = Duration::from_millis(10);
 /// No kernel sends it, and no program that is known uses it.
@@ -24,14 +25,14 @@ pub fn only(signal: c_int) -> libc::sigset_t {
     }
 }
 
-/// Sends [`SIGNAL`] to the thread that has set it, which must have that blocked, once a process works.
+/// Sends [`SIGNAL`] to the thread that has set it, which must have that blocked, once a process has done some work.
 pub struct Alarm(libc::timer_t);
 
 impl Alarm {
-    pub fn set(pid: u32) -> Option<Self> {
+    fn set(pid: u32, work: Duration) -> Option<Self> {
         let (mut clock, mut timer) = (0, std::ptr::null_mut());
         let once =
-            libc::itimerspec { it_interval: timespec(Duration::ZERO), it_value: timespec(WORK) };
+            libc::itimerspec { it_interval: timespec(Duration::ZERO), it_value: timespec(work) };
         // SAFETY: zeroes are a valid event, and each place is valid to write.
         unsafe {
             let mut event: libc::sigevent = std::mem::zeroed();
@@ -52,13 +53,43 @@ impl Drop for Alarm {
     }
 }
 
-/// For a thread of [`crate::host::spawn`]'s. It sleeps for the `usual` time unless it `may_rest`.
-pub fn take(may_rest: bool, usual: Duration) {
-    match may_rest.then(|| Alarm::set(std::process::id())).flatten() {
-        // SAFETY: both are valid to read, and no details are asked for.
-        Some(_alarm) => unsafe {
-            libc::sigtimedwait(&only(SIGNAL), std::ptr::null_mut(), &timespec(LONGEST));
-        },
-        None => std::thread::sleep(usual),
+/// The waits of a thread that looks at one process.
+pub struct Waits {
+    pid: u32,
+    /// When the last began, and the process's CPU time then.
+    last: (Instant, Duration),
+}
+
+impl Waits {
+    pub fn of(pid: u32) -> Self {
+        Self { pid, last: (Instant::now(), Duration::ZERO) }
+    }
+
+    pub fn own() -> Self {
+        Self::of(std::process::id())
+    }
+
+    /// The next wait, and any alarm that may end it sooner. It is the `usual` one for a process that has had half a core.
+    pub fn next(&mut self, usual: Duration, longest: Duration) -> (Duration, Option<Alarm>) {
+        let may_wait = longest > usual && !self.has_been_busy();
+        let alarm = may_wait.then(|| Alarm::set(self.pid, usual.min(WORK))).flatten();
+        (if alarm.is_some() { longest } else { usual }, alarm)
+    }
+
+    fn has_been_busy(&mut self) -> bool {
+        let (now, cpu) = (Instant::now(), cpu_time(Some(self.pid)));
+        let (then, cpu_then) = std::mem::replace(&mut self.last, (now, cpu));
+        2 * cpu.saturating_sub(cpu_then) > now - then
+    }
+
+    /// For a thread of [`crate::host::spawn`]'s.
+    pub fn take(&mut self, usual: Duration, longest: Duration) {
+        match self.next(usual, longest) {
+            // SAFETY: both are valid to read, and no details are asked for.
+            (time, Some(_alarm)) => unsafe {
+                libc::sigtimedwait(&only(SIGNAL), std::ptr::null_mut(), &timespec(time));
+            },
+            (time, None) => std::thread::sleep(time),
+        }
     }
 }

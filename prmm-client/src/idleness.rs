@@ -13,6 +13,8 @@ const SPELL: (Duration, Duration) = (Duration::from_secs(5), Duration::from_mill
 const STILL: (Duration, Duration) = (Duration::from_secs(15), Duration::from_millis(100));
 /// A runtime that has not checked for this long checks only as it works, and so has just woken.
 const LONGEST_SILENCE: Duration = Duration::from_secs(2);
+/// How far apart the checks of an idle program are, which is safely under that.
+pub const LONGEST_REST: Duration = Duration::from_millis(1600);
 
 /// Whether any thread of process `pid`, or else of this one, runs or waits for a core, but for the caller.
 pub fn wants_cpu(pid: Option<u32>) -> bool {

@@ -7,7 +7,8 @@
 pub mod brake;
 pub mod c;
 mod client;
-mod clock;
+#[doc(hidden)]
+pub mod clock;
 pub mod float_traps;
 mod forcing;
 mod heap;

@@ -8,11 +8,11 @@ use std::sync::OnceLock;
 use std::sync::atomic::AtomicI32;
 use std::sync::atomic::Ordering::Relaxed;
 
-use prmm_client::idleness::others_calls;
+use prmm_client::idleness::{LONGEST_REST, others_calls};
 
 use super::ADAPTER;
 use crate::host::{functions, guarded, take_suspend_signals};
-use crate::{imports, late_thread, rest};
+use crate::{imports, late_thread};
 
 /// The kernel restarts these after libgc's handler.
 const RESTARTED: [c_long; 9] = {
@@ -83,7 +83,7 @@ fn can_be_stopped_unnoticed() -> bool {
 fn watch() -> Option<()> {
     let (adapter, threads) = (ADAPTER.get()?, REAL.get()?);
     loop {
-        late_thread::wait(rest::LONGEST)?;
+        late_thread::wait(LONGEST_REST)?;
         if !(can_be_stopped_unnoticed() && adapter.is_due()) {
             continue;
         }

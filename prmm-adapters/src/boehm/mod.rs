@@ -38,6 +38,7 @@ functions!(Libgc {
     heap_size = c"GC_get_heap_size": extern "C" fn() -> usize,
     free_bytes = c"GC_get_free_bytes": extern "C" fn() -> usize,
     bytes_since_gc = c"GC_get_bytes_since_gc": extern "C" fn() -> usize,
+    total_bytes = c"GC_get_total_bytes": extern "C" fn() -> usize,
     set_min_bytes = c"GC_set_min_bytes_allocd": extern "C" fn(usize),
     divisor = c"GC_get_free_space_divisor": extern "C" fn() -> usize,
     set_divisor = c"GC_set_free_space_divisor": extern "C" fn(usize),
@@ -68,8 +69,8 @@ struct Adapter {
     /// program has chosen the pace, and it is no longer ours to change.
     written: [AtomicUsize; 2],
     slow_paths: AtomicU64,
-    /// What was allocated before the last collection, until a slow path has counted it.
-    uncounted_bytes: AtomicUsize,
+    /// All that had been allocated when a slow path last counted it.
+    counted_bytes: AtomicUsize,
     descriptors: Descriptors,
 }
 
@@ -113,7 +114,7 @@ impl Adapter {
             cycle: Mutex::default(),
             is_forcing: AtomicBool::new(false),
             slow_paths: AtomicU64::new(0),
-            uncounted_bytes: AtomicUsize::new(0),
+            counted_bytes: AtomicUsize::new(0),
             descriptors: Descriptors::new(),
         })
     }
@@ -130,7 +131,8 @@ impl Adapter {
         if !self.client.is_due() {
             return;
         }
-        crate::late_thread::count(self.uncounted_bytes.swap(0, Relaxed));
+        let total = (self.libgc.total_bytes)();
+        crate::late_thread::count(total.saturating_sub(self.counted_bytes.swap(total, Relaxed)));
         if self.is_due() {
             self.collect();
         }
@@ -160,7 +162,6 @@ impl Adapter {
         let mut cycle = self.cycle.try_lock().ok().filter(|cycle| cycle.started.is_none())?;
         cycle.started = Some(Instant::now());
         cycle.allocated_bytes = (self.libgc.bytes_since_gc)() as u64;
-        self.uncounted_bytes.store(cycle.allocated_bytes as usize, Relaxed);
         let fresh_blocks = self.blocks_bytes().saturating_sub(cycle.blocks_bytes);
         let seen = cycle.allocated_bytes.saturating_sub(fresh_blocks) as f64
             / cycle.blocks_bytes.max(1) as f64;

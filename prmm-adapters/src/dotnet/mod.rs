@@ -62,6 +62,7 @@ fn watch() -> Result<(), String> {
     let outside_bytes = anonymous_bytes().unwrap_or(0);
     let mut heap = Heap { bridge, client, collections: 0, last: Figures::default(), outside_bytes };
     let (mut trimmer, mut limit_at) = (Trimmer::new(), Instant::now());
+    let mut waits = crate::rest::Waits::own();
     loop {
         heap.report(false);
         let decision = heap.client.check();
@@ -79,7 +80,7 @@ fn watch() -> Result<(), String> {
                 }
             }
         }
-        crate::rest::take(decision.may_rest, POLL);
+        waits.take(POLL, decision.may_wait);
     }
 }
 

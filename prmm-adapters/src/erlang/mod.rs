@@ -135,7 +135,7 @@ fn obey(client: &Client, command: c_uint, words: &[u64]) -> Option<Vec<u64>> {
                 Quantum::Time(time) => (time.as_micros() as u64, 0),
                 Quantum::Work(bytes) => (0, bytes),
             };
-            let wait = if decision.may_rest { crate::rest::LONGEST } else { POLL };
+            let wait = if decision.may_rest { decision.may_wait } else { POLL };
             let collects = decision.collect.is_some() || decision.stands_still;
             Some(vec![collects.into(), time, bytes, wait.as_millis() as u64])
         }

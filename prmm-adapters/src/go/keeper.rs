@@ -12,7 +12,7 @@ use super::process::Process;
 use super::steering::{End, Pace, Steering};
 use super::undo;
 use crate::joining::{self, explain, left_alone};
-use crate::rest::{self, Alarm};
+use crate::rest::{self, Waits};
 
 const POLL: Duration = Duration::from_millis(20);
 /// While goals are being lowered. A program allocates a few MiB in this time.
@@ -27,7 +27,7 @@ struct Keeper {
     pidfd: OwnedFd,
     /// Readable at `SIGTERM`. Other signals that reach a whole group or unit are the program's.
     terminated: OwnedFd,
-    /// Readable at an [`Alarm`].
+    /// Readable at an [`rest::Alarm`].
     alarmed: OwnedFd,
 }
 
@@ -172,16 +172,13 @@ impl Keeper {
     }
 
     fn steer(&self, mut steering: Steering) -> bool {
-        let mut looked_at = Instant::now();
+        let (mut looked_at, mut waits) = (Instant::now(), Waits::of(self.process.pid));
         loop {
             let (time, _alarm) = match steering.step(&self.process) {
                 Err(End::Gone) => return true,
                 Err(End::Taken) => return false,
-                Ok(Pace::Close) => (CLOSE_POLL, None),
-                Ok(Pace::Usual) => (POLL, None),
-                Ok(Pace::Rest) => {
-                    let alarm = Alarm::set(self.process.pid);
-                    (if alarm.is_some() { rest::LONGEST } else { POLL }, alarm)
+                Ok(Pace { is_close, may_wait }) => {
+                    waits.next(if is_close { CLOSE_POLL } else { POLL }, may_wait)
                 }
             };
             if !self.rest(time) {

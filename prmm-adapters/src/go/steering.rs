@@ -42,11 +42,11 @@ pub struct Steering {
 }
 
 /// How soon the next step is due.
-pub enum Pace {
+pub struct Pace {
     /// The end of this cycle or the next may bring a goal that has to be lowered.
-    Close,
-    Usual,
-    Rest,
+    pub is_close: bool,
+    /// As the decision has it.
+    pub may_wait: Duration,
 }
 
 /// Why there is no next step.
@@ -93,7 +93,7 @@ impl Steering {
 
     pub fn step(&mut self, process: &Process) -> Result<Pace, End> {
         let (Some(mut heap), Some(status)) = (self.read()?, process.status()) else {
-            return Ok(Pace::Close);
+            return Ok(Pace { is_close: true, may_wait: Duration::ZERO });
         };
         // A ballast counts against the runtime's limit, and takes no memory.
         let untouched = heap.total_bytes.saturating_sub(status.anonymous_bytes + status.swap_bytes);
@@ -117,11 +117,7 @@ impl Steering {
         }
         // If all of this cycle's heap survives, the next one's is twice as large.
         let next_bytes = heap.own_goal_bytes().min(heap.limit_bytes).saturating_mul(2);
-        Ok(match decision.may_rest {
-            true => Pace::Rest,
-            false if next_bytes > goal_bytes => Pace::Close,
-            false => Pace::Usual,
-        })
+        Ok(Pace { is_close: next_bytes > goal_bytes, may_wait: decision.may_wait })
     }
 
     /// Keeps the heap within its allowance, and gives the goal that does so.

@@ -27,7 +27,7 @@ use super::{Jvm, late, requests, shown, uncommitter};
 use crate::descriptors::Descriptors;
 use crate::joining::{POLL, explain, join, start_brake};
 use crate::malloc::allocator::Trimmer;
-use crate::rest;
+use crate::rest::Waits;
 
 /// A JVM that is given the adapter by hand is still starting, and is waited for this many polls.
 const POLLS_TO_START: u32 = 6000;
@@ -147,6 +147,7 @@ impl Watch {
         };
         let levers = Levers::new(self.collector, structs, &bounds, &self.client.options().log);
         let (descriptors, mut trimmer) = (Descriptors::new(), Trimmer::new());
+        let mut waits = Waits::own();
         loop {
             self.report();
             let Figures { committed_bytes, used_bytes, live_bytes, .. } = self.figures;
@@ -189,14 +190,15 @@ impl Watch {
                         self.concurrent.errand.start(self.vm, collect);
                     }
                     let may_rest = decision.may_rest && !self.concurrent.errand.is_under_way();
-                    thread.sleep(if may_rest { rest::LONGEST } else { self.figures.wait() });
+                    thread.sleep(if may_rest { decision.may_wait } else { self.figures.wait() });
                 }
                 None if is_due => self.vm.attach().iter().for_each(|thread| {
                     self.collect(thread);
                     rests.then(|| self.empty_young(thread, &decision, &sizes));
                 }),
                 None => {
-                    rest::take(decision.may_rest, self.figures.wait_between(self.counters.paused()))
+                    let usual = self.figures.wait_between(self.counters.paused());
+                    waits.take(usual, if usual < POLL { usual } else { decision.may_wait });
                 }
             }
         }

@@ -10,10 +10,11 @@ mod shortage;
 
 use allocator::Trimmer;
 use prmm_client::Options;
+use prmm_client::idleness::LONGEST_REST;
 use quiet::Quiet;
 use shortage::Shortage;
 
-use crate::{Runtime, elf, imports, joining, late_thread, rest};
+use crate::{Runtime, elf, imports, joining, late_thread};
 
 pub const RUNTIME: Runtime = Runtime { commands: &["python3", "ruby"], scripts: &[], adapt };
 
@@ -51,6 +52,6 @@ fn watch(mut trimmer: Trimmer, options: &Options) -> Option<()> {
         let (urgency, wait) = shortage.look();
         urgency.inspect(|&urgency| trimmer.trim_if_rested(urgency));
         let may_rest = quiet.look(&mut trimmer) && urgency.is_none();
-        late_thread::wait(if may_rest { rest::LONGEST } else { wait })?;
+        late_thread::wait(if may_rest { LONGEST_REST } else { wait })?;
     }
 }

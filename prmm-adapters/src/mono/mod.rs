@@ -75,6 +75,7 @@ impl Adapter {
     }
 
     fn watch(&self, soft_limit: Option<SoftLimit>) {
+        let mut waits = crate::rest::Waits::own();
         while !self.has_ended.load(Relaxed) {
             let heap_bytes = (self.mono.heap_size)() as u64;
             self.client.resized(heap_bytes);
@@ -88,7 +89,7 @@ impl Adapter {
                         .map(|thread| thread.join())
                 });
             }
-            crate::rest::take(decision.may_rest, POLL);
+            waits.take(POLL, decision.may_wait);
         }
     }
 

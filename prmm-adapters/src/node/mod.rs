@@ -267,6 +267,7 @@ impl Adapter {
 
     fn watch(&self) {
         let (mut advice, mut trimmer) = (Advice::default(), Trimmer::new());
+        let mut waits = crate::rest::Waits::own();
         loop {
             let decision = self.client.check();
             advice = self.client.advice().unwrap_or(advice);
@@ -279,7 +280,7 @@ impl Adapter {
             self.press(decision.collect.is_some(), &advice);
             decision.has_gone_idle.then(|| self.rest());
             let was_forced = std::mem::take(&mut self.state().was_forced);
-            crate::rest::take(decision.may_rest && !was_forced, POLL);
+            waits.take(POLL, if was_forced { POLL } else { decision.may_wait });
             if was_forced {
                 // By now V8's threads have freed the dead buffers, which malloc would keep.
                 trimmer.iter().for_each(Trimmer::trim_now);

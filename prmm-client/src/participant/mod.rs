@@ -14,6 +14,7 @@ use std::time::Duration;
 
 use explainer::Explainer;
 use loan::Loan;
+use prmm_budget::reserve::GROWTH_BYTES_PER_SECOND;
 use prmm_common::whiteboard::{Advice, Report};
 use resting::Resting;
 pub use surroundings::Process;
@@ -22,7 +23,7 @@ use surroundings::Surroundings;
 use crate::brake::{Need, Status};
 use crate::forcing::{Ask, Forcing};
 use crate::heap::{Collection, Heap};
-use crate::idleness::Idleness;
+use crate::idleness::{Idleness, LONGEST_REST};
 use crate::options::Options;
 use crate::pacing::{Pacer, Step};
 use crate::policy::{Policy, PolicyKind, Reason, Situation};
@@ -57,8 +58,10 @@ pub struct Decision {
     /// The same for a runtime that has to stop the program: it has stood still for long enough to be
     /// worth one whole-heap collection. This is said once after each spell of work.
     pub stands_still: bool,
-    /// The program is idle and owes nothing. Until it works again, a check every 1.6 s is enough.
+    /// The program is idle and owes nothing.
     pub may_rest: bool,
+    /// How long the next check may wait, unless the program works meanwhile.
+    pub may_wait: Duration,
 }
 
 pub struct Participant<S = Process> {
@@ -270,9 +273,17 @@ impl<S: Surroundings> Participant<S> {
         let is_asked = decision.has_gone_idle || decision.stands_still;
         self.may_rest = self.idleness.is_idle() && !is_due && !is_asked;
         decision.may_rest = self.may_rest;
+        decision.may_wait = if is_due || is_asked { Duration::ZERO } else { self.lull() };
         self.report.target_bytes = decision.heap_bytes.into();
         self.publish();
         decision
+    }
+
+    /// For one that owes nothing. No neighbour could take all that is free in this time.
+    fn lull(&self) -> Duration {
+        let free = self.clear_bytes().saturating_sub(self.size_bytes());
+        let lasts = Duration::from_secs_f64(free as f64 / GROWTH_BYTES_PER_SECOND);
+        if self.may_rest { LONGEST_REST } else { lasts.min(self.detector.spacing()) }
     }
 
     /// Hears the brake, moves the loan, and tells the brake what it is to guard.

@@ -135,7 +135,7 @@ impl<S: Surroundings> Participant<S> {
 
     /// All that it could have. No lever holds memory outside the heap, such as dead buffers. So what has
     /// piled up there is expected twice over, up to what comes before a collection can free any.
-    fn clear_bytes(&self) -> u64 {
+    pub(super) fn clear_bytes(&self) -> u64 {
         let available = self.advice.available_bytes.get().map_or(u64::MAX, |it| self.as_size(it));
         let piled_up = self.heap.piled_up_bytes(self.size_bytes());
         available.saturating_sub((2 * piled_up).min(Rules::default().braking_bytes()))

@@ -159,9 +159,10 @@ impl Subject {
             let kinds = self.ranking.update(pool.samples(self.slot), &tracker.queue, scale);
             Box::new(Usage { kinds, sharing })
         });
+        // Sweeping is paid for by the CPU time that the process itself has had.
         let affordable = (thread_time() - began).div_f64(allowance.sweeping);
-        let steps =
-            if ran.is_zero() { u32::MAX } else { affordable.div_duration_f64(STEP).ceil() as u32 };
+        let steps = affordable.div_duration_f64(STEP) * span.div_duration_f64(ran).max(1.0);
+        let steps = steps.ceil() as u32;
         let period = STEP * steps.clamp(1, LONGEST_PERIOD_STEPS);
         let period =
             if self.watching { period.max(crowd_period(surroundings.crowd)) } else { period };

@@ -51,6 +51,9 @@ pub struct Flags {
     /// Search for nothing: run each way that has no fixed heaps under this shared limit, and show its figures
     #[arg(long, value_name = "MIB")]
     at: Option<u64>,
+    /// With --at, have the agent watch every service, and keep its recording
+    #[arg(long, requires = "at")]
+    record: bool,
 }
 
 /// What is searched, in MiB: a service's limit or its heap, and a shared limit.
@@ -110,7 +113,8 @@ fn show(what: &str, run: &Outcome) {
     });
     let held = super::stats::Spread::of(run.course.points.iter().map(|it| it.1));
     let held = held.map_or("-".into(), |spread| format!("{spread:.0}"));
-    eprintln!("{what}: {}; others {:.1} s; held {held}", each.join(" | "), run.other_cpu_seconds);
+    let (others, all) = (run.other_cpu_seconds, run.cpu_seconds());
+    eprintln!("{what}: {}; others {others:.1} s, all {all:.1} s; held {held}", each.join(" | "));
 }
 
 impl Bench {
@@ -188,7 +192,7 @@ pub fn run(flags: &Flags, runs: usize) -> Result<()> {
             ways.iter().filter(|&&it| it != Way::Own && !it.has_fixed_heaps()).collect();
         let run = |way: &&Way| {
             let arrangement = Arrangement {
-                is_recorded: true,
+                is_recorded: flags.record,
                 is_shown: true,
                 ..way.arrangement(Some(mib), &heaps)
             };

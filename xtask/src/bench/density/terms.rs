@@ -35,10 +35,9 @@ impl Baseline {
     /// The worst service's 99th percentile, and the CPU time of all.
     pub fn ratios(&self, run: &Outcome) -> Option<[f64; 2]> {
         let mut percentiles = (0..TENANTS.len()).map(|at| Some(self.ratios_of(at, run)?[0]));
-        let cpu = run.served.iter().flatten().map(|it| it.cpu_seconds).sum::<f64>();
         let plenty: f64 = self.0.iter().map(|it| it.cpu_seconds).sum();
         let worst = percentiles.try_fold(0.0, |worst, ratio| Some(ratio?.max(worst)))?;
-        Some([worst, (cpu + run.other_cpu_seconds) / plenty])
+        Some([worst, run.cpu_seconds() / plenty])
     }
 }
 

@@ -64,6 +64,12 @@ pub struct Outcome {
     pub planned_mib: Option<u64>,
 }
 
+impl Outcome {
+    pub fn cpu_seconds(&self) -> f64 {
+        self.served.iter().flatten().map(|it| it.cpu_seconds).sum::<f64>() + self.other_cpu_seconds
+    }
+}
+
 fn start<'a>(
     tenant: Tenant,
     (cgroup, variable): (&'a Cgroup, Option<Variable>),
