@@ -65,6 +65,11 @@ impl Idleness {
         self.is_idle() && self.seen_at >= self.stirred.0 + STILL.0
     }
 
+    /// Its CPU time as the present spell began.
+    pub(crate) fn cpu(&self) -> Duration {
+        self.began.1
+    }
+
     pub(crate) fn worked_at(&self) -> Duration {
         self.worked_at
     }

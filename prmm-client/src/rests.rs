@@ -29,6 +29,8 @@ pub(crate) struct Seen {
     pub live_bytes: u64,
     /// That of a collection.
     pub cost: Duration,
+    /// Whether it may only be between requests, and has done too little since the last one to pay for another.
+    pub is_too_soon: bool,
 }
 
 /// The collections of one kind that have been asked for.
@@ -61,7 +63,7 @@ impl Rests {
         self.size_bytes = self.size_bytes.min(seen.size_bytes);
         let has_grown = seen.size_bytes > self.size_bytes + self.size_bytes / 8;
         if seen.worked_at > self.settled_at || has_grown || self.last.is_none() {
-            return self.take_after(now, seen, true);
+            return self.take_after(now, seen, !seen.is_too_soon);
         }
         let (at, wait) = self.looked;
         if seen.live_bytes < self.live_bytes - self.live_bytes / 8 {
@@ -100,7 +102,8 @@ mod tests {
         for second in 0..seconds {
             let (now, (worked, live_bytes)) = (Duration::from_secs(second), seen(second));
             let worked_at = Duration::from_secs(worked);
-            let seen = Seen { worked_at, size_bytes: 1000, live_bytes, cost: COST };
+            let seen =
+                Seen { worked_at, size_bytes: 1000, live_bytes, cost: COST, is_too_soon: false };
             if second >= worked + 5 {
                 times[0].extend(rests[0].take_cycle(now, seen, true).then_some(second));
                 times[1].extend(rests[1].take_pause(now, seen).then_some(second));
@@ -118,6 +121,17 @@ mod tests {
     fn its_own_collection_is_no_work_and_dead_data_brings_on_another_cycle() {
         let seen = |second| if second <= 5 { (0, 800) } else { (6, 200) };
         assert_eq!(due(30, seen), [vec![5, 11], vec![5]]);
+    }
+
+    #[test]
+    fn work_that_has_not_paid_for_a_cycle_gets_only_the_first() {
+        let mut rests = Rests::default();
+        let mut is_due = |second: u64, is_too_soon| {
+            let [worked_at, now] = [second - 5, second].map(Duration::from_secs);
+            let seen = Seen { worked_at, cost: COST, is_too_soon, ..Seen::default() };
+            rests.take_cycle(now, seen, true)
+        };
+        assert_eq!([is_due(10, true), is_due(100, true), is_due(110, false)], [true, false, true]);
     }
 
     #[test]

@@ -4,7 +4,6 @@ mod arm64;
 mod bench;
 mod check;
 mod compare;
-mod demo;
 mod dotnet;
 mod ebpf;
 mod lint;
@@ -39,7 +38,7 @@ enum Task {
     Vm(vm::Flags),
     /// Run every linter and type checker
     Lint,
-    /// Show a JVM beside a neighbour, without prmm and with it
+    /// Show six real services under one small limit, without prmm and with it
     Demo,
     /// Run a benchmark
     Bench(bench::Flags),
@@ -73,7 +72,9 @@ fn main() -> Result<()> {
         Task::Test { filters } => test::run(&filters),
         Task::Vm(flags) => vm::run(&flags),
         Task::Lint => lint::run(),
-        Task::Demo => privileged::with_release_build(workloads::prepare_java, demo::run),
+        Task::Demo => {
+            privileged::with_release_build(bench::density::prepare, bench::density::demo::run)
+        }
         Task::Bench(flags) => {
             privileged::with_release_build(|| flags.prepare(), || bench::run(&flags))
         }

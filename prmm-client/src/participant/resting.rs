@@ -19,12 +19,14 @@ pub struct Resting {
     pauses: Rests,
     /// Whether the last that was asked for has yet to be counted.
     is_uncounted: bool,
+    /// The program's CPU time when that was.
+    cpu: Duration,
 }
 
 impl<S: Surroundings> Participant<S> {
     /// Whether a collection that has just ended is one that was asked for here.
     pub(super) fn answers_rest(&mut self, now: Duration) -> bool {
-        let Resting { cycles, pauses, is_uncounted } = &mut self.resting;
+        let Resting { cycles, pauses, is_uncounted, .. } = &mut self.resting;
         let is_answer = cycles.is_settling(now) || pauses.is_settling(now);
         if std::mem::take(is_uncounted) && is_answer {
             self.report.forced_collections += 1;
@@ -48,11 +50,15 @@ impl<S: Surroundings> Participant<S> {
         if !(pays && self.idleness.is_idle()) {
             return busy;
         }
+        let (cost, cpu) = (self.heap.expected_pause(), self.idleness.cpu());
+        let is_paid_for =
+            cpu.saturating_sub(self.resting.cpu).mul_f64(self.options.gc_share) >= cost;
         let seen = Seen {
             worked_at: self.idleness.worked_at(),
             size_bytes: situation.size_bytes,
             live_bytes: live,
-            cost: self.heap.expected_pause(),
+            cost,
+            is_too_soon: !(is_paid_for || self.idleness.stands_still()),
         };
         let may_pause = self.idleness.stands_still() && self.heap.worst_pause() <= LONGEST_PAUSE;
         let has_gone_idle = self.resting.cycles.take_cycle(now, seen, live > 2 * slight);
@@ -60,7 +66,7 @@ impl<S: Surroundings> Participant<S> {
         if !(has_gone_idle || stands_still) {
             return busy;
         }
-        self.resting.is_uncounted = true;
+        (self.resting.is_uncounted, self.resting.cpu) = (true, cpu);
         let bytes = live.saturating_add((live / 4).max(slight)).max(least);
         self.options.log.detail(|| format!("idle: the heap needs only {}", show_size(bytes)));
         let keep_own_size = busy.keep_own_size && !self.loan.is_out;

@@ -3,7 +3,7 @@
 mod accuracy;
 mod build;
 mod cost;
-mod density;
+pub mod density;
 mod freed;
 mod halving;
 mod heaps;

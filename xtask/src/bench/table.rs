@@ -120,7 +120,7 @@ impl Table {
         for ((label, spread, text, _), y) in bars.iter().zip((44..).step_by(24)) {
             write!(svg, r#"<text x="290" y="{}" text-anchor="end">{label}</text>"#, y + 13)?;
             if let Some(Spread { median, min, max }) = *spread {
-                let colour = if label.contains("prmm") { "#2166ac" } else { "#999" };
+                let colour = colour(label);
                 write!(
                     svg,
                     r#"<rect x="300" y="{y}" width="{:.1}" height="18" fill="{colour}"/>"#,
@@ -143,6 +143,10 @@ impl Table {
         }
         Ok(svg + "</svg>\n")
     }
+}
+
+pub fn colour(label: &str) -> &'static str {
+    if label.contains("prmm") { "#2166ac" } else { "#999" }
 }
 
 pub fn svg_start(width: usize, height: usize, title: &str) -> String {

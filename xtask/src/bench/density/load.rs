@@ -49,13 +49,13 @@ pub fn clients(tenant: Tenant, port: u16) -> Result<Vec<Client>> {
 }
 
 impl Load<'_> {
-    /// `None` once the run `is_lost`.
+    /// It ends early, with the figures so far, once it is too slow or the run `is_lost`.
     fn serve(
         &self,
         at: usize,
         (port, cgroup): (u16, &Cgroup),
         is_lost: &AtomicBool,
-    ) -> Result<Option<Served>> {
+    ) -> Result<Served> {
         rustix::process::setpriority_process(None, NICENESS)?;
         let (tenant, rates) = (TENANTS[at], self.schedule.rates(at));
         // How many are slower than the 99th percentile.
@@ -64,7 +64,7 @@ impl Load<'_> {
         let (mut latencies, mut percentile_ms) = (Vec::new(), 0.0);
         for (slot, &rate) in (1..).zip(&rates) {
             if is_lost.load(Relaxed) {
-                return Ok(None);
+                break;
             }
             if rate > 0 {
                 latencies.extend(send_by(&mut clients(tenant, port)?, rate, rate * SLOT_SECONDS)?);
@@ -72,16 +72,18 @@ impl Load<'_> {
             latencies.sort_by(|a, b| b.total_cmp(a));
             latencies.truncate(slower + 1);
             percentile_ms = latencies.get(slower).copied().unwrap_or(0.0);
-            let is_allowed = self.allowed_ms[at].is_none_or(|most| percentile_ms <= most);
-            ensure!(is_allowed, "its 99th percentile is {percentile_ms:.1} ms or more");
             ensure!(cgroup.oom_kills()? == 0, "it was killed");
+            if self.allowed_ms[at].is_some_and(|most| percentile_ms > most) {
+                is_lost.fetch_or(self.ends_at_a_failure, Relaxed);
+                break;
+            }
             let end = began + Duration::from_secs((slot * SLOT_SECONDS).into());
             ensure!(end.elapsed().as_secs() < SLOT_SECONDS.into(), "it has fallen a slot behind");
             std::thread::sleep(end.saturating_duration_since(Instant::now()));
         }
         ensure!(cgroup.oom_kills()? == 0 && tenant.answers(port).is_ok(), "it was killed");
         let cpu_seconds = cpu_seconds(pids_in(cgroup.dir())) - before;
-        Ok(Some(Served { percentile_ms, cpu_seconds }))
+        Ok(Served { percentile_ms, cpu_seconds })
     }
 
     pub fn serve_all(&self, started: &[Option<Started>]) -> Vec<Option<Served>> {
@@ -91,7 +93,7 @@ impl Load<'_> {
             for (at, one) in started.iter().enumerate() {
                 let service = one.as_ref().map(|it| (it.port, it.cgroup));
                 threads.push(scope.spawn(move || {
-                    let served = service.map_or(Ok(None), |it| self.serve(at, it, is_lost));
+                    let served = service.map(|it| self.serve(at, it, is_lost)).transpose();
                     is_lost.fetch_or(served.is_err() && self.ends_at_a_failure, Relaxed);
                     served
                 }));

@@ -1,41 +1,31 @@
 //! The least memory in which six real services run as well as with plenty, in each way of running them.
 
 mod course;
+pub mod demo;
 mod load;
+mod result;
 mod schedule;
+mod search;
 mod senpai;
 pub mod settling;
 mod tenants;
 mod terms;
 mod trial;
+mod way;
+
+use std::array::from_fn;
 
 use anyhow::{Context, Result};
 use clap::{Args, ValueEnum};
+use prmm_client::units::parse_share;
+use result::{Found, Least};
 use schedule::Schedule;
-use tenants::TENANTS;
+use search::{Search, Tried};
 pub use tenants::install as prepare;
-use terms::{Baseline, Search, are_met};
-use trial::{Arrangement, Outcome, Reclaimer};
-
-use super::table::{Cell, Table};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-enum Way {
-    /// A limit each, with one flag
-    Own,
-    /// One limit, with no settings
-    Default,
-    /// One limit, with the least heaps that meet the terms
-    Fixed,
-    /// One limit, with prmm
-    Prmm,
-    /// Those heaps, and the kernel's reclaim to zram
-    Kernel,
-    /// Those heaps, and a loop that follows pressure
-    Senpai,
-    /// prmm with --reclaim
-    Reclaim,
-}
+use tenants::{TENANTS, Tenant};
+use terms::{Baseline, Terms};
+use trial::{Arrangement, Outcome};
+use way::Way;
 
 #[derive(Args, Debug)]
 pub struct Flags {
@@ -45,9 +35,9 @@ pub struct Flags {
     /// The seed of the schedule. Tune on 1, and report another
     #[arg(long, default_value_t = 2)]
     schedule: u64,
-    /// The runs in each search. Five find a shared limit to within 5%
-    #[arg(long, default_value_t = 5)]
-    steps: usize,
+    /// How near each search comes to the least size
+    #[arg(long, default_value = "13%", value_parser = parse_share, value_name = "PERCENT")]
+    within: f64,
     /// Search for nothing: run each way that has no fixed heaps under this shared limit, and show its figures
     #[arg(long, value_name = "MIB")]
     at: Option<u64>,
@@ -57,48 +47,11 @@ pub struct Flags {
 }
 
 /// What is searched, in MiB: a service's limit or its heap, and a shared limit.
-const OWN: (u64, u64) = (100, 900);
-const HEAP: (u64, u64) = (50, 450);
-const SHARED: (u64, u64) = (450, 2200);
+const OWN: (u64, u64) = (110, 760);
+const HEAP: (u64, u64) = (60, 400);
+const SHARED: (u64, u64) = (520, 2300);
 
 type Each = [Search; TENANTS.len()];
-
-impl Way {
-    fn name(self) -> &'static str {
-        [
-            "a limit each with one flag",
-            "one limit with no settings",
-            "one limit with fixed heaps",
-            "one limit with prmm",
-            "zram with the kernel's reclaim",
-            "zram with Senpai's loop",
-            "zram with prmm --reclaim",
-        ][self as usize]
-    }
-
-    fn has_fixed_heaps(self) -> bool {
-        matches!(self, Self::Fixed | Self::Kernel | Self::Senpai)
-    }
-
-    fn arrangement(self, shared_mib: Option<u64>, heaps: &Each) -> Arrangement {
-        let fixed = |at: usize| TENANTS[at].fixed_heap(heaps[at].least.unwrap_or(HEAP.1));
-        Arrangement {
-            shared_mib,
-            variables: std::array::from_fn(|at| fixed(at).filter(|_| self.has_fixed_heaps())),
-            has_prmm: matches!(self, Self::Prmm | Self::Reclaim),
-            reclaimer: match self {
-                Self::Kernel => Some(Reclaimer::Kernel),
-                Self::Senpai => Some(Reclaimer::Senpai),
-                Self::Reclaim => Some(Reclaimer::Prmm),
-                _ => None,
-            },
-            ..Arrangement::default()
-        }
-    }
-}
-
-/// The least that a way has met the terms in, with all that no limit counts, and its two ratios there.
-type Found = Option<(u64, [f64; 2])>;
 
 struct Bench {
     schedule: Schedule,
@@ -117,69 +70,84 @@ fn show(what: &str, run: &Outcome) {
     eprintln!("{what}: {}; others {others:.1} s, all {all:.1} s; held {held}", each.join(" | "));
 }
 
+/// The services' limits added up, and the most CPU time that any took against its own with plenty.
+fn sum_of(limits: &Each, terms: Terms) -> Least {
+    limits.iter().try_fold((0, 0.0), |(mib, cpu), search| {
+        let least = search.least(terms)?;
+        Some((mib + least.mib, least.ratios?[1].max(cpu)))
+    })
+}
+
 impl Bench {
-    /// The services do not share memory here, so one run is a step of each one's search.
-    fn step_each(
-        &self,
-        searches: &mut Each,
-        of_limits: bool,
-    ) -> Result<[Option<[f64; 2]>; TENANTS.len()]> {
-        let mib = searches.map(|search| search.next());
-        let variable =
-            if of_limits { tenants::Tenant::one_flag } else { tenants::Tenant::fixed_heap };
+    /// The services do not share memory here, so one run is a step of each one's search. Says whether one was due.
+    fn step_each(&self, searches: &mut Each, of_limits: bool) -> Result<bool> {
+        let terms = &Terms::BOTH[usize::from(!of_limits)..];
+        let has_part = |at: usize| of_limits || TENANTS[at].fixed_heap(0).is_some();
+        let next: [_; _] = from_fn(|at| searches[at].next(terms).filter(|_| has_part(at)));
+        if next == [None; TENANTS.len()] {
+            return Ok(false);
+        }
+        let mib = from_fn(|at| next[at].unwrap_or(searches[at].enough_mib(Terms::LatencyAndCpu)));
+        let variable = if of_limits { Tenant::one_flag } else { Tenant::fixed_heap };
         let arrangement = Arrangement {
             own_mib: mib.map(|mib| of_limits.then_some(mib)),
-            variables: std::array::from_fn(|at| variable(TENANTS[at], mib[at])),
+            variables: from_fn(|at| variable(TENANTS[at], mib[at])),
             allowed_ms: self.baseline.allowed_ms(),
             ..Arrangement::default()
         };
         let run = trial::run(&arrangement, &self.schedule)?;
         show(&format!("{} of {mib:?}", if of_limits { "limits" } else { "heaps" }), &run);
-        Ok(std::array::from_fn(|at| {
-            let ratios = self.baseline.ratios_of(at, &run).filter(|&it| are_met(Some(it)));
-            searches[at].learn(ratios.is_some());
-            ratios
-        }))
+        for (at, search) in searches.iter_mut().enumerate().filter(|it| next[it.0].is_some()) {
+            let ratios = self.baseline.ratios_of(at, &run);
+            search.learn(Tried { mib: mib[at], outside_mib: 0, ratios });
+        }
+        Ok(true)
     }
 
-    fn step_shared(&self, way: Way, search: &mut Search, heaps: &Each) -> Result<Found> {
-        let mib = search.next();
+    fn step_shared(&self, way: Way, search: &mut Search, heaps: &Each) -> Result<bool> {
+        let Some(mib) = search.next(&Terms::BOTH) else { return Ok(false) };
+        let heaps_mib = heaps.each_ref().map(|it| it.enough_mib(Terms::LatencyAndCpu));
         let allowed_ms = self.baseline.allowed_ms();
-        let arrangement = Arrangement { allowed_ms, ..way.arrangement(Some(mib), heaps) };
+        let arrangement = Arrangement { allowed_ms, ..way.arrangement(Some(mib), heaps_mib) };
         let run = trial::run(&arrangement, &self.schedule)?;
         show(&format!("{}, {mib} and {}", way.name(), run.outside_mib), &run);
-        let ratios = self.baseline.ratios(&run).filter(|&it| are_met(Some(it)));
-        search.learn(ratios.is_some());
-        Ok(ratios.map(|ratios| (mib + run.outside_mib, ratios)))
+        let ratios = self.baseline.ratios(&run);
+        search.learn(Tried { mib, outside_mib: run.outside_mib, ratios });
+        Ok(true)
     }
 
     /// The ways take turns. Those with fixed heaps have to wait for the heaps to be found.
-    fn search(&self, ways: &[Way], steps: usize) -> Result<Vec<Found>> {
-        let [mut own, mut heaps] = [OWN, HEAP].map(|(low, high)| [Search::between(low, high); _]);
-        let mut shared = vec![Search::between(SHARED.0, SHARED.1); ways.len()];
-        let (mut found, mut each) = (vec![None; ways.len()], [None; TENANTS.len()]);
-        for has_heaps in [false, true].into_iter().flat_map(|it| std::iter::repeat_n(it, steps)) {
-            if !has_heaps && ways.iter().any(|way| way.has_fixed_heaps()) {
-                self.step_each(&mut heaps, false)?;
-            }
-            for (at, &way) in
-                ways.iter().enumerate().filter(|it| it.1.has_fixed_heaps() == has_heaps)
-            {
-                found[at] = if way == Way::Own {
-                    let met = self.step_each(&mut own, true)?;
-                    each = std::array::from_fn(|at| met[at].or(each[at]));
-                    let worst =
-                        |all: [f64; 2], one: [f64; 2]| [0, 1].map(|at| all[at].max(one[at]));
-                    let sum: Option<u64> = own.iter().map(|search| search.least).sum();
-                    sum.zip(each.into_iter().flatten().reduce(worst))
-                } else {
-                    self.step_shared(way, &mut shared[at], &heaps)?.or(found[at])
+    fn search(&self, ways: &[Way], within: f64) -> Result<Vec<Found>> {
+        let [mut own, mut heaps] = [OWN, HEAP].map(|it| from_fn(|_| Search::new(it, within)));
+        let mut shared = vec![Search::new(SHARED, within); ways.len()];
+        let (mut awaits_heaps, mut has_run) = (ways.iter().any(|way| way.has_fixed_heaps()), true);
+        while has_run {
+            awaits_heaps = awaits_heaps && self.step_each(&mut heaps, false)?;
+            has_run = awaits_heaps;
+            for (&way, search) in ways.iter().zip(&mut shared) {
+                has_run |= match way {
+                    Way::Own => self.step_each(&mut own, true)?,
+                    _ if way.has_fixed_heaps() && awaits_heaps => false,
+                    _ => self.step_shared(way, search, &heaps)?,
                 };
             }
         }
-        let least = |searches: Each| searches.map(|search| search.least);
-        eprintln!("{TENANTS:?}: limits {:?}, heaps {:?}", least(own), least(heaps));
-        Ok(found)
+        let sizes = |all: &Each, terms| all.each_ref().map(|it| Some(it.least(terms)?.mib));
+        let limits = Terms::BOTH.map(|terms| sizes(&own, terms));
+        eprintln!(
+            "{TENANTS:?}: limits {limits:?}, heaps {:?}",
+            sizes(&heaps, Terms::LatencyAndCpu)
+        );
+        let found = |(&way, search): (&Way, &Search)| {
+            let least = Terms::BOTH.map(|terms| match way {
+                Way::Own => sum_of(&own, terms),
+                _ => search
+                    .least(terms)
+                    .and_then(|it| Some((it.mib + it.outside_mib, it.ratios?[1]))),
+            });
+            Found { way, least }
+        };
+        Ok(ways.iter().zip(&shared).map(found).collect())
     }
 }
 
@@ -187,14 +155,13 @@ pub fn run(flags: &Flags, runs: usize) -> Result<()> {
     let schedule = Schedule::new(flags.schedule);
     let ways = if flags.ways.is_empty() { Way::value_variants() } else { &flags.ways };
     if let Some(mib) = flags.at {
-        let heaps = [Search::between(HEAP.0, HEAP.1); _];
         let ways: Vec<_> =
             ways.iter().filter(|&&it| it != Way::Own && !it.has_fixed_heaps()).collect();
         let run = |way: &&Way| {
             let arrangement = Arrangement {
                 is_recorded: flags.record,
                 is_shown: true,
-                ..way.arrangement(Some(mib), &heaps)
+                ..way.arrangement(Some(mib), [HEAP.1; _])
             };
             trial::run(&arrangement, &schedule).map(|run| show(way.name(), &run))
         };
@@ -208,22 +175,5 @@ pub fn run(flags: &Flags, runs: usize) -> Result<()> {
     let baseline = Baseline::of(&plenty).context("a service failed with plenty")?;
     let planning = ways.contains(&Way::Prmm).then(|| with_plenty("plenty, with prmm", true));
     let planned_mib = planning.transpose()?.and_then(|run| run.planned_mib);
-    let found = Bench { schedule, baseline }.search(ways, flags.steps)?;
-
-    let own_mib =
-        ways.iter().zip(&found).find(|it| *it.0 == Way::Own).and_then(|it| Some(it.1.as_ref()?.0));
-    let columns = ["way", "MiB", "against a limit each", "99th percentile", "CPU", "planned"];
-    let mut table = Table::new("Density", &columns);
-    for (way, found) in ways.iter().zip(found) {
-        let (mib, ratios) = found.unzip();
-        table.row([
-            way.name().into(),
-            Cell::runs(mib.map(|mib| mib as f64), 0),
-            Cell::Number(mib.zip(own_mib).map(|(mib, own)| mib as f64 / own as f64), 2),
-            Cell::Number(ratios.map(|it| it[0]), 2),
-            Cell::Number(ratios.map(|it| it[1]), 2),
-            Cell::Number(planned_mib.filter(|_| *way == Way::Prmm).map(|mib| mib as f64), 0),
-        ]);
-    }
-    table.publish()
+    result::publish(&Bench { schedule, baseline }.search(ways, flags.within)?, planned_mib)
 }

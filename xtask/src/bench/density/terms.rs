@@ -1,11 +1,35 @@
-//! What a run must meet, and the search for the least size that does.
+//! What a run must meet.
 
 use super::load::Served;
 use super::tenants::TENANTS;
 use super::trial::Outcome;
 
 /// The 99th percentile and the CPU time may be this many times those of a run with plenty.
-const TERMS: [f64; 2] = [1.25, 1.15];
+const MOST: Ratios = [1.25, 1.15];
+/// Between runs with plenty, a 99th percentile has varied by up to this many times.
+const CHANCE: f64 = 1.7;
+
+/// The 99th percentile and the CPU time, against those with plenty.
+pub type Ratios = [f64; 2];
+
+/// Neither allows a kill or a failed request, after which there are no ratios.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Terms {
+    Latency,
+    LatencyAndCpu,
+}
+
+impl Terms {
+    pub const BOTH: [Self; 2] = [Self::Latency, Self::LatencyAndCpu];
+
+    pub fn are_met(self, ratios: Option<Ratios>) -> bool {
+        ratios.is_some_and(|it| it[0] <= MOST[0] && (self == Self::Latency || it[1] <= MOST[1]))
+    }
+}
+
+pub fn may_be_slow_by_chance(ratios: Option<Ratios>) -> bool {
+    ratios.is_some_and(|it| MOST[0] < it[0] && it[0] <= CHANCE)
+}
 
 /// The worst of each service's figures in the runs with plenty. With less, a run with plenty would fail by chance.
 pub struct Baseline([Served; TENANTS.len()]);
@@ -23,17 +47,17 @@ impl Baseline {
     }
 
     pub fn allowed_ms(&self) -> [Option<f64>; TENANTS.len()] {
-        self.0.map(|plenty| Some(plenty.percentile_ms * TERMS[0]))
+        self.0.map(|plenty| Some(plenty.percentile_ms * MOST[0]))
     }
 
     /// One service's two figures, against those with plenty.
-    pub fn ratios_of(&self, at: usize, run: &Outcome) -> Option<[f64; 2]> {
+    pub fn ratios_of(&self, at: usize, run: &Outcome) -> Option<Ratios> {
         let (own, plenty) = (run.served[at]?, self.0[at]);
         Some([own.percentile_ms / plenty.percentile_ms, own.cpu_seconds / plenty.cpu_seconds])
     }
 
     /// The worst service's 99th percentile, and the CPU time of all.
-    pub fn ratios(&self, run: &Outcome) -> Option<[f64; 2]> {
+    pub fn ratios(&self, run: &Outcome) -> Option<Ratios> {
         let mut percentiles = (0..TENANTS.len()).map(|at| Some(self.ratios_of(at, run)?[0]));
         let plenty: f64 = self.0.iter().map(|it| it.cpu_seconds).sum();
         let worst = percentiles.try_fold(0.0, |worst, ratio| Some(ratio?.max(worst)))?;
@@ -41,50 +65,9 @@ impl Baseline {
     }
 }
 
-pub fn are_met(ratios: Option<[f64; 2]>) -> bool {
-    ratios.is_some_and(|ratios| ratios[0] <= TERMS[0] && ratios[1] <= TERMS[1])
-}
-
-/// Halves the ratio between a size that is too small and one that is enough.
-#[derive(Clone, Copy, Debug)]
-pub struct Search {
-    bounds: (u64, u64),
-    /// The least that has been seen to be enough.
-    pub least: Option<u64>,
-}
-
-impl Search {
-    pub fn between(low: u64, high: u64) -> Self {
-        Self { bounds: (low, high), least: None }
-    }
-
-    pub fn next(&self) -> u64 {
-        (self.bounds.0 * self.bounds.1).isqrt()
-    }
-
-    pub fn learn(&mut self, is_enough: bool) {
-        let size = self.next();
-        if is_enough {
-            (self.bounds.1, self.least) = (size, Some(size));
-        } else {
-            self.bounds.0 = size;
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn a_search_gives_only_a_size_that_it_has_seen_to_be_enough() {
-        let least = |need| {
-            let mut search = Search::between(400, 2000);
-            (0..5).for_each(|_| search.learn(search.next() >= need));
-            search.least
-        };
-        assert_eq!([900, 1990].map(least), [Some(939), None]);
-    }
 
     #[test]
     fn one_slow_service_fails_a_run_and_so_does_the_agents_cpu_time() {
@@ -94,7 +77,7 @@ mod tests {
         let with = |first, other_cpu_seconds| {
             let mut run = Outcome { other_cpu_seconds, ..run() };
             run.served[0] = first;
-            are_met(baseline.ratios(&run))
+            Terms::LatencyAndCpu.are_met(baseline.ratios(&run))
         };
         let slow = Some(Served { percentile_ms: 13.0, cpu_seconds: 10.0 });
         let verdicts = [with(served, 8.0), with(served, 10.0), with(slow, 0.0), with(None, 0.0)];
