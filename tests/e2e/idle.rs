@@ -18,24 +18,56 @@ fn sleeps(cgroup: &Cgroup) -> Result<Option<u64>> {
     Ok(std::fs::read_to_string(list)?.lines().filter_map(count).reduce(|sum, one| sum + one))
 }
 
+/// How often that is in the next second.
+fn sleeps_a_second(cgroup: &Cgroup) -> Result<u64> {
+    let before = sleeps(cgroup)?.context("it does not take part")?;
+    std::thread::sleep(Duration::from_secs(1));
+    Ok(sleeps(cgroup)?.unwrap_or(0).saturating_sub(before))
+}
+
+fn after_a_little_work(name: &str) -> Result<(Running, Cgroup)> {
+    let cgroup = Cgroup::limited(1024 * MIB, false)?;
+    let command = name.parse::<Runtime>()?.command(&Heap::Prmm("--no-agent".into()));
+    let mut process = Running::ready(cgroup.enclose(command)?)?;
+    process.work(10, 2)?;
+    Ok((process, cgroup))
+}
+
+/// It has just worked, so it does not yet count as idle. Its usual wait would make 50 or 100.
+#[test]
+fn between_requests_a_participant_wakes_about_ten_times_a_second() -> Result<()> {
+    let _host = Host::share()?;
+    for name in ["g1", "node", "go-current-stock"] {
+        let (mut process, cgroup) = after_a_little_work(name)?;
+        eventually(IN_TIME, || {
+            process.work(10, 2)?;
+            let count = sleeps_a_second(&cgroup)?;
+            holds!(count <= 35, "{name}: {count}")
+        })?;
+    }
+    Ok(())
+}
+
+#[test]
+fn guile_gets_its_idle_thread_even_if_it_has_not_collected_since_it_grew() -> Result<()> {
+    let _host = Host::share()?;
+    let mut guile = prmm("run --no-agent -- guile -c");
+    guile.arg(
+        "(gc-disable) (map (lambda (n) (make-vector 1000 n)) (iota 16000))
+         (display \"ready\n\") (force-output) (read)",
+    );
+    let cgroup = Cgroup::limited(1024 * MIB, false)?;
+    let _process = Running::ready(cgroup.enclose(guile)?)?;
+    eventually(IN_TIME, || holds!(sleeps(&cgroup)?.is_some()))
+}
+
 #[test]
 fn an_idle_participant_wakes_twice_a_second_at_most_and_again_as_it_works() -> Result<()> {
     let _host = Host::share()?;
-    let start = |name: &str| {
-        let cgroup = Cgroup::limited(1024 * MIB, false)?;
-        let command = name.parse::<Runtime>()?.command(&Heap::Prmm("--no-agent".into()));
-        let mut process = Running::ready(cgroup.enclose(command)?)?;
-        process.work(10, 2)?;
-        anyhow::Ok((process, cgroup))
-    };
     let names = ["g1", "z", "node", "go-current-stock", "mono"];
-    let started = names.into_iter().map(start).collect::<Result<Vec<_>>>()?;
+    let started = names.into_iter().map(after_a_little_work).collect::<Result<Vec<_>>>()?;
     for (name, (mut process, cgroup)) in names.into_iter().zip(started) {
-        let in_a_second = || {
-            let before = sleeps(&cgroup)?.context("it does not take part")?;
-            std::thread::sleep(Duration::from_secs(1));
-            anyhow::Ok(sleeps(&cgroup)?.unwrap_or(0).saturating_sub(before))
-        };
+        let in_a_second = || sleeps_a_second(&cgroup);
         eventually(IN_TIME, || {
             in_a_second().and_then(|count| holds!(count <= 2, "{name}: {count}"))
         })?;
