@@ -38,6 +38,9 @@ pub struct Flags {
     /// How near each search comes to the least size
     #[arg(long, default_value = "13%", value_parser = parse_share, value_name = "PERCENT")]
     within: f64,
+    /// The four fixed heaps, as an earlier search has found them [default: search]
+    #[arg(long, value_delimiter = ',', value_name = "MIB")]
+    heaps: Vec<u64>,
     /// Search for nothing: run each way that has no fixed heaps under this shared limit, and show its figures
     #[arg(long, value_name = "MIB")]
     at: Option<u64>,
@@ -47,9 +50,9 @@ pub struct Flags {
 }
 
 /// What is searched, in MiB: a service's limit or its heap, and a shared limit.
-const OWN: (u64, u64) = (110, 760);
+const OWN: (u64, u64) = (125, 560);
 const HEAP: (u64, u64) = (60, 400);
-const SHARED: (u64, u64) = (520, 2300);
+const SHARED: (u64, u64) = (800, 2050);
 
 type Each = [Search; TENANTS.len()];
 
@@ -70,15 +73,21 @@ fn show(what: &str, run: &Outcome) {
     eprintln!("{what}: {}; others {others:.1} s, all {all:.1} s; held {held}", each.join(" | "));
 }
 
-/// The services' limits added up, and the most CPU time that any took against its own with plenty.
+/// The services' limits added up, and the worst of their ratios.
 fn sum_of(limits: &Each, terms: Terms) -> Least {
-    limits.iter().try_fold((0, 0.0), |(mib, cpu), search| {
-        let least = search.least(terms)?;
-        Some((mib + least.mib, least.ratios?[1].max(cpu)))
+    limits.iter().try_fold((0, [0.0; 2]), |(mib, worst), search| {
+        let (least, ratios) = search.least(terms).and_then(|it| Some((it.mib, it.ratios?)))?;
+        Some((mib + least, from_fn(|at| ratios[at].max(worst[at]))))
     })
 }
 
 impl Bench {
+    fn run_with_plenty(&mut self) -> Result<()> {
+        let run = trial::run(&Arrangement::default(), &self.schedule)?;
+        show("plenty", &run);
+        self.baseline.add(&run).context("a service failed with plenty")
+    }
+
     /// The services do not share memory here, so one run is a step of each one's search. Says whether one was due.
     fn step_each(&self, searches: &mut Each, of_limits: bool) -> Result<bool> {
         let terms = &Terms::BOTH[usize::from(!of_limits)..];
@@ -87,7 +96,7 @@ impl Bench {
         if next == [None; TENANTS.len()] {
             return Ok(false);
         }
-        let mib = from_fn(|at| next[at].unwrap_or(searches[at].enough_mib(Terms::LatencyAndCpu)));
+        let mib = from_fn(|at| next[at].unwrap_or(searches[at].enough_mib(Terms::Strict)));
         let variable = if of_limits { Tenant::one_flag } else { Tenant::fixed_heap };
         let arrangement = Arrangement {
             own_mib: mib.map(|mib| of_limits.then_some(mib)),
@@ -104,46 +113,52 @@ impl Bench {
         Ok(true)
     }
 
-    fn step_shared(&self, way: Way, search: &mut Search, heaps: &Each) -> Result<bool> {
-        let Some(mib) = search.next(&Terms::BOTH) else { return Ok(false) };
-        let heaps_mib = heaps.each_ref().map(|it| it.enough_mib(Terms::LatencyAndCpu));
+    fn step_shared(
+        &self,
+        way: Way,
+        search: &mut Search,
+        heaps_mib: [u64; TENANTS.len()],
+    ) -> Result<()> {
+        let Some(mib) = search.next(&Terms::BOTH) else { return Ok(()) };
         let allowed_ms = self.baseline.allowed_ms();
         let arrangement = Arrangement { allowed_ms, ..way.arrangement(Some(mib), heaps_mib) };
         let run = trial::run(&arrangement, &self.schedule)?;
         show(&format!("{}, {mib} and {}", way.name(), run.outside_mib), &run);
         let ratios = self.baseline.ratios(&run);
         search.learn(Tried { mib, outside_mib: run.outside_mib, ratios });
-        Ok(true)
+        Ok(())
     }
 
-    /// The ways take turns. Those with fixed heaps have to wait for the heaps to be found.
-    fn search(&self, ways: &[Way], within: f64) -> Result<Vec<Found>> {
-        let [mut own, mut heaps] = [OWN, HEAP].map(|it| from_fn(|_| Search::new(it, within)));
-        let mut shared = vec![Search::new(SHARED, within); ways.len()];
-        let (mut awaits_heaps, mut has_run) = (ways.iter().any(|way| way.has_fixed_heaps()), true);
-        while has_run {
+    /// The ways take turns, after a run with plenty. Those with fixed heaps have to wait for the heaps to be found.
+    fn search(&mut self, ways: &[Way], flags: &Flags) -> Result<Vec<Found>> {
+        let [mut own, mut heaps]: [Each; 2] =
+            [OWN, HEAP].map(|it| from_fn(|_| Search::new(it, flags.within)));
+        let mut shared = vec![Search::new(SHARED, flags.within); ways.len()];
+        let mut awaits_heaps = flags.heaps.is_empty() && ways.iter().any(|it| it.has_fixed_heaps());
+        let is_due = |search: &Search| search.next(&Terms::BOTH).is_some();
+        while (ways.iter().zip(&shared)).any(|(&way, search)| {
+            if way == Way::Own { own.iter().any(is_due) } else { is_due(search) }
+        }) {
+            self.run_with_plenty()?;
             awaits_heaps = awaits_heaps && self.step_each(&mut heaps, false)?;
-            has_run = awaits_heaps;
+            let heaps_mib = from_fn(|at| {
+                flags.heaps.get(at).copied().unwrap_or(heaps[at].enough_mib(Terms::Strict))
+            });
             for (&way, search) in ways.iter().zip(&mut shared) {
-                has_run |= match way {
-                    Way::Own => self.step_each(&mut own, true)?,
-                    _ if way.has_fixed_heaps() && awaits_heaps => false,
-                    _ => self.step_shared(way, search, &heaps)?,
-                };
+                match way {
+                    Way::Own => _ = self.step_each(&mut own, true)?,
+                    _ if way.has_fixed_heaps() && awaits_heaps => {}
+                    _ => self.step_shared(way, search, heaps_mib)?,
+                }
             }
         }
         let sizes = |all: &Each, terms| all.each_ref().map(|it| Some(it.least(terms)?.mib));
         let limits = Terms::BOTH.map(|terms| sizes(&own, terms));
-        eprintln!(
-            "{TENANTS:?}: limits {limits:?}, heaps {:?}",
-            sizes(&heaps, Terms::LatencyAndCpu)
-        );
+        eprintln!("{TENANTS:?}: limits {limits:?}, heaps {:?}", sizes(&heaps, Terms::Strict));
         let found = |(&way, search): (&Way, &Search)| {
             let least = Terms::BOTH.map(|terms| match way {
                 Way::Own => sum_of(&own, terms),
-                _ => search
-                    .least(terms)
-                    .and_then(|it| Some((it.mib + it.outside_mib, it.ratios?[1]))),
+                _ => search.least(terms).and_then(|it| Some((it.mib + it.outside_mib, it.ratios?))),
             });
             Found { way, least }
         };
@@ -167,13 +182,13 @@ pub fn run(flags: &Flags, runs: usize) -> Result<()> {
         };
         return super::interleaved(runs, &ways, run).map(drop);
     }
-    let with_plenty = |what: &str, has_prmm| {
-        let arrangement = Arrangement { has_prmm, is_recorded: has_prmm, ..Arrangement::default() };
-        trial::run(&arrangement, &schedule).inspect(|run| show(what, run))
-    };
-    let plenty = (0..runs).map(|_| with_plenty("plenty", false)).collect::<Result<Vec<_>>>()?;
-    let baseline = Baseline::of(&plenty).context("a service failed with plenty")?;
-    let planning = ways.contains(&Way::Prmm).then(|| with_plenty("plenty, with prmm", true));
+    let planning = ways.contains(&Way::Prmm).then(|| {
+        let arrangement =
+            Arrangement { has_prmm: true, is_recorded: true, ..Arrangement::default() };
+        trial::run(&arrangement, &schedule).inspect(|run| show("plenty, with prmm", run))
+    });
     let planned_mib = planning.transpose()?.and_then(|run| run.planned_mib);
-    result::publish(&Bench { schedule, baseline }.search(ways, flags.within)?, planned_mib)
+    let mut bench = Bench { schedule, baseline: Baseline::default() };
+    (1..runs).try_for_each(|_| bench.run_with_plenty())?;
+    result::publish(&bench.search(ways, flags)?, planned_mib)
 }

@@ -1,6 +1,6 @@
 //! The search for the least size that meets some terms.
 
-use super::terms::{Ratios, Terms, may_be_slow_by_chance};
+use super::terms::{Ratios, Terms};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Tried {
@@ -34,17 +34,13 @@ impl Search {
         self.least(terms).map_or(self.bounds.1, |it| it.mib)
     }
 
-    /// The size to try next, for the first of these that is not settled. One that may have failed by chance
-    /// is tried twice.
+    /// The size to try next, for the first of these that is not settled.
     pub fn next(&self, all: &[Terms]) -> Option<u64> {
         all.iter().find_map(|&terms| {
             let high = self.enough_mib(terms);
             let sizes = self.tried.iter().map(|it| it.mib);
             let low = sizes.filter(|&mib| mib < high).max().unwrap_or(self.bounds.0);
-            match self.tried.iter().filter(|it| it.mib == low).collect::<Vec<_>>()[..] {
-                [once] if may_be_slow_by_chance(once.ratios) => Some(low),
-                _ => (high as f64 > low as f64 * (1.0 + self.within)).then(|| (low * high).isqrt()),
-            }
+            (high as f64 > low as f64 * (1.0 + self.within)).then(|| (low * high).isqrt())
         })
     }
 
@@ -70,13 +66,6 @@ mod tests {
     fn a_search_gives_only_a_size_that_it_has_seen_to_be_enough() {
         let least = |need| found(|_, mib| (mib >= need).then_some([1.0; 2]));
         assert_eq!([900, 1990].map(least), [[Some(939); 2], [None; 2]]);
-    }
-
-    #[test]
-    fn one_run_that_is_a_little_slow_does_not_mislead_it() {
-        let steady = |_, mib| Some([if mib < 900 { 1.3 } else { 1.0 }, 1.0]);
-        let unlucky = |run, mib| steady(run, if run == 2 { 0 } else { mib });
-        assert_eq!([found(steady), found(unlucky)], [[Some(939); 2]; 2]);
     }
 
     #[test]
