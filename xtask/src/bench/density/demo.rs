@@ -7,8 +7,8 @@ use super::schedule::Schedule;
 use super::tenants::TENANTS;
 use super::trial::{self, Arrangement, Outcome, PLENTY_MIB};
 
-/// A little over the least in which `bench density` finds that they keep their latency with prmm.
-const LIMIT_MIB: u64 = 1200;
+/// A little over the least in which `bench density` finds that they run within twice their latency with prmm.
+const LIMIT_MIB: u64 = 1300;
 
 fn act(title: &str, limit_mib: u64, has_prmm: bool) -> Result<Outcome> {
     eprintln!("\n{limit_mib} MiB, {title}:");
