@@ -56,16 +56,25 @@ impl Course {
         self.median_mib(self.points.last()?.0 / 2.0..f64::MAX)
     }
 
-    /// When it first held no more than this, and then did so for most of a spell.
+    /// When it came down to this: after it had been over it for most of a spell, it was under for most of the next.
     pub fn seconds_to(&self, mib: f64) -> Option<f64> {
-        let lasts = |at: f64| self.median_mib(at..at + SPELL_SECONDS).is_some_and(|it| it <= mib);
-        Some(self.points.iter().find(|it| it.1 <= mib && lasts(it.0))?.0)
+        let spell = |at: f64| self.median_mib(at..at + SPELL_SECONDS);
+        let points = self.points.iter().skip_while(|it| it.1 <= mib || spell(it.0) <= Some(mib));
+        points.filter(|it| it.1 <= mib).map(|it| it.0).find(|&at| spell(at) <= Some(mib))
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn services_that_start_under_a_size_and_then_grow_have_not_come_down_to_it() {
+        let mib = |second| if second < 30 { 100.0 } else { 200.0 };
+        let points = (0..120).map(|second| (f64::from(second), mib(second))).collect();
+        let course = Course { points, ..Course::default() };
+        assert_eq!([110.0, 220.0].map(|mib| course.seconds_to(mib)), [None; 2]);
+    }
 
     #[test]
     fn neither_a_small_start_nor_a_last_spike_is_taken_for_the_size() {

@@ -26,15 +26,15 @@ pub fn run() -> Result<()> {
     let prmm = under(Reclaimer::Prmm, SECONDS)?;
     let near_mib = NEAR * prmm.course.final_mib().context("nothing was measured")?;
     // The agent is at work while they start, so that time counts against it.
-    let seconds =
-        prmm.course.seconds_to(near_mib).context("nothing was measured")? + prmm.starting_seconds;
-    let senpai = under(Reclaimer::Senpai, (TIMES_SOONER * seconds) as u32)?;
+    let seconds = prmm.course.seconds_to(near_mib).map(|it| it + prmm.starting_seconds);
+    let senpai =
+        under(Reclaimer::Senpai, seconds.map_or(SECONDS, |it| (TIMES_SOONER * it) as u32))?;
     let columns =
         ["way", "MiB at the end", "MiB at first", "seconds run", "seconds to prmm's size"];
     let mut table = Table::new("Settling", &columns);
     let senpais = senpai.course.seconds_to(near_mib);
     for (name, run, seconds) in
-        [("prmm --reclaim", prmm, Some(seconds)), ("Senpai's loop", senpai, senpais)]
+        [("prmm --reclaim", prmm, seconds), ("Senpai's loop", senpai, senpais)]
     {
         table.row([
             name.into(),

@@ -10,7 +10,7 @@ pub type Ratios = [f64; 2];
 /// Neither allows a kill or a failed request, after which there are no ratios.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Terms {
-    /// Past what chance does: between runs with plenty, a 99th percentile has varied by up to 1.7 times.
+    /// Past what chance usually does: between runs with plenty, a 99th percentile often varies by half.
     Loose,
     Strict,
 }
